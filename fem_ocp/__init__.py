@@ -1,0 +1,3 @@
+import firedrake
+from .preconditioners import PRESBPC, RBDPC
+from .system import OptimalitySystem

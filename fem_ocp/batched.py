@@ -1,0 +1,153 @@
+"""The batched block solver: one compiled V-cycle for as many frequencies as the CPU has lanes."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from . import compiled
+from .blocks import Pencil
+from .fourier import in_lanes
+from .hierarchy import DENSE_ROWS, Grid, Hierarchy
+from .sparse import Halo, LocalRows
+from .threads import run_shares, shares
+
+
+@dataclass
+class _Workspace:
+    """The vectors of one level, for one thread."""
+
+    x: np.ndarray
+    b: np.ndarray
+    coarse_ghost: np.ndarray
+
+
+class BatchedBlocks:
+    """A `BlockSolver` for shifts of shape (batches, lanes)."""
+
+    def __init__(
+        self, pencil: Pencil, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, shifts: np.ndarray
+    ) -> None:
+        self.kernels, self.sweeps = kernels, sweeps
+        self.grids = _needed_grids(pencil, hierarchy, shifts.real.min(initial=np.inf))
+        self._halos = [grid.rows.halo for grid in self.grids]
+        coarsest = self.grids[-1].rows
+        self._dense = coarsest.size <= DENSE_ROWS
+        if self._dense:
+            mine = coarsest.ranges[coarsest.comm.rank] + np.arange(coarsest.rows)
+            others = np.setdiff1d(np.arange(coarsest.size), mine)
+            self._halos[-1] = Halo(coarsest.ranges, others, coarsest.comm)
+
+        self._threads = shares(len(shifts), 2 * kernels.lanes * self.grids[0].rows.rows)
+        workspaces = [self._workspaces() for _ in range(self._threads)]
+        self._exchange = None
+        if coarsest.comm.size > 1:
+            self._exchange = compiled.exchange_callback(partial(_exchange, self.grids, self._halos, workspaces[0]))
+
+        self._levels: dict[bool, list[Any]] = {}
+        self._shifts, self._inverses = {}, {}
+        for transposed in (False, True):
+            if transposed and pencil.operators.symmetric:
+                self._levels[True] = self._levels[False]
+            else:
+                matrices = [self._matrices(pencil, grid, transposed) for grid in self.grids]
+                self._levels[transposed] = [self._cycle(matrices, workspace) for workspace in workspaces]
+            these = shifts.conj() if transposed else shifts
+            self._shifts[transposed] = in_lanes(these, kernels.dtype)
+            if self._dense:
+                mass, stiffness = (coarsest.dense(entries) for entries in pencil.entries(coarsest, transposed))
+                inverses = np.linalg.inv(these[..., None, None] * mass + stiffness)
+                inverses = inverses[:, :, mine][..., np.concatenate([mine, others])]
+                self._inverses[transposed] = in_lanes(np.moveaxis(inverses, 1, -1), kernels.dtype)
+
+    def _workspaces(self) -> list[_Workspace]:
+        def vector(rows: int) -> np.ndarray:
+            return compiled.aligned_zeros((rows, 2, self.kernels.lanes), self.kernels.dtype)
+
+        return [
+            _Workspace(
+                x=vector(grid.rows.rows + halo.count),
+                b=vector(0 if grid is self.grids[0] else grid.rows.rows),
+                coarse_ghost=vector(grid.interpolation.halo.count if grid.interpolation else 0),
+            )
+            for grid, halo in zip(self.grids, self._halos, strict=True)
+        ]
+
+    def _matrices(self, pencil: Pencil, grid: Grid, transposed: bool) -> dict[str, Any]:
+        rows, dtype = grid.rows, self.kernels.dtype
+        mass, stiffness = pencil.entries(rows, transposed)
+        entries = np.empty((len(mass), 2), dtype)
+        entries[:, 0], entries[:, 1] = mass, stiffness
+        m, k = smoother_diagonal(rows, mass), smoother_diagonal(rows, stiffness)
+        size = m + abs(k)
+        matrices = {
+            "pattern": rows.pattern,
+            "diagonal": rows.diagonal,
+            "entries": entries,
+            "divisors": np.column_stack([m / size, k / size, 1 / size]).astype(dtype),
+        }
+        if grid.interpolation:
+            matrices["interpolation"] = grid.interpolation.pattern
+            matrices["weights"] = grid.interpolation.values["weights"].astype(dtype)
+        return matrices
+
+    def _cycle(self, matrices: list[dict[str, Any]], workspaces: list[_Workspace]) -> Any:
+        levels = [
+            compiled.Level(**members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=self.sweeps)
+            for members, room, halo in zip(matrices, workspaces, self._halos, strict=True)
+        ]
+        return compiled.struct_array(levels)
+
+    def solve(self, spectrum: np.ndarray, transposed: bool) -> None:
+        """Replace each batch by one V-cycle's solution."""
+
+        def cycles(thread: int) -> None:
+            for batch in range(thread, len(spectrum), self._threads):
+                inverse = self._inverses[transposed][batch] if self._dense else None
+                levels, shifts = self._levels[transposed][thread], self._shifts[transposed][batch]
+                self.kernels.call("vcycle", levels, shifts, inverse, spectrum[batch], self._exchange)
+
+        run_shares(cycles, self._threads)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the solver."""
+        viewer.printfASCII(
+            f"batched blocks: V({self.sweeps},{self.sweeps}) cycle, {self.kernels.lanes} lanes of {self.kernels.dtype}, "
+            f"{self._threads} thread(s), rows by level {[grid.rows.size for grid in self.grids]}\n"
+        )
+
+
+def smoother_diagonal(rows: LocalRows, entries: np.ndarray) -> np.ndarray:
+    """Return the diagonal, enlarged where other ranks' columns weigh so much that Gauss-Seidel could diverge."""
+    diagonal = entries[rows.diagonal]
+    if len(rows.ghosts) == 0:
+        return np.asarray(diagonal)
+    foreign = rows.row_sums(abs(entries) * (rows.column >= rows.owned))
+    return np.maximum(diagonal, (diagonal + foreign) * 2 / 3)
+
+
+def _needed_grids(pencil: Pencil, hierarchy: Hierarchy, smallest_shift: float) -> list[Grid]:
+    """Stop at the first level where the mass outweighs the stiffness, since smoothing alone solves that one."""
+    for depth, grid in enumerate(hierarchy.grids):
+        capacity, stiffness, coupling = (
+            grid.rows.values[name][grid.rows.diagonal] for name in ("capacity", "stiffness", "coupling")
+        )
+        light = (pencil.tau * stiffness <= smallest_shift * capacity + pencil.alpha * coupling).all()
+        if grid.rows.comm.tompi4py().allreduce(light, op=MPI.LAND):
+            return [*hierarchy.grids[:depth], Grid(grid.rows)]
+    return hierarchy.grids
+
+
+def _exchange(grids: list[Grid], halos: list[Halo], workspaces: list[_Workspace], depth: int, what: int) -> None:
+    """Send the messages that vcycle.c asks for."""
+    room, interpolation = workspaces[depth], grids[depth].interpolation
+    if what == 0:
+        owned = grids[depth].rows.rows
+        halos[depth].fetch(room.x[:owned], room.x[owned:])
+    elif interpolation and what == 1:
+        interpolation.halo.add_to_owners(room.coarse_ghost, workspaces[depth + 1].b)
+    elif interpolation:
+        interpolation.halo.fetch(workspaces[depth + 1].x, room.coarse_ghost)

@@ -1,0 +1,62 @@
+"""One BoomerAMG coarsening, with the Galerkin matrices that every shifted block shares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from petsc4py import PETSc
+
+from .options import amg_options, default_options
+from .sparse import LocalRows, map_distinct
+
+#: A level of at most this many rows is solved directly.
+DENSE_ROWS = 40
+
+
+@dataclass
+class Grid:
+    """One level: its matrices, and the interpolation from the next coarser one."""
+
+    rows: LocalRows
+    interpolation: LocalRows | None = None
+
+
+class Hierarchy:
+    """The levels, finest first, on which BoomerAMG would solve with `coarsened`.
+
+    Options under `prefix` reach PETSc's ``hmg``, whose ``hmg_inner_`` PC does the coarsening.
+    """
+
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, coarsened: PETSc.Mat, prefix: str) -> None:
+        self.grids = [Grid(rows)]
+        matrices = {name: matrix for name, matrix in matrices.items() if not name.endswith("_mass")}
+        with PETSc.Log.Event("OCPHierarchy"):
+            for interpolation in _interpolations(coarsened, prefix):
+                matrices = map_distinct(partial(_galerkin, interpolation), matrices)
+                self.grids[-1].interpolation = LocalRows({"weights": interpolation})
+                self.grids.append(Grid(LocalRows(matrices)))
+
+
+def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.ptap(interpolation)
+
+
+def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    if matrix.getSize()[0] <= DENSE_ROWS:
+        return []
+    # Only the interpolations are wanted, so PETSc's smoothers are the cheapest to set up.
+    defaults = amg_options("hmg_inner_") | {
+        "mg_levels_ksp_type": "preonly",
+        "mg_levels_pc_type": "none",
+        "mg_coarse_pc_type": "none",
+    }
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setType("hmg")
+    pc.setOperators(matrix)
+    with default_options(prefix, defaults):
+        pc.setFromOptions()
+        pc.setUp()
+    found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    return [step for step in found if step.getSize()[0] > DENSE_ROWS and step.getSize()[1] > 0]

@@ -1,0 +1,86 @@
+/* Types shared by the kernels. The build defines REAL as float or double. */
+#pragma once
+#include <stddef.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* A vector type wider than the CPU's registers compiles to very slow code. */
+#ifndef VECTOR_BYTES
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#endif
+
+#define LANES ((int)(VECTOR_BYTES / sizeof(REAL)))
+#define INLINE static inline __attribute__((always_inline))
+
+typedef REAL vec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
+
+/* One complex number per lane. */
+typedef struct { vec re, im; } cvec;
+
+INLINE cvec times(cvec a, cvec b) { return (cvec){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE cvec plus(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
+INLINE cvec minus(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
+INLINE cvec scaled(REAL s, cvec a) { return (cvec){s * a.re, s * a.im}; }
+
+/* This rank's rows of a sparse matrix. Columns from `owned` on belong to other ranks. */
+typedef struct {
+  ptrdiff_t rows, owned;
+  const int *start, *column;
+} Pattern;
+
+/* Row j of an array with `width` entries per row, whose ghost rows are stored apart. */
+#define ROW(pattern, own, ghost, j, width) \
+  ((j) < (pattern)->owned ? (own) + (ptrdiff_t)(j) * (width) : (ghost) + ((j) - (pattern)->owned) * (width))
+
+INLINE void *aligned_zeros(size_t bytes) {
+  size_t rounded = (bytes / 64 + 1) * 64;
+  return memset(aligned_alloc(64, rounded), 0, rounded);
+}
+
+/* Solutions decay exponentially away from their sources, and x86 is very slow on denormal numbers. */
+#ifdef __SSE2__
+#include <xmmintrin.h>
+INLINE unsigned flush_denormals(void) {
+  unsigned mode = _mm_getcsr();
+  _mm_setcsr(mode | 0x8040);
+  return mode;
+}
+INLINE void restore_denormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+INLINE unsigned flush_denormals(void) { return 0; }
+INLINE void restore_denormals(unsigned mode) { (void)mode; }
+#endif
+
+/* out[m][k] = sum_j values[m]_ij x_j[k], for `count` matrices on one pattern and k < length.
+   Each stretch of x_j is loaded once for all the matrices. */
+INLINE void row_products(const Pattern *pattern, ptrdiff_t i, int count, const REAL *const *values, const REAL *x,
+                         const REAL *ghost, ptrdiff_t width, ptrdiff_t length, REAL *const *out) {
+  enum { UNROLL = 4, STRETCH = UNROLL * LANES };
+  const int first = pattern->start[i], last = pattern->start[i + 1];
+  if (length < STRETCH) {
+    for (int m = 0; m < count; m++) memset(out[m], 0, length * sizeof(REAL));
+    for (int e = first; e < last; e++) {
+      const REAL *restrict row = ROW(pattern, x, ghost, pattern->column[e], width);
+      for (int m = 0; m < count; m++)
+        for (ptrdiff_t k = 0; k < length; k++) out[m][k] += values[m][e] * row[k];
+    }
+    return;
+  }
+  for (ptrdiff_t next = 0; next < length; next += STRETCH) {
+    const ptrdiff_t k = next + STRETCH <= length ? next : length - STRETCH; /* the last stretch overlaps */
+    vec sum[3][UNROLL] = {0};
+    for (int e = first; e < last; e++) {
+      const vec *row = (const vec *)(ROW(pattern, x, ghost, pattern->column[e], width) + k);
+      for (int u = 0; u < UNROLL; u++)
+        for (int m = 0; m < count; m++) sum[m][u] += values[m][e] * row[u];
+    }
+    for (int m = 0; m < count; m++)
+      for (int u = 0; u < UNROLL; u++) ((vec *)(out[m] + k))[u] = sum[m][u];
+  }
+}

@@ -1,0 +1,133 @@
+/* One V-cycle on (shift M + K) x = b, for a different complex shift in each lane.
+   Gauss-Seidel runs forward on the way down and backward on the way up. */
+#include "lanes.h"
+
+typedef struct {
+  const Pattern *pattern;
+  const int *diagonal;  /* where each row's diagonal entry is; the entries before it are the lower triangle */
+  const REAL *entries;  /* (M, K) for each entry */
+  const REAL *divisors; /* (m, k, s) for each row: the smoother divides by (shift m + k) / s */
+  ptrdiff_t ghosts, sweeps;
+  cvec *x, *b;                  /* x is followed by its ghost rows */
+  const Pattern *interpolation; /* from the next level; NULL on the coarsest */
+  const REAL *weights;
+  cvec *coarse_ghost; /* the rows of the next level that the interpolation needs from other ranks */
+  ptrdiff_t coarse_ghosts;
+} Level;
+
+/* Messages are the caller's: it is told the level and what to send. NULL on one rank. */
+enum { UPDATE_GHOSTS, ADD_COARSE_GHOSTS, FETCH_COARSE_GHOSTS };
+typedef void (*Exchange)(int level, int what);
+
+INLINE cvec residual(const Level *level, cvec shift, cvec b, int first, int last) {
+  const int *column = level->pattern->column;
+  cvec mass = {0};
+  for (int e = first; e < last; e++) {
+    const cvec x = level->x[column[e]];
+    mass = plus(mass, scaled(level->entries[2 * e], x));
+    b = minus(b, scaled(level->entries[2 * e + 1], x));
+  }
+  return (cvec){b.re - shift.re * mass.re + shift.im * mass.im, b.im - shift.re * mass.im - shift.im * mass.re};
+}
+
+INLINE cvec reciprocal(const Level *level, cvec shift, ptrdiff_t i) {
+  const REAL *d = level->divisors + 3 * i;
+  const vec re = shift.re * d[0] + d[1], im = shift.im * d[0], factor = d[2] / (re * re + im * im);
+  return (cvec){re * factor, -im * factor};
+}
+
+static void sweep_from_zero(const Level *shared, cvec shift, const cvec *b) {
+  const Level level = *shared; /* a copy, which the stores to x cannot alias */
+  for (ptrdiff_t i = 0, rows = level.pattern->rows; i < rows; i++) {
+    const cvec r = residual(&level, shift, b[i], level.pattern->start[i], level.diagonal[i]);
+    level.x[i] = times(r, reciprocal(&level, shift, i));
+  }
+}
+
+/* The last sweep of all leaves its result in b as well. */
+INLINE void sweep(const Level *shared, cvec shift, cvec *b, int direction, int last) {
+  const Level level = *shared;
+  const ptrdiff_t rows = level.pattern->rows;
+  const int *start = level.pattern->start;
+  for (ptrdiff_t done = 0, i = direction > 0 ? 0 : rows - 1; done < rows; done++, i += direction) {
+    const cvec r = residual(&level, shift, b[i], start[i], start[i + 1]);
+    const cvec x = plus(level.x[i], times(r, reciprocal(&level, shift, i)));
+    level.x[i] = x;
+    if (last) b[i] = x;
+  }
+}
+
+static void restrict_residual(const Level *shared, cvec shift, const cvec *b, cvec *coarse) {
+  const Level level = *shared;
+  const Pattern from = *level.interpolation;
+  const int *start = level.pattern->start;
+  memset(coarse, 0, from.owned * sizeof(cvec));
+  memset(level.coarse_ghost, 0, level.coarse_ghosts * sizeof(cvec));
+  for (ptrdiff_t i = 0; i < from.rows; i++) {
+    const cvec r = residual(&level, shift, b[i], start[i], start[i + 1]);
+    for (int e = from.start[i], last = from.start[i + 1]; e < last; e++) {
+      cvec *sum = ROW(&from, coarse, level.coarse_ghost, from.column[e], 1);
+      *sum = plus(*sum, scaled(level.weights[e], r));
+    }
+  }
+}
+
+static void add_correction(const Level *shared, const cvec *coarse) {
+  const Level level = *shared;
+  const Pattern from = *level.interpolation;
+  for (ptrdiff_t i = 0; i < from.rows; i++) {
+    cvec x = level.x[i];
+    for (int e = from.start[i]; e < from.start[i + 1]; e++)
+      x = plus(x, scaled(level.weights[e], *ROW(&from, coarse, level.coarse_ghost, from.column[e], 1)));
+    level.x[i] = x;
+  }
+}
+
+/* inverse holds this rank's rows; here every other row is a ghost. */
+static void solve_densely(const Level *level, int depth, const cvec *inverse, cvec *b, Exchange exchange) {
+  const ptrdiff_t rows = level->pattern->rows, all = rows + level->ghosts;
+  memcpy(level->x, b, rows * sizeof(cvec));
+  if (exchange) exchange(depth, UPDATE_GHOSTS);
+  for (ptrdiff_t i = 0; i < rows; i++) {
+    cvec sum = {0};
+    for (ptrdiff_t j = 0; j < all; j++) sum = plus(sum, times(inverse[i * all + j], level->x[j]));
+    b[i] = sum;
+  }
+  memcpy(level->x, b, rows * sizeof(cvec));
+}
+
+static void descend(const Level *level, int depth, const cvec *shifts, const cvec *inverse, cvec *b, Exchange exchange) {
+  const cvec shift = *shifts;
+  if (!level->interpolation && inverse) {
+    solve_densely(level, depth, inverse, b, exchange);
+    return;
+  }
+  sweep_from_zero(level, shift, b);
+  for (int done = 1; done < level->sweeps; done++) {
+    if (exchange) exchange(depth, UPDATE_GHOSTS);
+    sweep(level, shift, b, 1, 0);
+  }
+  if (level->interpolation) {
+    const Level *coarse = level + 1;
+    if (exchange) exchange(depth, UPDATE_GHOSTS);
+    restrict_residual(level, shift, b, coarse->b);
+    if (exchange) exchange(depth, ADD_COARSE_GHOSTS);
+    descend(coarse, depth + 1, shifts, inverse, coarse->b, exchange);
+    if (exchange) exchange(depth, FETCH_COARSE_GHOSTS);
+    add_correction(level, coarse->x);
+  }
+  for (int left = level->sweeps; left > 0; left--) {
+    if (exchange) exchange(depth, UPDATE_GHOSTS);
+    if (depth == 0 && left == 1)
+      sweep(level, shift, b, -1, 1);
+    else
+      sweep(level, shift, b, -1, 0);
+  }
+}
+
+/* Replaces b by the result. Without an inverse, the coarsest level is only smoothed. */
+void vcycle(const Level *levels, const cvec *shifts, const cvec *inverse, cvec *b, Exchange exchange) {
+  const unsigned mode = flush_denormals();
+  descend(levels, 0, shifts, inverse, b, exchange);
+  restore_denormals(mode);
+}

@@ -1,0 +1,94 @@
+"""Reading PETSc options, with errors that name the option."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+
+def read_choice(name: str, choices: Sequence[str], default: str | None = None) -> str:
+    """Return option `name`, which must be one of `choices`; without a `default`, the first is."""
+    value = str(PETSc.Options().getString(name, default or choices[0]))
+    if value not in choices:
+        raise ValueError(f"Option {name} is '{value}'; choose one of {', '.join(choices)}.")
+    return value
+
+
+def read_number(name: str, is_valid: Callable[[float], bool], wanted: str) -> float | None:
+    """Return option `name` if it is set. `wanted` describes the numbers that are valid."""
+    if name not in PETSc.Options():
+        return None
+    text = PETSc.Options().getString(name, "")
+    try:
+        if is_valid(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise ValueError(f"Option {name} is '{text}'; give {wanted}.")
+
+
+def options_under(prefix: str) -> dict[str, str]:
+    """Return the options that start with `prefix`, without it."""
+    return {key[len(prefix) :]: value for key, value in PETSc.Options().getAll().items() if key.startswith(prefix)}
+
+
+@contextmanager
+def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Within the block, fill in the options under `prefix` that the user has not set."""
+    database = PETSc.Options(prefix)
+    missing = [key for key in defaults if key not in database]
+    for key in missing:
+        database[key] = defaults[key]
+    try:
+        yield
+    finally:
+        for key in missing:
+            del database[key]
+
+
+def amg_options(prefix: str = "") -> dict[str, Any]:
+    """Return the options of BoomerAMG as it is used throughout, or of PETSc's own AMG where Hypre is missing."""
+    options: dict[str, Any] = {"pc_type": "gamg"}
+    if "hypre" in petsctools.get_external_packages():
+        options = {
+            "pc_type": "hypre",
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": 4,
+        }
+    return {prefix + key: value for key, value in options.items()}
+
+
+def configured_ksp(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    """Return a KSP on `matrix`, set up from the options under `prefix`."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    ksp.setFromOptions()
+    ksp.setUp()
+    return ksp
+
+
+@contextmanager
+def plain_errors(prefix: str) -> Iterator[None]:
+    """Raise our own errors that passed through PETSc as they are, and PETSc's on a bad option as ValueError."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if not isinstance(cause, PETSc.Error):
+            raise cause from None
+        if cause.ierr not in _OPTION_ERRORS:
+            raise
+        message = " ".join(line.split("] ", 1)[-1] for line in str(cause).splitlines()[1:] if "() at " not in line)
+        given = options_under(prefix)
+        named = [f"{key} '{value}'" for key, value in given.items() if value and value in message.replace(":", " ").split()]
+        raise ValueError(f"PETSc refused the solver option {', '.join(named) or 'values'}: {message}") from error
+
+
+# Unsupported, wrong argument, out of range, incompatible, unknown type, no such solver, bad input.
+_OPTION_ERRORS = (56, 62, 63, 75, 86, 92, 95)
