@@ -1,3 +1,8 @@
-import firedrake
+"""Optimal control of heat and diffusion equations in Firedrake, all time steps at once."""
+
+import firedrake as _firedrake  # noqa: F401  (first, since it starts PETSc with the command line)
+
 from .preconditioners import PRESBPC, RBDPC
+from .problem import ControlProblem
 from .system import OptimalitySystem
+from .tags import mesh_tags

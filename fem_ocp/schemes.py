@@ -7,11 +7,22 @@ scheme has the same matrix, but for its time difference D. Arrays here have time
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-#: (value at the step's start, load at its end, transposed) → the value at its end, by backward Euler
-EllipticStep = Callable[[np.ndarray, np.ndarray, bool], np.ndarray]
+
+class Ends(Protocol):
+    """The elliptic solves that complete a solution at the two ends of time."""
+
+    def last_state(self, before: np.ndarray) -> np.ndarray:
+        """Return yᴺ from yᴺ⁻¹, by a backward Euler step."""
+
+    def first_adjoint(self, after: np.ndarray) -> np.ndarray:
+        """Return p⁰ from p¹, by a backward Euler step."""
+
+    def terminal_adjoint(self, last_state: np.ndarray) -> np.ndarray:
+        """Return the p with Cp = weight · ∫(terminal_target − yᴺ)v."""
 
 
 class Scheme(ABC):
@@ -36,49 +47,29 @@ class Scheme(ABC):
         """Return the weights that give the value at the last level's end from the levels, if it starts at zero."""
         return (1 - 1 / self.theta) ** np.arange(self.levels)[::-1] / self.theta
 
-    def initial_weights(self) -> np.ndarray:
-        """Return d, where the differences vᵏ − vᵏ⁻¹ are D(levels) − d v⁰."""
-        return self.end_weights()[::-1]
-
     def symbol(self, delay: np.ndarray) -> np.ndarray:
         """Return D's eigenvalues from those of the delay by one step."""
         return np.asarray((1 - delay) / (self.theta + (1 - self.theta) * delay))
 
-    def stencil(self, level: int) -> list[tuple[int, float]]:
-        """Return the steps, with their weights, that a level (counted from 0) is the mean of."""
-        return [(step, weight) for step, weight in ((level, 1 - self.theta), (level + 1, self.theta)) if weight]
+    def stencil(self, step: int) -> list[tuple[int, float]]:
+        """Return the times, with their weights, whose mean stands for the step that ends at time `step`."""
+        return [(time, weight) for time, weight in ((step - 1, 1 - self.theta), (step, self.theta)) if weight]
 
     @abstractmethod
     def to_levels(self, values: np.ndarray) -> np.ndarray:
-        """Return the levels of a state or of data, from their values at steps 0 … N."""
+        """Return the levels of a state or an adjoint, from its values at times 0 … N."""
 
     @abstractmethod
-    def adjoint_to_levels(self, values: np.ndarray) -> np.ndarray:
-        """Return the levels of an adjoint, from its values at steps 0 … N."""
+    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
+        """Turn the levels in rows 1, 2, … into the values at times 0 … N, in place. The state starts at zero."""
 
     @abstractmethod
-    def recover(
-        self, state: np.ndarray, adjoint: np.ndarray, end_adjoint: np.ndarray, loads: np.ndarray, step: EllipticStep
-    ) -> None:
-        """Turn levels into values at steps 0 … N, in place.
-
-        Parameters
-        ----------
-        state, adjoint
-            N + 1 rows with the levels from row 1 on; row 0 of `state` is y⁰.
-        end_adjoint
-            The adjoint's terminal value: zero without a terminal target.
-        loads
-            The right-hand sides of the state's equation at step N and of the adjoint's at step 0.
-        """
-
-    @abstractmethod
-    def control_at_steps(self, control: np.ndarray) -> None:
-        """Turn the levels of a bounded control, from row 1 on, into values at the steps, in place."""
+    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
+        """Do the same for a bounded control; `clipped_adjoint(k)` is p/γ at time k, within the bounds."""
 
 
 class BackwardEuler(Scheme):
-    """The paper's scheme: levels are the values at steps 1 … N − 1, and N too with a terminal target."""
+    """The paper's scheme: levels are the values at times 1 … N − 1, and N too with a terminal target."""
 
     name = "backward-euler"
     theta = 1.0
@@ -93,21 +84,18 @@ class BackwardEuler(Scheme):
     def to_levels(self, values: np.ndarray) -> np.ndarray:
         return values[1 : self.levels + 1]
 
-    adjoint_to_levels = to_levels
-
-    def recover(
-        self, state: np.ndarray, adjoint: np.ndarray, end_adjoint: np.ndarray, loads: np.ndarray, step: EllipticStep
-    ) -> None:
+    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
         if not self.terminal:
-            state[-1], adjoint[-1] = step(state[-2], loads[0], False), 0
-        adjoint[0] = step(adjoint[1], loads[1], True)
+            state[-1], adjoint[-1] = ends.last_state(state[-2]), 0
+        adjoint[0] = ends.first_adjoint(adjoint[1])
 
-    def control_at_steps(self, control: np.ndarray) -> None:
-        pass
+    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
+        for time in (0, *range(self.levels + 1, self.steps + 1)):
+            control[time] = clipped_adjoint(time)
 
 
 class CrankNicolson(Scheme):
-    """Levels are the means over steps 1 … N."""
+    """Levels are the means over the N steps."""
 
     name = "crank-nicolson"
     theta = 0.5
@@ -115,19 +103,15 @@ class CrankNicolson(Scheme):
     def to_levels(self, values: np.ndarray) -> np.ndarray:
         return np.asarray((values[:-1] + values[1:]) / 2)
 
-    adjoint_to_levels = to_levels
-
-    def recover(
-        self, state: np.ndarray, adjoint: np.ndarray, end_adjoint: np.ndarray, loads: np.ndarray, step: EllipticStep
-    ) -> None:
-        later = end_adjoint
+    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
+        for k in range(1, self.steps + 1):
+            state[k] = 2 * state[k] - state[k - 1]
+        later = ends.terminal_adjoint(state[-1]) if self.terminal else np.zeros_like(state[-1])
         for k in range(self.steps, 0, -1):
             adjoint[k], later = later, 2 * adjoint[k] - later
         adjoint[0] = later
-        for k in range(1, self.steps + 1):
-            state[k] = 2 * state[k] - state[k - 1]
 
-    def control_at_steps(self, control: np.ndarray) -> None:
+    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
         control[0] = control[1]
         for k in range(1, self.steps):
             control[k] = (control[k] + control[k + 1]) / 2

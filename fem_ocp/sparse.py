@@ -9,7 +9,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .compiled import Pattern
+from .compiled import Kernels, Pattern
 
 T = TypeVar("T")
 
@@ -138,6 +138,14 @@ class LocalRows:
     def row_sums(self, entries: np.ndarray) -> np.ndarray:
         """Sum `entries` along each row."""
         return np.bincount(self.row_of_entry, entries, self.rows).astype(float)
+
+    def multiply(self, kernels: Kernels, name: str, fields: np.ndarray, field: int = 0) -> np.ndarray:
+        """Return a matrix times every level of one field. `fields` is (row, level) or (row, field, level)."""
+        levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
+        out = np.empty((self.rows, levels))
+        arguments = self.pattern, self.values[name], fields, self.halo.ghosts_of(fields), width, field * levels, levels
+        kernels.over_rows("multiply_levels", self.rows, levels, *arguments, out)
+        return out
 
     def dense(self, entries: np.ndarray) -> np.ndarray:
         """Return the whole of a small matrix, on every rank."""

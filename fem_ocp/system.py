@@ -1,6 +1,7 @@
 """The all-at-once optimality system, which is never assembled."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -48,6 +49,11 @@ class AllAtOnceMatrix:
         matrix = PETSc.Mat().createPython((self.layout.sizes, self.layout.sizes), self, comm=self.layout.comm)
         return matrix.setUp()
 
+    @cached_property
+    def scratch(self) -> PETSc.Vec:
+        """A vector for residuals."""
+        return self.layout.vector()
+
     def createVecs(self, matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Return vectors that the matrix maps from and to."""
         return tuple(PETSc.Vec().createMPI(self.layout.sizes, comm=self.layout.comm) for _ in range(2))
@@ -75,6 +81,13 @@ class AllAtOnceMatrix:
         )
         ghost = self.rows.halo.ghosts_of(fields)
         self.kernels.over_rows("multiply", self.layout.rows, 2 * self.layout.levels, system, fields, ghost, result)
+
+    def field_sizes(self, x: PETSc.Vec) -> np.ndarray:
+        """Return the largest magnitude in each of the two fields."""
+        fields = self.layout.read(x)
+        largest = np.maximum(fields.max(axis=0, initial=0), -fields.min(axis=0, initial=0)).max(axis=1)
+        self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        return np.asarray(largest)
 
     def rounding_error(self, x: PETSc.Vec) -> float:
         """Estimate the residual norm that rounding alone leaves at x, and that no solver can go below."""

@@ -46,7 +46,7 @@ class TrueResidualGuard:
     def _excess(self, ksp: PETSc.KSP, x: PETSc.Vec) -> float:
         """Return the true residual over the largest that counts as converged."""
         rtol, atol, _, _ = ksp.getTolerances()
-        norm = residual(ksp.getOperators()[0], ksp.getRhs(), x, self.system.layout.vector())
+        norm = residual(ksp.getOperators()[0], ksp.getRhs(), x, self.system.scratch)
         allowed = SLACK * max(rtol * self.b_norm, atol)
         if norm > allowed:
             allowed = max(allowed, SLACK * self.system.rounding_error(x))
@@ -72,7 +72,7 @@ class TrueResidualGuard:
         return float(preconditioned.norm())
 
     def finish(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        """Give the KSP its own test back, and check its verdict."""
+        """Give the KSP its own test back, and check its verdict. That leaves b − Ax in the system's scratch vector."""
         if self.is_testing:
             ksp.setConvergenceTest(None)
         if ksp.getConvergedReason() > 0 and self.b_norm and not self._excess(ksp, x) <= 1:

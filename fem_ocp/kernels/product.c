@@ -61,3 +61,12 @@ void multiply(const System *s, const REAL *x, const REAL *ghost, REAL *result, p
   else
     multiply_rows(s, 3, x, ghost, result, begin, end);
 }
+
+/* out = matrix x, for `levels` entries of rows that are `width` apart. */
+void multiply_levels(const Pattern *pattern, const REAL *values, const REAL *x, const REAL *ghost, ptrdiff_t width,
+                     ptrdiff_t offset, ptrdiff_t levels, REAL *out, ptrdiff_t begin, ptrdiff_t end) {
+  for (ptrdiff_t i = begin; i < end; i++) {
+    REAL *const row[1] = {out + i * levels};
+    row_products(pattern, i, 1, &values, x + offset, ghost + offset, width, levels, row);
+  }
+}

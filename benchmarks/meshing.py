@@ -1,0 +1,59 @@
+"""Unstructured meshes of any size for the benchmarks, made with Gmsh and kept in results/."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+RESULTS = Path(__file__).resolve().parents[1] / "results"
+GEOMETRIES = Path(__file__).resolve().parents[1] / "meshes"
+
+
+def _generate(name: str, dimension: int, describe: Callable[..., None]) -> Path:
+    path = RESULTS / "meshes" / f"{name}.msh"
+    if path.exists():
+        return path
+    import gmsh
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    gmsh.initialize(argv=[], readConfigFiles=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.Binary", 1)
+        describe(gmsh)
+        gmsh.model.mesh.generate(dimension)
+        draft = path.with_suffix(".draft.msh")
+        gmsh.write(str(draft))
+        draft.replace(path)
+    finally:
+        gmsh.finalize()
+    return path
+
+
+def unit_box(dimension: int, nodes: int, quadrilaterals: bool = False, grading: float = 1) -> Path:
+    """Mesh the unit square or cube with about `nodes` nodes. Cells at the centre are `grading` times smaller."""
+    size = (1.175 / nodes) ** (1 / 2) if dimension == 2 else (0.828 / nodes) ** (1 / 3)
+
+    def describe(gmsh) -> None:
+        if dimension == 2:
+            gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+        else:
+            gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.option.setNumber("Mesh.RecombineAll", quadrilaterals)
+        gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
+        if grading > 1:
+            gmsh.option.setNumber("Mesh.Algorithm", 5)
+            gmsh.model.mesh.embed(0, [gmsh.model.geo.addPoint(0.5, 0.5, 0, tag=99), gmsh.model.geo.synchronize()][:1], 2, 1)
+            gmsh.model.mesh.setSizeCallback(lambda d, t, x, y, z, lc: size / grading + 0.15 * abs(complex(x - 0.5, y - 0.5)))
+
+    return _generate(f"box-{dimension}d-{nodes}{'-quad' * quadrilaterals}-{grading:g}", dimension, describe)
+
+
+def room(size: float) -> Path:
+    """Mesh meshes/room.geo with cells of at most `size` metres."""
+
+    def describe(gmsh) -> None:
+        gmsh.open(str(GEOMETRIES / "room.geo"))
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+    return _generate(f"room-{size:g}", 2, describe)

@@ -1,0 +1,282 @@
+"""The entry point: a control problem in UFL."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from firedrake import dx
+from firedrake.functionspaceimpl import WithGeometry
+from petsc4py import PETSc
+from pyadjoint import stop_annotating
+
+from . import arguments
+from .assembly import Model, SpatialMatrices
+from .constraints import Constraint, Control, Unconstrained
+from .ends import EllipticSolvers, EndSolves
+from .krylov import KrylovSolver, SolverOptions, default_parameters
+from .loads import Data, Loads
+from .memory import require_memory
+from .objective import Misfit
+from .progress import Stopwatch
+from .scalars import positive_number, require_real_petsc, whole_steps
+from .schemes import SCHEMES
+from .series import TimeSeries, local_values
+from .solution import Report, Solution
+from .system import AllAtOnceMatrix
+
+
+class ControlProblem:
+    """Minimise ½‖y − g‖² + (γ/2)‖u‖² over Ω × (0, T), subject to c ∂y/∂t − ∇·(a∇y) = f + u and y(0) = y₀.
+
+    Constants and Functions in the arguments may change between calls of `solve`.
+
+    Parameters
+    ----------
+    V
+        A space of scalar continuous elements.
+    target
+        g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
+        that returns one. None drops the running term, for a problem with only a `terminal_target`.
+    gamma
+        γ > 0, the price of the control.
+    final_time, steps
+        T, and the number of equal time steps.
+    bcs
+        A DirichletBC, a list of them (``[]`` for insulated), or a callable of t that returns either.
+    diffusivity
+        a, a scalar or a symmetric tensor.
+    source
+        f, given as `target` is.
+    initial_state
+        y₀, which is interpolated into V.
+    scheme
+        ``"backward-euler"`` or ``"crank-nicolson"``.
+    control_bounds
+        (lower, upper): numbers, expressions in space or None, which hold at every node and time.
+    control_measure, target_measure
+        Where the control acts and is paid for, and where the targets count, such as ``dx(3)`` or ``ds(1)``.
+    terminal_target, terminal_weight
+        Add (weight/2)‖y(T) − terminal_target‖².
+    capacity
+        c > 0.
+    form
+        A bilinear form that is added to the diffusion term: reaction, Robin, convection.
+    load
+        A linear form, or a callable of t that returns one, that is added to the source term.
+    ensemble
+        A ``firedrake.Ensemble`` whose members share the times and frequencies. V's mesh is on ``ensemble.comm``.
+    """
+
+    def __init__(
+        self,
+        V: WithGeometry,
+        target: Any = 0,
+        *,
+        gamma: Any,
+        final_time: Any,
+        steps: int,
+        bcs: Any,
+        diffusivity: Any = 1,
+        source: Any = 0,
+        initial_state: Any = 0,
+        scheme: str = "backward-euler",
+        control_bounds: tuple[Any, Any] | None = None,
+        control_measure: Any = dx,
+        target_measure: Any = dx,
+        terminal_target: Any = None,
+        terminal_weight: Any = None,
+        capacity: Any = 1,
+        form: Any = None,
+        load: Any = None,
+        ensemble: Any = None,
+    ) -> None:
+        require_real_petsc()
+        V = arguments.function_space(V)
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
+        if terminal_target is None and target is None:
+            raise ValueError("target is None and there is no terminal_target, so nothing is tracked; give either.")
+        if terminal_target is None and terminal_weight is not None:
+            raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
+        self._scheme = SCHEMES[scheme](whole_steps(steps), terminal=terminal_target is not None)
+        self._numbers = gamma, final_time, 0 if terminal_target is None else 1 if terminal_weight is None else terminal_weight
+        self._read_numbers()
+        self._members = arguments.ensemble_members(V.mesh(), ensemble)
+        require_memory(self._members.whole, V.dim(), self._scheme.levels)
+        self._model = Model(
+            V=V,
+            diffusivity=arguments.expression(V, diffusivity, "diffusivity", tensor_allowed=True),
+            capacity=arguments.expression(V, capacity, "capacity"),
+            form=arguments.form(V, 2, form, "form"),
+            target_measure=arguments.measure(V, target_measure, "target_measure"),
+            control_measure=arguments.measure(V, control_measure, "control_measure"),
+        )
+        given = dict(target=target, source=source, load=load, bcs=bcs)
+        given |= dict(initial_state=initial_state, terminal_target=terminal_target)
+        self._data = Data(self._model, self._scheme.steps, given)
+        self._misfit = Misfit(self._model)
+        self._constraint: Constraint = Unconstrained()
+        self._is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
+
+        self._matrices: SpatialMatrices | None = None
+        self._system: AllAtOnceMatrix | None = None
+        self._krylov: KrylovSolver | None = None
+        self._elliptic: EllipticSolvers | None = None
+        self._vectors: tuple[PETSc.Vec, ...] = ()
+        self._watch = Stopwatch()
+        with stop_annotating(), self._watch.phase("matrices"):
+            self._current_matrices()
+
+    def _read_numbers(self) -> tuple[float, float, float]:
+        gamma, final_time, weight = self._numbers
+        return (
+            positive_number(gamma, "gamma"),
+            positive_number(final_time, "final_time"),
+            positive_number(weight, "terminal_weight", zero_allowed=True),
+        )
+
+    def _current_matrices(self) -> SpatialMatrices:
+        fixed = self._data.fixed_nodes(1, self._read_numbers()[1] / self._scheme.steps)
+        if self._matrices is None or not self._matrices.is_current(fixed):
+            if self._matrices is not None and not self._matrices.has_nodes(fixed):
+                self._krylov, self._vectors = None, ()
+            self._matrices = SpatialMatrices(self._model, fixed, self._members)
+        return self._matrices
+
+    def _current_system(self, matrices: SpatialMatrices) -> AllAtOnceMatrix:
+        numbers = gamma, final_time, weight = self._read_numbers()
+        if self._system is None or self._system.operators is not matrices.operators or numbers != self._system_numbers:
+            running = float(self._data.has_target)
+            self._system = self._constraint.system_type(matrices.operators, self._scheme, gamma, final_time, running, weight)
+            self._system_numbers: tuple[float, float, float] = numbers
+        return self._system
+
+    def solve(
+        self,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        initial_guess: Solution | None = None,
+    ) -> Solution:
+        """Solve the problem as its Constants and Functions are now, and rebuild only what has changed.
+
+        Parameters
+        ----------
+        solver_parameters
+            PETSc options, which are laid over the defaults.
+        options_prefix
+            The prefix under which the command line and ``PETSC_OPTIONS`` override them: ``""`` for none, and
+            ``"fem_ocp_"`` by default.
+        initial_guess
+            A solution on the same space and number of steps, to start from.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            If the solve does not converge.
+        """
+        self._read_numbers()
+        self._check_guess(initial_guess)
+        options = SolverOptions(solver_parameters, options_prefix, default_parameters(self._is_plain))
+        # In parallel, PETSc frees the objects that Python has dropped only here.
+        for comm in (self._members.whole, self._model.V.mesh().comm):
+            PETSc.garbage_cleanup(comm)
+        watch, self._watch = self._watch, Stopwatch()
+        with stop_annotating(), options.inserted():
+            with watch.phase("matrices"):
+                matrices = self._current_matrices()
+            # A KSP that an error interrupts is not used again.
+            krylov, self._krylov = self._krylov, None
+            is_new = krylov is None or krylov.options.key != options.key
+            if krylov is None or is_new:
+                self._elliptic = None
+                krylov = KrylovSolver(options, self._members.whole)
+                vectors = krylov.vectors + self._constraint.extra_vectors
+                require_memory(self._members.whole, matrices.operators.size, self._scheme.levels, vectors)
+            solution = self._solve(matrices, krylov, initial_guess, watch)
+            if is_new and solution.iterations:
+                options.warn_of_unused()
+        self._krylov = krylov
+        return solution
+
+    def _solve(self, matrices: SpatialMatrices, krylov: KrylovSolver, guess: Solution | None, watch: Stopwatch) -> Solution:
+        with watch.phase("matrices"):
+            system = self._current_system(matrices)
+        times = np.linspace(0, system.final_time, self._scheme.steps + 1)
+        with watch.phase("data"):
+            b, x = self._vectors = self._vectors or (system.layout.vector(), system.layout.vector())
+            loads = Loads(self._data, matrices, self._scheme, times)
+            loads.assemble(system, b)
+            if guess is not None:
+                self._load_guess(guess, matrices, system, x)
+        with watch.phase("iterations"), krylov.start(system):
+            control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
+        with watch.phase("results"):
+            state, adjoint = self._recover(system, loads, control, x, krylov.options.prefix)
+            target_values, interpolate = loads.targets, self._data.interpolate
+            if not self._data.has_target:
+                target_values = dict.fromkeys(target_values, loads.terminal_target)  # type: ignore[arg-type]
+            fields: dict[str, Callable[[int], np.ndarray]] = {
+                "state": state,
+                "adjoint": adjoint,
+                "control": control.values(adjoint),
+                "target": lambda step: interpolate(target_values[step]),
+            }
+            series = {name: TimeSeries(name, self._model.V, len(times), self._members, f) for name, f in fields.items()}
+        with watch.phase("objective"):
+            parts = self._misfit.parts(system, loads, series["state"]) | {"control": control.cost}
+        report = Report(self._scheme.name, system.gamma, krylov.iterations, krylov.residuals.tolist(), parts, watch.seconds)
+        return Solution(self._model.V, self._members, times, series, report)
+
+    def _check_guess(self, guess: Any) -> None:
+        if guess is None:
+            return
+        if not isinstance(guess, Solution):
+            raise TypeError(f"initial_guess must be an earlier solution, not {type(guess).__name__}.")
+        if guess._V != self._model.V or len(guess.times) != self._scheme.steps + 1:
+            raise ValueError("initial_guess has another space or number of steps than this problem; give a solution on both.")
+        if guess._members.count != self._members.count:
+            raise ValueError("initial_guess was made with another ensemble; give a solution on this problem's.")
+
+    def _load_guess(self, guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatrix, x: PETSc.Vec) -> None:
+        by_rows = np.empty((len(guess.times), system.layout.rows))
+        by_times = self._members.room(by_rows, len(matrices.free))
+        with system.layout.write(x) as fields:
+            for field, series in enumerate((guess.state, guess.adjoint)):
+                for row, step in enumerate(self._members.share(len(by_rows))):
+                    by_times[row] = local_values(series)(step)[matrices.free]
+                self._members.to_rows(by_times, by_rows)
+                if field == 0:
+                    by_rows[0] = 0
+                    by_rows *= system.gamma**0.5
+                fields[:, field] = self._scheme.to_levels(by_rows).T
+
+    def _recover(
+        self, system: AllAtOnceMatrix, loads: Loads, control: Control, x: PETSc.Vec, prefix: str
+    ) -> tuple[Callable[[int], np.ndarray], Callable[[int], np.ndarray]]:
+        """Return the functions from a time to the state's and the adjoint's owned entries."""
+        if self._elliptic is None or self._elliptic.key != (system.operators, system.tau):
+            self._elliptic = EllipticSolvers(system, prefix)
+        last_load = loads.last_state + system.tau * control.last_load
+        ends = EndSolves(self._elliptic, system.terminal * system.tau, loads.first_adjoint, last_load, loads.terminal)
+        fields, levels = system.layout.read(x), slice(1, self._scheme.levels + 1)
+        state, adjoint = by_rows = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
+        state[0] = 0
+        np.multiply(fields[:, 0].T, system.gamma**-0.5, out=state[levels])
+        adjoint[levels] = fields[:, 1].T
+        self._scheme.recover(state, adjoint, ends)
+
+        free, fixed, nodes = loads.matrices.free, loads.matrices.fixed, loads.matrices.nodes
+        first, initial, boundary = self._members.share(len(state)).start, loads.initial_state, loads.boundary_values
+        state, adjoint = by_times = [self._members.room(array, len(free)) for array in by_rows]
+        for source, destination in zip(by_rows, by_times, strict=True):
+            self._members.to_items(source, destination)
+
+        def on_all_nodes(free_values: np.ndarray, fixed_values: Any) -> np.ndarray:
+            values = np.empty(nodes)
+            values[free], values[fixed] = free_values, fixed_values
+            return values
+
+        return (
+            lambda step: on_all_nodes(state[step - first], boundary[step]) if step else initial,
+            lambda step: on_all_nodes(adjoint[step - first], 0),
+        )

@@ -1,0 +1,50 @@
+"""Progress on a terminal, and where the time went."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from firedrake import ProgressBar
+from mpi4py import MPI
+from petsc4py import PETSc
+
+# Work that is over within this many seconds shows nothing.
+PATIENCE = 1.0
+
+
+@contextmanager
+def progress(title: str) -> Iterator[Callable[[float], None]]:
+    """Give a function that is told the fraction done. It draws a bar on rank 0 if that has a terminal."""
+    shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
+    start, bars = time.perf_counter(), list[ProgressBar]()
+
+    def report(fraction: float) -> None:
+        if shown and time.perf_counter() - start > PATIENCE:
+            if not bars:
+                bars.append(ProgressBar(f"{title:10}", comm=MPI.COMM_SELF, max=100, suffix="%(index)d%%"))
+                bars[0].file = sys.stderr
+            bars[0].goto(round(100 * min(1, max(0, fraction))))
+
+    try:
+        yield report
+        if bars:
+            report(1)
+    finally:
+        for bar in bars:
+            bar.finish()
+
+
+class Stopwatch:
+    """Seconds by phase. Each phase is also a PETSc log event."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time the block."""
+        start = time.perf_counter()
+        with PETSc.Log.Event("OCP" + name.title()):
+            yield
+        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
