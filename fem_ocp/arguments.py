@@ -121,12 +121,17 @@ def boundary_conditions(V: WithGeometry, value: Any, name: str) -> list[Dirichle
     return conditions
 
 
+def checked_ensemble(ensemble: Any) -> Any:
+    """Require an ensemble or None."""
+    if not isinstance(ensemble, Ensemble | None):
+        raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
+    return ensemble
+
+
 def ensemble_members(mesh: Any, ensemble: Any) -> Members:
     """Require an ensemble whose members all have the same mesh, partitioned in the same way."""
-    if ensemble is None:
+    if checked_ensemble(ensemble) is None:
         return Members(MPI.COMM_SELF, mesh.comm)
-    if not isinstance(ensemble, Ensemble):
-        raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
     if MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("With an ensemble, V's mesh must be made with comm=ensemble.comm.")
     mine = mesh.coordinates.dat.data_ro

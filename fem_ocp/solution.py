@@ -1,10 +1,14 @@
 """The answer to a control problem."""
 
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
+from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 
 from .layout import Members
@@ -72,6 +76,22 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution: objective {self.objective:.6g} after {self.iterations} iterations>"
+
+    @contextmanager
+    def _frames(self, report: Callable[[float], None]) -> Iterator[Iterator[list[Function]]]:
+        """Give all fields time by time, for one member to write. The others take part when they leave the block."""
+
+        def frames() -> Iterator[list[Function]]:
+            for step in range(len(self.times)):
+                yield [getattr(self, name)[step] for name in FIELDS]
+                report(step / len(self.times))
+
+        remaining = frames()
+        try:
+            yield remaining
+        finally:
+            if self._members.count > 1:
+                deque(remaining, maxlen=0)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one HDF5 checkpoint for `load_solution`. An earlier file stays whole until the new one is."""

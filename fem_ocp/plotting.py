@@ -1,0 +1,147 @@
+"""Pictures of a solution. Under MPI every rank gets the whole picture."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from .sampling import Sampler
+from .solution import Solution
+
+SHOWN = ("target", "state", "control")
+MOST_FRAMES = 129
+
+
+class _Frames:
+    """The shown fields at some steps, with one scale for target and state and another for the control."""
+
+    def __init__(self, solution: Solution, steps: Sequence[int]) -> None:
+        self.sampler = sampler = Sampler(solution._V)
+        self.times = solution.times[list(steps)]
+        self.values = {name: np.array([sampler.values(getattr(solution, name)[k]) for k in steps]) for name in SHOWN}
+        low, high = _extent(np.array([self.values["target"], self.values["state"]]))
+        largest = max(map(abs, _extent(self.values["control"])))
+        shared = ScalarMappable(Normalize(low, high), "inferno")
+        self.scales = {"target": shared, "state": shared, "control": ScalarMappable(Normalize(-largest, largest), "RdBu_r")}
+        self.dimension = sampler.points.shape[1]
+        self.where = f", {sampler.plane}" if sampler.plane else ""
+
+    def panels(self, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+        """Return a grid of axes in the mesh's proportions."""
+        extent = np.ptp(self.sampler.points, axis=0)
+        ratio = np.clip(extent[1] / extent[0], 0.35, 1.5) if self.dimension == 2 else 0.9
+        size = (2.8 * columns + 1.5, 2.8 * ratio * rows + (0.8 if rows > 1 else 1.6))
+        sharing = {"subplot_kw": {"projection": "3d"}} if self.dimension == 3 else {"sharex": True, "sharey": self.dimension == 2}
+        return plt.subplots(rows, columns, figsize=size, layout="constrained" if self.dimension == 3 else "compressed", squeeze=False, **sharing)
+
+    def draw(self, axes: Any, name: str, frame: int) -> Callable[[int], Any]:
+        """Draw one field, and return the function that shows another frame of it."""
+        points, simplices, values, scale = self.sampler.points, self.sampler.simplices, self.values[name], self.scales[name]
+        style = {"norm": scale.norm, "cmap": scale.cmap, "rasterized": True}
+        axes.set(**{f"{axis}label": label for axis, label in zip("xyz", self.sampler.axes, strict=False)})
+        if self.dimension == 1:
+            order = np.argsort(points[:, 0])
+            (line,) = axes.plot(points[order, 0], values[frame, order])
+            axes.set(ylim=(scale.norm.vmin, scale.norm.vmax), ylabel=name)
+            return lambda k: line.set_ydata(values[k, order])
+        if self.dimension == 2 and simplices.shape[1] == 3:
+            surface = axes.tripcolor(*points.T, simplices, values[frame], shading="gouraud", **style)
+            axes.set(aspect="equal", xlim=_extent(points[:, 0]), ylim=_extent(points[:, 1]))
+            axes.label_outer()
+            return lambda k: surface.set_array(values[k])
+        kind = {(2, 2): LineCollection, (3, 2): Line3DCollection, (3, 3): Poly3DCollection}[self.dimension, simplices.shape[1]]
+        pieces = kind(points[simplices], array=values[frame, simplices].mean(axis=1), antialiased=False, **style)
+        axes.add_collection(pieces, autolim=False)
+        axes.set(**{f"{axis}lim": _extent(x) for axis, x in zip("xyz", points.T, strict=False)})
+        axes.set_aspect("equal")
+        axes.locator_params(nbins=3)
+        return lambda k: pieces.set_array(values[k, simplices].mean(axis=1))
+
+    def add_scales(self, figure: Figure, axes: np.ndarray, location: str) -> None:
+        """Add the two colour bars, to axes that are listed by field."""
+        style: dict[str, Any] = {"location": location, "pad": 0.08 if self.dimension == 3 else 0.02}
+        figure.colorbar(self.scales["state"], ax=np.ravel(axes[:2]), label="target and state", aspect=30, **style)
+        figure.colorbar(self.scales["control"], ax=np.ravel(axes[2]), label="control", aspect=15, **style)
+
+
+def _extent(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    margin = 0.0 if high > low else abs(high) or 1.0
+    return low - margin, high + margin
+
+
+def _evenly_spaced_steps(solution: Solution) -> list[int]:
+    return list(np.linspace(0, len(solution.times) - 1, min(MOST_FRAMES, len(solution.times))).round().astype(int))
+
+
+def plot(solution: Solution, times: Sequence[float] | None) -> Figure:
+    """Draw a row for each field and a column for each time."""
+    end = solution.times[-1]
+    if times is None and solution._V.mesh().geometric_dimension == 1:
+        return _space_time(_Frames(solution, _evenly_spaced_steps(solution)))
+    if times is None:
+        is_terminal = "terminal" in solution._report.objective_parts
+        times = [end * (k + (1 if is_terminal else 0.5)) / 4 for k in range(4)]
+    if np.size(times) == 0 or not all(0 <= time <= end * (1 + 1e-12) for time in np.ravel(times)):
+        raise ValueError(f"times is {times}; give one or more between 0 and {end:g}.")
+    frames = _Frames(solution, list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times))))
+    figure, axes = frames.panels(len(SHOWN), len(frames.times))
+    for row, name in zip(axes, SHOWN, strict=True):
+        for frame, panel in enumerate(row):
+            frames.draw(panel, name, frame)
+            panel.set_title(f"{name}, t = {frames.times[frame]:.3g}{frames.where}", fontsize="medium")
+    if frames.dimension > 1:
+        frames.add_scales(figure, axes, "right")
+    return figure
+
+
+def _space_time(frames: _Frames) -> Figure:
+    figure, axes = frames.panels(1, len(SHOWN))
+    x, first = np.unique(frames.sampler.points[:, 0], return_index=True)
+    for panel, name in zip(axes[0], SHOWN, strict=True):
+        scale = frames.scales[name]
+        panel.pcolormesh(x, frames.times, frames.values[name][:, first], norm=scale.norm, cmap=scale.cmap, shading="gouraud")
+        panel.set(title=name, xlabel="x", ylabel="t")
+    frames.add_scales(figure, axes[0], "bottom")
+    return figure
+
+
+def animate(solution: Solution) -> FuncAnimation:
+    """Animate the fields side by side. All frames are gathered first, so any one rank can save the film."""
+    frames = _Frames(solution, _evenly_spaced_steps(solution))
+    figure, axes = frames.panels(1, len(SHOWN))
+    updates = [frames.draw(panel, name, 0) for panel, name in zip(axes[0], SHOWN, strict=True)]
+    for panel, name in zip(axes[0], SHOWN, strict=True):
+        panel.set_title(name)
+    if frames.dimension > 1:
+        frames.add_scales(figure, axes[0], "bottom")
+
+    def show(frame: int) -> list[Any]:
+        for update in updates:
+            update(frame)
+        return [figure.suptitle(f"t = {frames.times[frame]:.3g}{frames.where}")]
+
+    # Lay the figure out once: doing so for each frame is slow, and makes the panels jitter.
+    show(0)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    return FuncAnimation(figure, show, frames=len(frames.times), interval=80)
+
+
+def plot_convergence(solution: Solution) -> Figure:
+    """Draw the residual norms, relative to the first."""
+    figure, axes = plt.subplots(figsize=(5, 3.5), layout="constrained")
+    axes.plot(solution.residuals / (solution.residuals[0] or 1), marker=".")
+    axes.set(xlabel="iteration", ylabel="relative residual", yscale="log" if solution.residuals.any() else "linear")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    return figure
