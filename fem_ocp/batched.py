@@ -87,6 +87,7 @@ class BatchedBlocks:
             "pattern": rows.pattern,
             "diagonal": rows.diagonal,
             "entries": entries,
+            "damped": (m != mass[rows.diagonal]) | (k != stiffness[rows.diagonal]),
             "divisors": np.column_stack([m / size, k / size, 1 / size]).astype(dtype),
         }
         if grid.interpolation:
@@ -95,9 +96,11 @@ class BatchedBlocks:
         return matrices
 
     def _cycle(self, matrices: list[dict[str, Any]], workspaces: list[_Workspace]) -> Any:
+        # The coarse levels together cost as much as the finest, and gain less from a sweep.
+        sweeps = [self.sweeps] + [max(1, self.sweeps - 1)] * (len(self.grids) - 1)
         levels = [
-            compiled.Level(**members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=self.sweeps)
-            for members, room, halo in zip(matrices, workspaces, self._halos, strict=True)
+            compiled.Level(**members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=count)
+            for members, room, halo, count in zip(matrices, workspaces, self._halos, sweeps, strict=True)
         ]
         return compiled.struct_array(levels)
 
@@ -115,7 +118,7 @@ class BatchedBlocks:
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""
         viewer.printfASCII(
-            f"batched blocks: V({self.sweeps},{self.sweeps}) cycle, {self.kernels.lanes} lanes of {self.kernels.dtype}, "
+            f"batched blocks: V(1,{self.sweeps}) cycle, {self.kernels.lanes} lanes of {self.kernels.dtype}, "
             f"{self._threads} thread(s), rows by level {[grid.rows.size for grid in self.grids]}\n"
         )
 

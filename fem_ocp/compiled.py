@@ -9,7 +9,8 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
+from petsc4py import PETSc
 
 from .collective import raised_everywhere
 from .threads import run_shares, shares
@@ -25,6 +27,8 @@ SOURCES = Path(__file__).with_name("kernels")
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 # Tried in turn: x86, ARM, and a compiler that knows neither.
 NATIVE_FLAGS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
+#: How far beyond either end of a pattern's columns the kernels read; see lanes.h.
+ENTRIES_AHEAD = 32
 
 _POINTER, _SIZE, _DOUBLE = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
 
@@ -88,7 +92,7 @@ class Level(Struct):
     """See vcycle.c."""
 
     _fields_ = _fields(
-        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, ghosts=_SIZE, sweeps=_SIZE,
+        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, damped=_POINTER, ghosts=_SIZE, sweeps=_SIZE,
         x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER, coarse_ghost=_POINTER, coarse_ghosts=_SIZE,
     )  # fmt: skip
 
@@ -108,8 +112,7 @@ def exchange_callback(exchange: Callable[[int, int], None]) -> Any:
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector straddles two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    raw[:] = 0  # unlike calloc's pages, these are huge ones where the system has them
+    raw = np.zeros(size + 64, np.uint8)
     offset = -raw.ctypes.data % 64
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
@@ -137,6 +140,25 @@ class Kernels:
         """Call a kernel whose last two arguments are a range of rows, on threads where that pays."""
         count = shares(rows, row_size)
         run_shares(lambda k: self.call(name, *arguments, rows * k // count, rows * (k + 1) // count), count)
+
+    @contextmanager
+    def huge_pages(self) -> Iterator[None]:
+        """Within the block, put the large vectors that PETSc allocates on huge pages."""
+        slot = _petsc_allocator()
+        wrapped = slot is not None and self._library.wrap_allocator(slot)
+        try:
+            yield
+        finally:
+            if wrapped:
+                self._library.unwrap_allocator(slot)
+
+
+@cache
+def _petsc_allocator() -> Any:
+    try:
+        return ctypes.byref(_POINTER.in_dll(ctypes.CDLL(PETSc.__file__), "PetscTrMalloc"))
+    except (OSError, ValueError):
+        return None
 
 
 def _argument(value: Any) -> Any:

@@ -14,7 +14,8 @@ from .system import AllAtOnceMatrix
 class EllipticSolvers:
     """The KSPs, under the prefix ``elliptic_``, which are kept while the matrices and the time step stay."""
 
-    def __init__(self, system: AllAtOnceMatrix, prefix: str) -> None:
+    def __init__(self, system: AllAtOnceMatrix, prefix: str, outer_rtol: float) -> None:
+        self.rtol = min(1e-9, max(outer_rtol / 10, 1e-14))
         self.key = (system.operators, system.tau)
         self.matrices, self.tau, self.prefix = system.operators.whole.matrices, system.tau, prefix + "elliptic_"
         self._symmetric = self.matrices["stiffness"] is self.matrices["stiffness_transposed"]
@@ -35,7 +36,7 @@ class EllipticSolvers:
         if stiffness not in self._solvers:
             terms = [(1.0, self.matrices["capacity"]), *([(self.tau, self.matrices[stiffness])] if stiffness else [])]
             defaults: dict[str, Any] = amg_options() if stiffness else {"pc_type": "jacobi"}
-            defaults |= {"ksp_type": "cg" if self._symmetric else "gmres", "ksp_rtol": 1e-12, "ksp_atol": 0}
+            defaults |= {"ksp_type": "cg" if self._symmetric else "gmres", "ksp_rtol": self.rtol, "ksp_atol": 0}
             with default_options(self.prefix, defaults):
                 self._solvers[stiffness] = configured_ksp(linear_combination(*terms), self.prefix)
         ksp = self._solvers[stiffness]

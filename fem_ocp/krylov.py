@@ -27,15 +27,16 @@ FIELD_TOLERANCE = 2e-6
 OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "elliptic_")
 
 
-def default_parameters(plain: bool) -> dict[str, Any]:
+def default_parameters(plain: bool, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults: for the paper's problem, or for one with regions, bounds or a terminal target."""
+    # The paper's problem loses little by restarting often, and short cycles save memory and time.
+    short_cycle = 4 if "PRESB" in str(chosen.get("pc_python_type")) else 5
     return {
+        "ksp_gmres_restart": short_cycle if plain else 60,
         "ksp_type": "fgmres",
         "ksp_rtol": DEFAULT_RTOL,
         "ksp_atol": 0,
         "ksp_divtol": 1e12,
-        # The paper's problem loses little by restarting often, and short cycles save memory and time.
-        "ksp_gmres_restart": 5 if plain else 60,
         "ksp_max_it": 500 if plain else 3000,
         "pc_type": "python",
         "pc_python_type": "fem_ocp.RBDPC" if plain else "fem_ocp.PRESBPC",
@@ -45,7 +46,7 @@ def default_parameters(plain: bool) -> dict[str, Any]:
 class SolverOptions:
     """A caller's parameters between the defaults and PETSc's options database, which has the last word."""
 
-    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, defaults: dict[str, Any]) -> None:
+    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, plain: bool) -> None:
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"solver_parameters must be a dict of PETSc options, not {type(parameters).__name__}.")
         if not isinstance(prefix, str | None):
@@ -56,7 +57,7 @@ class SolverOptions:
         # Without a prefix, the database also holds options that are meant for others.
         self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
         self.has_tolerance = "ksp_rtol" in self.given or "ksp_atol" in self.given
-        for key, value in defaults.items():
+        for key, value in default_parameters(plain, self.manager.parameters).items():
             self.manager.set_default_parameter(key, value)
         self.key = (self.prefix, dict(self.manager.parameters))
 
@@ -141,7 +142,8 @@ class KrylovSolver:
         left = self.most_iterations - self.iterations
         self.ksp.setTolerances(rtol=rtol, max_it=min(left, most or left))
         self.ksp.setInitialGuessNonzero(from_x)
-        self.ksp.solve(b, x)
+        with self.system.kernels.huge_pages():
+            self.ksp.solve(b, x)
         self.iterations += self.ksp.getIterationNumber()
         return bool(self.ksp.getConvergedReason() > 0)
 

@@ -13,7 +13,7 @@ from . import arguments
 from .assembly import Model, SpatialMatrices
 from .constraints import Constraint, Control, Unconstrained
 from .ends import EllipticSolvers, EndSolves
-from .krylov import KrylovSolver, SolverOptions, default_parameters
+from .krylov import KrylovSolver, SolverOptions
 from .loads import Data, Loads
 from .memory import require_memory
 from .objective import Misfit
@@ -176,7 +176,7 @@ class ControlProblem:
         """
         self._read_numbers()
         self._check_guess(initial_guess)
-        options = SolverOptions(solver_parameters, options_prefix, default_parameters(self._is_plain))
+        options = SolverOptions(solver_parameters, options_prefix, self._is_plain)
         # In parallel, PETSc frees the objects that Python has dropped only here.
         for comm in (self._members.whole, self._model.V.mesh().comm):
             PETSc.garbage_cleanup(comm)
@@ -211,7 +211,7 @@ class ControlProblem:
         with watch.phase("iterations"), krylov.start(system):
             control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
         with watch.phase("results"):
-            state, adjoint = self._recover(system, loads, control, x, krylov.options.prefix)
+            state, adjoint = self._recover(system, loads, control, x, krylov)
             target_values, interpolate = loads.targets, self._data.interpolate
             if not self._data.has_target:
                 target_values = dict.fromkeys(target_values, loads.terminal_target)  # type: ignore[arg-type]
@@ -251,11 +251,11 @@ class ControlProblem:
                 fields[:, field] = self._scheme.to_levels(by_rows).T
 
     def _recover(
-        self, system: AllAtOnceMatrix, loads: Loads, control: Control, x: PETSc.Vec, prefix: str
+        self, system: AllAtOnceMatrix, loads: Loads, control: Control, x: PETSc.Vec, krylov: KrylovSolver
     ) -> tuple[Callable[[int], np.ndarray], Callable[[int], np.ndarray]]:
         """Return the functions from a time to the state's and the adjoint's owned entries."""
         if self._elliptic is None or self._elliptic.key != (system.operators, system.tau):
-            self._elliptic = EllipticSolvers(system, prefix)
+            self._elliptic = EllipticSolvers(system, krylov.options.prefix, krylov.rtol)
         last_load = loads.last_state + system.tau * control.last_load
         ends = EndSolves(self._elliptic, system.terminal * system.tau, loads.first_adjoint, last_load, loads.terminal)
         fields, levels = system.layout.read(x), slice(1, self._scheme.levels + 1)

@@ -12,7 +12,20 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, Function, FunctionSpace, get_interpolator, interpolate
 from firedrake.assemble import get_assembler
+from ufl import classes
 from ufl.classes import BesselFunction, Index, Label, MultiIndex, Power, RealValue, Zero
+
+ARITHMETIC: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tanh: np.tanh,
+}
 
 # The last copy of each Function, so that one that does not change is kept once.
 _copies: dict[int, weakref.ref[np.ndarray]] = {}
@@ -26,13 +39,29 @@ def _is_fixed(parent: Any, position: int, operand: Any) -> bool:
     return is_exponent or isinstance(parent, BesselFunction) and position == 0
 
 
+def _number_of(node: Any, known: dict[int, float | None]) -> float | None:
+    """Return the value of arithmetic on scalar constants, which a kernel would redo in every cell; else None."""
+    if id(node) not in known:
+        value = None
+        if isinstance(node, RealValue):
+            value = node.value()
+        elif isinstance(node, Constant):
+            value = None if node.ufl_shape else node.values()[0]
+        elif type(node) in ARITHMETIC:
+            operands = [_number_of(operand, known) for operand in node.ufl_operands]
+            value = None if None in operands else ARITHMETIC[type(node)](*map(float, operands))  # type: ignore[arg-type]
+        known[id(node)] = value
+    return known[id(node)]
+
+
 def _walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], join: Callable[..., Any]) -> Any:
-    """Fold an expression or a form. Each number is a slot of its own; each Constant and Function is one slot."""
+    """Fold an expression or a form. `slot` gets each number as a float, and each Function or tensor Constant once."""
     seen: dict[int, Any] = {}
+    numbers: dict[int, float | None] = {}
 
     def visit(node: Any) -> Any:
-        if isinstance(node, RealValue):
-            return slot(node)
+        if (number := _number_of(node, numbers)) is not None:
+            return slot(float(number))
         if id(node) not in seen:
             if isinstance(node, Constant | Function):
                 seen[id(node)] = slot(node)
@@ -43,9 +72,8 @@ def _walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], jo
                 seen[id(node)] = join(node, [other(o) if _is_fixed(node, k, o) else visit(o) for k, o in operands])
         return seen[id(node)]
 
-    if isinstance(root, ufl.Form):
-        return [visit(integral.integrand()) for integral in root.integrals()]
-    return visit(root)
+    with np.errstate(all="ignore"):
+        return [visit(i.integrand()) for i in root.integrals()] if isinstance(root, ufl.Form) else visit(root)
 
 
 class Snapshot:
@@ -74,10 +102,10 @@ class Snapshot:
             if isinstance(node, Function):
                 self.arrays.append(_values_of(node))
                 return add(node.function_space())
-            if node.ufl_shape:
+            if isinstance(node, Constant):
                 self.arrays.append(node.values().reshape(node.ufl_shape).copy())
                 return add(node.ufl_shape)
-            numbers.append(node.values()[0] if isinstance(node, Constant) else node.value())
+            numbers.append(node)
             return add(float)
 
         def other(node: Any) -> int:
@@ -141,7 +169,7 @@ class _StandIn:
         def slot(node: Any) -> Any:
             if isinstance(node, Function):
                 self._arrays.append(Function(node.function_space()))
-            elif node.ufl_shape:
+            elif isinstance(node, Constant):
                 self._arrays.append(Constant(np.zeros(node.ufl_shape)))
             else:
                 return next(scalars)

@@ -9,7 +9,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .compiled import Kernels, Pattern
+from .compiled import ENTRIES_AHEAD, Kernels, Pattern
 
 T = TypeVar("T")
 
@@ -120,7 +120,8 @@ class LocalRows:
             order = scipy.sparse.csr_array((np.arange(len(column)), column, start), shape=(self.rows, self.size))
             order.sort_indices()
             column, values = order.indices, {key: entries[order.data] for key, entries in values.items()}
-        self.start, self.column = start.astype(np.int32), column.astype(np.int32)
+        self.start = start.astype(np.int32)
+        self.column = np.pad(column.astype(np.int32), ENTRIES_AHEAD)[ENTRIES_AHEAD:-ENTRIES_AHEAD]
         self.values = {name: values[id(csr)] for name, csr in stored.items()}
         self.halo = Halo(self.ranges, self.ghosts, self.comm)
         self.pattern = Pattern(rows=self.rows, owned=self.owned, start=self.start, column=self.column)

@@ -16,8 +16,9 @@ from .options import options_under, read_choice, read_number
 from .sequential import SequentialSolver
 from .system import AllAtOnceMatrix
 
-# Single precision is used while its rounding error, relative to a residual, stays below this.
-LARGEST_ROUNDING = 1.0
+# Single precision is used while the bound on its rounding error stays below this. The bound is pessimistic:
+# iterations begin to grow at some hundreds.
+LARGEST_ROUNDING = 30
 
 
 @dataclass(frozen=True)

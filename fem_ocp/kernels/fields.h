@@ -19,6 +19,9 @@ INLINE void load_row(const Source *s, ptrdiff_t i, REAL *restrict row) {
   const ptrdiff_t n = s->levels;
   const double *restrict a = s->residual + 2 * n * i, *restrict b = a + n;
   const double top = s->chi ? s->top * s->chi[i] : s->top, bottom = s->bottom;
+  const ptrdiff_t ahead = 2 * n * (1 + BYTES_AHEAD / (2 * n * sizeof(double)));
+  if (top != 0) prefetch(a + ahead, n * sizeof(double));
+  if (bottom != 0) prefetch(b + ahead, n * sizeof(double));
   if (s->pattern) {
     REAL *const product[1] = {row};
     REAL final = 0;

@@ -43,6 +43,14 @@ INLINE void *aligned_zeros(size_t bytes) {
   return memset(aligned_alloc(64, rounded), 0, rounded);
 }
 
+/* The CPU does not foresee the jumps between rows, so the kernels ask for memory this far ahead.
+   A pattern's columns are padded by ENTRIES_AHEAD at both ends. */
+enum { BYTES_AHEAD = 4096, ENTRIES_AHEAD = 32 };
+
+INLINE void prefetch(const void *start, size_t bytes) {
+  for (size_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch((const char *)start + offset, 0, 2);
+}
+
 /* Solutions decay exponentially away from their sources, and x86 is very slow on denormal numbers. */
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -72,11 +80,13 @@ INLINE void row_products(const Pattern *pattern, ptrdiff_t i, int count, const R
     }
     return;
   }
+  const int ahead = last - first < ENTRIES_AHEAD ? last - first : ENTRIES_AHEAD; /* about the next row */
   for (ptrdiff_t next = 0; next < length; next += STRETCH) {
     const ptrdiff_t k = next + STRETCH <= length ? next : length - STRETCH; /* the last stretch overlaps */
     vec sum[3][UNROLL] = {0};
     for (int e = first; e < last; e++) {
       const vec *row = (const vec *)(ROW(pattern, x, ghost, pattern->column[e], width) + k);
+      prefetch(ROW(pattern, x, ghost, pattern->column[e + ahead], width) + k, STRETCH * sizeof(REAL));
       for (int u = 0; u < UNROLL; u++)
         for (int m = 0; m < count; m++) sum[m][u] += values[m][e] * row[u];
     }

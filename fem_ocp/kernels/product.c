@@ -40,7 +40,9 @@ INLINE void multiply_rows(const System *s, int count, const REAL *x, const REAL 
   REAL *const p[3] = {scratch + 3 * room, scratch + 4 * room, scratch + (count == 3 ? 5 : 3) * room};
   for (ptrdiff_t i = begin; i < end; i++) {
     REAL *restrict top = result + 2 * n * i, *restrict bottom = top + n;
+    prefetch(top, n * sizeof(REAL));
     row_products(s->pattern, i, count, s->state, x, ghost, 2 * n, n, y);
+    prefetch(bottom, n * sizeof(REAL));
     row_products(s->pattern, i, count, s->adjoint, x + n, ghost + n, 2 * n, n, p);
     time_difference(p[0], n, s->theta, -1, difference);
     for (ptrdiff_t k = 0; k < n; k++) top[k] = target_weight * s->running[k] * y[2][k] + difference[k] + tau * p[1][k];

@@ -1,5 +1,5 @@
 /* One V-cycle on (shift M + K) x = b, for a different complex shift in each lane.
-   Gauss-Seidel runs forward on the way down and backward on the way up. */
+   Gauss-Seidel runs forward once on the way down, and backward `sweeps` times on the way up. */
 #include "lanes.h"
 
 typedef struct {
@@ -7,6 +7,7 @@ typedef struct {
   const int *diagonal;  /* where each row's diagonal entry is; the entries before it are the lower triangle */
   const REAL *entries;  /* (M, K) for each entry */
   const REAL *divisors; /* (m, k, s) for each row: the smoother divides by (shift m + k) / s */
+  const char *damped;   /* whether that is more than the row's diagonal */
   ptrdiff_t ghosts, sweeps;
   cvec *x, *b;                  /* x is followed by its ghost rows */
   const Pattern *interpolation; /* from the next level; NULL on the coarsest */
@@ -19,11 +20,18 @@ typedef struct {
 enum { UPDATE_GHOSTS, ADD_COARSE_GHOSTS, FETCH_COARSE_GHOSTS };
 typedef void (*Exchange)(int level, int what);
 
-INLINE cvec residual(const Level *level, cvec shift, cvec b, int first, int last) {
+enum { ROWS_AHEAD = 24 };
+
+INLINE void prefetch_one(const cvec *number) {
+  for (size_t offset = 0; offset < sizeof(cvec); offset += 64) __builtin_prefetch((const char *)number + offset);
+}
+
+INLINE cvec residual(const Level *level, cvec shift, cvec b, int first, int last, int direction) {
   const int *column = level->pattern->column;
   cvec mass = {0};
   for (int e = first; e < last; e++) {
     const cvec x = level->x[column[e]];
+    prefetch_one(&level->x[column[e + direction * ENTRIES_AHEAD]]);
     mass = plus(mass, scaled(level->entries[2 * e], x));
     b = minus(b, scaled(level->entries[2 * e + 1], x));
   }
@@ -39,24 +47,27 @@ INLINE cvec reciprocal(const Level *level, cvec shift, ptrdiff_t i) {
 static void sweep_from_zero(const Level *shared, cvec shift, const cvec *b) {
   const Level level = *shared; /* a copy, which the stores to x cannot alias */
   for (ptrdiff_t i = 0, rows = level.pattern->rows; i < rows; i++) {
-    const cvec r = residual(&level, shift, b[i], level.pattern->start[i], level.diagonal[i]);
+    const cvec r = residual(&level, shift, b[i], level.pattern->start[i], level.diagonal[i], 1);
+    prefetch_one(b + i + ROWS_AHEAD);
+    prefetch_one(level.x + i + ROWS_AHEAD);
     level.x[i] = times(r, reciprocal(&level, shift, i));
   }
 }
 
 /* The last sweep of all leaves its result in b as well. */
-INLINE void sweep(const Level *shared, cvec shift, cvec *b, int direction, int last) {
+static void sweep_backward(const Level *shared, cvec shift, cvec *b, int last) {
   const Level level = *shared;
-  const ptrdiff_t rows = level.pattern->rows;
   const int *start = level.pattern->start;
-  for (ptrdiff_t done = 0, i = direction > 0 ? 0 : rows - 1; done < rows; done++, i += direction) {
-    const cvec r = residual(&level, shift, b[i], start[i], start[i + 1]);
+  for (ptrdiff_t i = level.pattern->rows - 1; i >= 0; i--) {
+    const cvec r = residual(&level, shift, b[i], start[i], start[i + 1], -1);
     const cvec x = plus(level.x[i], times(r, reciprocal(&level, shift, i)));
+    prefetch_one(b + i - ROWS_AHEAD);
     level.x[i] = x;
     if (last) b[i] = x;
   }
 }
 
+/* After one undamped sweep from zero, only the upper triangle contributes to the residual. */
 static void restrict_residual(const Level *shared, cvec shift, const cvec *b, cvec *coarse) {
   const Level level = *shared;
   const Pattern from = *level.interpolation;
@@ -64,7 +75,8 @@ static void restrict_residual(const Level *shared, cvec shift, const cvec *b, cv
   memset(coarse, 0, from.owned * sizeof(cvec));
   memset(level.coarse_ghost, 0, level.coarse_ghosts * sizeof(cvec));
   for (ptrdiff_t i = 0; i < from.rows; i++) {
-    const cvec r = residual(&level, shift, b[i], start[i], start[i + 1]);
+    const cvec r = level.damped[i] ? residual(&level, shift, b[i], start[i], start[i + 1], 1)
+                                   : residual(&level, shift, (cvec){0}, level.diagonal[i] + 1, start[i + 1], 1);
     for (int e = from.start[i], last = from.start[i + 1]; e < last; e++) {
       cvec *sum = ROW(&from, coarse, level.coarse_ghost, from.column[e], 1);
       *sum = plus(*sum, scaled(level.weights[e], r));
@@ -77,6 +89,7 @@ static void add_correction(const Level *shared, const cvec *coarse) {
   const Pattern from = *level.interpolation;
   for (ptrdiff_t i = 0; i < from.rows; i++) {
     cvec x = level.x[i];
+    prefetch_one(level.x + i + ROWS_AHEAD);
     for (int e = from.start[i]; e < from.start[i + 1]; e++)
       x = plus(x, scaled(level.weights[e], *ROW(&from, coarse, level.coarse_ghost, from.column[e], 1)));
     level.x[i] = x;
@@ -103,10 +116,6 @@ static void descend(const Level *level, int depth, const cvec *shifts, const cve
     return;
   }
   sweep_from_zero(level, shift, b);
-  for (int done = 1; done < level->sweeps; done++) {
-    if (exchange) exchange(depth, UPDATE_GHOSTS);
-    sweep(level, shift, b, 1, 0);
-  }
   if (level->interpolation) {
     const Level *coarse = level + 1;
     if (exchange) exchange(depth, UPDATE_GHOSTS);
@@ -116,12 +125,9 @@ static void descend(const Level *level, int depth, const cvec *shifts, const cve
     if (exchange) exchange(depth, FETCH_COARSE_GHOSTS);
     add_correction(level, coarse->x);
   }
-  for (int left = level->sweeps; left > 0; left--) {
+  for (int done = 0; done < level->sweeps; done++) {
     if (exchange) exchange(depth, UPDATE_GHOSTS);
-    if (depth == 0 && left == 1)
-      sweep(level, shift, b, -1, 1);
-    else
-      sweep(level, shift, b, -1, 0);
+    sweep_backward(level, shift, b, depth == 0 && done == level->sweeps - 1);
   }
 }
 

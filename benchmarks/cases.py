@@ -1,0 +1,81 @@
+"""The problems that the benchmarks solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import meshing
+
+import fem_ocp
+
+PRECONDITIONERS = {name: {"pc_python_type": f"fem_ocp.{name}PC"} for name in ("PRESB", "RBD")}
+
+
+def moving_disc(mesh: Any) -> Callable[[Any], Any]:
+    """Return the target: a hot disc, or ball, that circles the middle of the unit square or cube once."""
+    x = fd.SpatialCoordinate(mesh)
+
+    def target(t: Any) -> Any:
+        centre = [0.5 + 0.25 * fd.cos(2 * fd.pi * t), 0.5 + 0.25 * fd.sin(2 * fd.pi * t), 0.5]
+        return fd.conditional(sum((xi - ci) ** 2 for xi, ci in zip(x, centre, strict=False)) < 0.15**2, 1.0, 0.0)
+
+    return target
+
+
+def smooth(x: Any) -> Any:
+    """Return the usual diffusivity."""
+    return 1 + 0.5 * fd.sin(2 * fd.pi * x[0]) * fd.cos(2 * fd.pi * x[1])
+
+
+def tracking(mesh: Any, steps: int, degree: int = 1, diffusivity: Callable[[Any], Any] = smooth) -> dict[str, Any]:
+    """Return ControlProblem's arguments, but for gamma."""
+    V = fd.FunctionSpace(mesh, "CG", degree)
+    return {
+        "V": V,
+        "target": moving_disc(mesh),
+        "final_time": 1.0,
+        "steps": steps,
+        "bcs": fd.DirichletBC(V, 0, "on_boundary"),
+        "diffusivity": diffusivity(fd.SpatialCoordinate(mesh)),
+    }
+
+
+def _chequered(low: float, high: float) -> Callable[[Any], Any]:
+    def diffusivity(x: Any) -> Any:
+        pattern = fd.sin(4 * fd.pi * x[0]) * fd.sin(4 * fd.pi * x[1])
+        return fd.conditional(pattern > 0, high, low)
+
+    return diffusivity
+
+
+def _inclusion(x: Any) -> Any:
+    return fd.conditional((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.25**2, 1e6, 1.0)
+
+
+def _anisotropic(x: Any) -> Any:
+    along = fd.as_vector([1, 1]) / 2**0.5
+    return 1e-3 * fd.Identity(2) + (1 - 1e-3) * fd.outer(along, along)
+
+
+def hard_cases(nodes: int, steps: int) -> dict[str, Callable[[], dict[str, Any]]]:
+    """Return the hard cases by name, each with about `nodes` nodes."""
+
+    def case(dimension: int = 2, degree: int = 1, diffusivity: Any = smooth, **shape: Any) -> Callable[[], dict[str, Any]]:
+        def make() -> dict[str, Any]:
+            mesh = fem_ocp.read_mesh(meshing.unit_box(dimension, nodes // degree**dimension, **shape))
+            return tracking(mesh, steps, degree, diffusivity)
+
+        return make
+
+    return {
+        "smooth a": case(),
+        "chequered a, 1e-6 and 1": case(diffusivity=_chequered(1e-6, 1.0)),
+        "inclusion, a = 1e6 in 1": case(diffusivity=_inclusion),
+        "anisotropy 1e3 at 45°": case(diffusivity=_anisotropic),
+        "cells graded by 1e4": case(grading=1e4),
+        "degree 2": case(degree=2),
+        "degree 3": case(degree=3),
+        "quadrilaterals": case(quadrilaterals=True),
+        "tetrahedra": case(dimension=3),
+        "a = 1e-5 sin(πx₁x₂)": case(diffusivity=lambda x: 1e-5 * fd.sin(fd.pi * x[0] * x[1])),
+    }
