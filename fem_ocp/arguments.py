@@ -77,6 +77,14 @@ def form(V: WithGeometry, rank: int, value: Any, name: str) -> ufl.Form:
     return value
 
 
+def bounds(V: WithGeometry, value: Any) -> list[Any]:
+    """Require (lower, upper). Numbers come back as floats, and None as infinity."""
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
+        raise TypeError(f"control_bounds is {value!r}; give a pair (lower, upper), with None for no bound.")
+    sides = [infinity if side is None else side for side, infinity in zip(value, (-np.inf, np.inf), strict=True)]
+    return [float(side) if isinstance(side, numbers.Real) else expression(V, side, "control_bounds") for side in sides]
+
+
 def measure(V: WithGeometry, value: Any, name: str) -> tuple[ufl.Measure, ...]:
     """Require a measure on V's mesh, and return the terms of a sum."""
     if not isinstance(value, ufl.Measure | MeasureSum):

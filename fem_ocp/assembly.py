@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from . import arguments
+from .elliptic import diagonal, multiply
 from .layout import Members
 from .operators import Operators
 from .snapshots import Snapshot
@@ -91,7 +92,7 @@ class SpatialMatrices:
         }
         self.nodes = capacity.local_size[0]
         self.free = np.setdiff1d(np.arange(self.nodes), fixed, assume_unique=True)
-        self.controlled = np.flatnonzero(self.full["control_mass"].getDiagonal().array_r > 0)
+        self.controlled = np.flatnonzero(diagonal(self.full["control_mass"]) > 0)
         free = self.index_set(self.free)
         restricted = map_distinct(lambda matrix: matrix.createSubMatrix(free, free), self.full)
         for name in ("target", "control"):
@@ -116,21 +117,14 @@ class SpatialMatrices:
         matrix = self.full["capacity"]
         return PETSc.IS().createGeneral((nodes + matrix.owner_range[0]).astype(PETSc.IntType), comm=matrix.comm)
 
-    def has_nodes(self, fixed: np.ndarray) -> bool:
-        """Whether `fixed` are the Dirichlet nodes that were assembled for."""
-        return bool(self.members.whole.allreduce(np.array_equal(fixed, self.fixed), op=MPI.LAND))
-
     def is_current(self, fixed: np.ndarray) -> bool:
         """Whether the model's coefficients and Dirichlet nodes are still those that were assembled."""
         same = all(now.equals(then) for now, then in zip(self.model.snapshots(), self._snapshots, strict=True))
-        return bool(self.members.whole.allreduce(same, op=MPI.LAND)) and self.has_nodes(fixed)
+        return bool(self.members.whole.allreduce(same and np.array_equal(fixed, self.fixed), op=MPI.LAND))
 
     def multiply(self, name: str, nodal: np.ndarray) -> np.ndarray:
         """Return the free rows of a matrix times a vector on all nodes."""
-        x, y = self.full[name].createVecs()
-        x.array[:] = nodal
-        self.full[name].mult(x, y)
-        return np.asarray(y.array_r[self.free])
+        return np.asarray(multiply(self.full[name], nodal)[self.free])
 
 
 def _without_rounding_rows(mass: PETSc.Mat) -> PETSc.Mat:

@@ -11,9 +11,12 @@ from petsc4py import PETSc
 from . import compiled
 from .blocks import Pencil
 from .fourier import in_lanes
-from .hierarchy import DENSE_ROWS, Grid, Hierarchy
+from .hierarchy import Grid, Hierarchy
 from .sparse import Halo, LocalRows
 from .threads import run_shares, shares
+
+# A level of at most this many rows is solved directly.
+DENSE_ROWS = 40
 
 
 @dataclass
@@ -133,13 +136,13 @@ def smoother_diagonal(rows: LocalRows, entries: np.ndarray) -> np.ndarray:
 
 
 def _needed_grids(pencil: Pencil, hierarchy: Hierarchy, smallest_shift: float) -> list[Grid]:
-    """Stop at the first level where the mass outweighs the stiffness, since smoothing alone solves that one."""
+    """Stop at the first level that is small, or whose mass outweighs its stiffness so that smoothing solves it."""
     for depth, grid in enumerate(hierarchy.grids):
         capacity, stiffness, coupling = (
             grid.rows.values[name][grid.rows.diagonal] for name in ("capacity", "stiffness", "coupling")
         )
         light = (pencil.tau * stiffness <= smallest_shift * capacity + pencil.alpha * coupling).all()
-        if grid.rows.comm.tompi4py().allreduce(light, op=MPI.LAND):
+        if grid.rows.size <= DENSE_ROWS or grid.rows.comm.tompi4py().allreduce(light, op=MPI.LAND):
             return [*hierarchy.grids[:depth], Grid(grid.rows)]
     return hierarchy.grids
 

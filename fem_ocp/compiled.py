@@ -66,17 +66,32 @@ class System(Struct):
     """See product.c."""
 
     _fields_ = _fields(
-        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, running=_POINTER, end=_POINTER, levels=_SIZE,
-        theta=_DOUBLE, tau=_DOUBLE, target_weight=_DOUBLE, control_weight=_DOUBLE, terminal=_DOUBLE,
+        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, running=_POINTER, end=_POINTER, border=_POINTER,
+        levels=_SIZE,        theta=_DOUBLE, tau=_DOUBLE, target_weight=_DOUBLE, control_weight=_DOUBLE,
     )  # fmt: skip
+
+
+class Weights(Struct):
+    """See fields.h."""
+
+    _fields_ = _fields(by_row=_POINTER, by_level=_POINTER)
 
 
 class Source(Struct):
     """See fields.h."""
 
     _fields_ = _fields(
-        residual=_POINTER, levels=_SIZE, top=_DOUBLE, bottom=_DOUBLE, chi=_POINTER, pattern=_POINTER, matrix=_POINTER,
-        operand=_POINTER, ghost=_POINTER, running=_POINTER, end=_POINTER, width=_SIZE, terminal=_DOUBLE,
+        residual=_POINTER, levels=_SIZE, width=_SIZE, top=_DOUBLE, bottom=_DOUBLE, weights=_POINTER, pattern=_POINTER,
+        matrix=_POINTER, operand=_POINTER, ghost=_POINTER, end=_POINTER, border=_POINTER,
+    )  # fmt: skip
+
+
+class Waveform(Struct):
+    """See waveform.c."""
+
+    _fields_ = _fields(
+        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, weights=_POINTER, x=_POINTER,
+        b=_POINTER, vectors=_SIZE, theta=_DOUBLE,
     )  # fmt: skip
 
 

@@ -23,12 +23,12 @@ class Control:
     last_load
         Mc u at the last time, if the system has no level there, on this rank's rows.
     values
-        Given the function from a time to the adjoint's owned entries, returns that function for the control.
+        Given the function from a time to the adjoint's owned entries, and a time, returns the control's.
     """
 
     cost: float
     last_load: np.ndarray | float
-    values: Callable[[Callable[[int], np.ndarray]], Callable[[int], np.ndarray]]
+    values: Callable[[Callable[[int], np.ndarray], int], np.ndarray]
 
 
 class Constraint(Protocol):
@@ -52,8 +52,8 @@ class Unconstrained:
         system = krylov.system
         krylov.solve(b, x, from_x)
         fields = system.layout.read(x)
-        product = system.rows.multiply(system.kernels, "control_mass", fields, field=1)
+        product = system.rows.multiply(system.kernels, system.rows.values["control_mass"], fields, field=1)
         cost = system.tau / (2 * system.gamma) * system.comm.allreduce(np.einsum("ik,ik", product, fields[:, 1]))
         factor = np.zeros(matrices.nodes)
         factor[matrices.controlled] = 1 / system.gamma
-        return Control(float(cost), 0.0, lambda adjoint: lambda step: factor * adjoint(step))
+        return Control(float(cost), 0.0, lambda adjoint, step: factor * adjoint(step))

@@ -1,74 +1,53 @@
 """The elliptic solves that complete a solution at the two ends of time."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from firedrake import ConvergenceError
-from petsc4py import PETSc
 
-from .options import amg_options, configured_ksp, default_options
+from .elliptic import EllipticSolver, multiply
+from .operators import Operators
 from .sparse import linear_combination
-from .system import AllAtOnceMatrix
-
-
-class EllipticSolvers:
-    """The KSPs, under the prefix ``elliptic_``, which are kept while the matrices and the time step stay."""
-
-    def __init__(self, system: AllAtOnceMatrix, prefix: str, outer_rtol: float) -> None:
-        self.rtol = min(1e-9, max(outer_rtol / 10, 1e-14))
-        self.key = (system.operators, system.tau)
-        self.matrices, self.tau, self.prefix = system.operators.whole.matrices, system.tau, prefix + "elliptic_"
-        self._symmetric = self.matrices["stiffness"] is self.matrices["stiffness_transposed"]
-        self._solvers: dict[str | None, PETSc.KSP] = {}
-
-    def multiply(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Return a matrix times a vector."""
-        x, y = self.matrices[name].createVecs()
-        x.array[:] = values
-        self.matrices[name].mult(x, y)
-        return np.array(y.array_r)
-
-    def solve(self, stiffness: str | None, load: np.ndarray) -> np.ndarray:
-        """Solve with C + τ · `stiffness`, or with C alone."""
-        if self.matrices["capacity"].size[0] == 0:
-            return load
-        stiffness = "stiffness" if stiffness and self._symmetric else stiffness
-        if stiffness not in self._solvers:
-            terms = [(1.0, self.matrices["capacity"]), *([(self.tau, self.matrices[stiffness])] if stiffness else [])]
-            defaults: dict[str, Any] = amg_options() if stiffness else {"pc_type": "jacobi"}
-            defaults |= {"ksp_type": "cg" if self._symmetric else "gmres", "ksp_rtol": self.rtol, "ksp_atol": 0}
-            with default_options(self.prefix, defaults):
-                self._solvers[stiffness] = configured_ksp(linear_combination(*terms), self.prefix)
-        ksp = self._solvers[stiffness]
-        x, b = self.matrices["capacity"].createVecs()
-        b.array[:] = load
-        if b.norm() > 0:
-            ksp.solve(b, x)
-            if ksp.getConvergedReason() < 0:
-                raise ConvergenceError(
-                    f"The elliptic solve at one end of time failed (reason {ksp.getConvergedReason()}); "
-                    f"try the options {self.prefix}ksp_type preonly and {self.prefix}pc_type lu."
-                )
-        return np.array(x.array_r)
 
 
 class EndSolves:
-    """The `Ends` of one solve, given the loads of the three equations."""
+    """A scheme's `Ends`. The solvers serve as long as the matrices and the time step do.
 
-    def __init__(
-        self, solvers: EllipticSolvers, weight: float, first_adjoint: np.ndarray, last_state: np.ndarray, terminal: np.ndarray
-    ) -> None:
-        self._solvers, self._weight = solvers, weight
-        self._first_adjoint, self._last_state, self._terminal = first_adjoint, last_state, terminal
+    Attributes
+    ----------
+    first_adjoint_load, last_state_load, terminal_load
+        The data in the three equations, which each solve sets.
+    """
+
+    first_adjoint_load: np.ndarray
+    last_state_load: np.ndarray
+    terminal_load: np.ndarray
+
+    def __init__(self, operators: Operators, tau: float, prefix: str, outer_rtol: float) -> None:
+        self.key = (operators, tau)
+        self._matrices, self._tau, self._prefix = operators.whole.matrices, tau, prefix
+        self._rtol = min(1e-9, max(outer_rtol / 10, 1e-14))
+        self._symmetric = self._matrices["stiffness"] is self._matrices["stiffness_transposed"]
+
+    def _step(self, stiffness: str) -> EllipticSolver:
+        matrix = linear_combination((1.0, self._matrices["capacity"]), (self._tau, self._matrices[stiffness]))
+        return EllipticSolver(matrix, self._prefix, self._rtol, self._symmetric)
+
+    @cached_property
+    def _forward(self) -> EllipticSolver:
+        return self._step("stiffness")
+
+    @cached_property
+    def _backward(self) -> EllipticSolver:
+        return self._forward if self._symmetric else self._step("stiffness_transposed")
 
     def last_state(self, before: np.ndarray) -> np.ndarray:
         """Return yᴺ from yᴺ⁻¹."""
-        return self._solvers.solve("stiffness", self._solvers.multiply("capacity", before) + self._last_state)
+        return self._forward.solve(multiply(self._matrices["capacity"], before) + self.last_state_load)
 
     def first_adjoint(self, after: np.ndarray) -> np.ndarray:
         """Return p⁰ from p¹."""
-        return self._solvers.solve("stiffness_transposed", self._solvers.multiply("capacity", after) + self._first_adjoint)
+        return self._backward.solve(multiply(self._matrices["capacity"], after) + self.first_adjoint_load)
 
-    def terminal_adjoint(self, last_state: np.ndarray) -> np.ndarray:
-        """Return p(T) from yᴺ."""
-        return self._solvers.solve(None, self._terminal - self._weight * self._solvers.multiply("target_mass", last_state))
+    def terminal_adjoint(self) -> np.ndarray:
+        """Return p(T)."""
+        return EllipticSolver(self._matrices["capacity"], self._prefix, self._rtol, is_mass=True).solve(self.terminal_load)

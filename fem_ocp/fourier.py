@@ -27,7 +27,7 @@ class PaperTransform:
 
     def to_frequencies(self, source: compiled.Source, scratch: np.ndarray, transposed: bool) -> None:
         """Fill the spectrum from `source`."""
-        self.kernels.over_rows("evaluate", len(scratch), self.width, source, scratch, self.width)
+        self.kernels.over_rows("evaluate", len(scratch), self.width, source, scratch)
         scratch *= _weights(self.epsilon, self.width, self.width, transposed)
         self.spectrum[:] = scipy.fft.rfft(scratch, workers=thread_count()).T
 

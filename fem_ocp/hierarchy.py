@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from .options import amg_options, default_options
 from .sparse import LocalRows, map_distinct
 
-#: A level of at most this many rows is solved directly.
-DENSE_ROWS = 40
+# Coarsening stops at this many rows.
+FEWEST_ROWS = 3
 
 
 @dataclass
@@ -22,30 +22,27 @@ class Grid:
 
 
 class Hierarchy:
-    """The levels, finest first, on which BoomerAMG would solve with `coarsened`.
+    """The levels, finest first, that the interpolations `steps` make of the blocks' matrices."""
 
-    Options under `prefix` reach PETSc's ``hmg``, whose ``hmg_inner_`` PC does the coarsening.
-    """
-
-    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, coarsened: PETSc.Mat, prefix: str) -> None:
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, steps: list[PETSc.Mat]) -> None:
         self.grids = [Grid(rows)]
-        matrices = {name: matrix for name, matrix in matrices.items() if not name.endswith("_mass")}
-        with PETSc.Log.Event("OCPHierarchy"):
-            for interpolation in _interpolations(coarsened, prefix):
-                matrices = map_distinct(partial(_galerkin, interpolation), matrices)
-                self.grids[-1].interpolation = LocalRows({"weights": interpolation})
-                self.grids.append(Grid(LocalRows(matrices)))
+        for interpolation in steps:
+            matrices = map_distinct(partial(_galerkin, interpolation), matrices)
+            self.grids[-1].interpolation = LocalRows({"weights": interpolation})
+            self.grids.append(Grid(LocalRows(matrices)))
 
 
 def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.ptap(interpolation)
 
 
-def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
-    if matrix.getSize()[0] <= DENSE_ROWS:
+def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    """Return BoomerAMG's interpolations, finest first. PETSc's ``hmg``, under `prefix`, hands them over."""
+    if matrix.getSize()[0] <= FEWEST_ROWS:
         return []
     # Only the interpolations are wanted, so PETSc's smoothers are the cheapest to set up.
     defaults = amg_options("hmg_inner_") | {
+        "hmg_inner_pc_hypre_boomeramg_max_coarse_size": FEWEST_ROWS,
         "mg_levels_ksp_type": "preonly",
         "mg_levels_pc_type": "none",
         "mg_coarse_pc_type": "none",
@@ -59,4 +56,4 @@ def _interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
         pc.setUp()
     found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
     pc.destroy()
-    return [step for step in found if step.getSize()[0] > DENSE_ROWS and step.getSize()[1] > 0]
+    return [step for step in found if step.getSize()[1] > 0]

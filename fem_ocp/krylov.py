@@ -32,7 +32,7 @@ def default_parameters(plain: bool, chosen: Mapping[str, Any]) -> dict[str, Any]
     # The paper's problem loses little by restarting often, and short cycles save memory and time.
     short_cycle = 4 if "PRESB" in str(chosen.get("pc_python_type")) else 5
     return {
-        "ksp_gmres_restart": short_cycle if plain else 60,
+        "ksp_gmres_restart": short_cycle if plain else 100,
         "ksp_type": "fgmres",
         "ksp_rtol": DEFAULT_RTOL,
         "ksp_atol": 0,
@@ -54,6 +54,7 @@ class SolverOptions:
         given = petsctools.flatten_parameters(dict(parameters or {}))
         self.manager = petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
         self.prefix = self.manager.options_prefix
+        self.elliptic_prefix = self.prefix + "elliptic_"
         # Without a prefix, the database also holds options that are meant for others.
         self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
         self.has_tolerance = "ksp_rtol" in self.given or "ksp_atol" in self.given
@@ -113,6 +114,7 @@ class KrylovSolver:
         if self.ksp.getType() == "fgmres" and options.prefix + "ksp_convergence_test" not in PETSc.Options():
             self.ksp.addConvergenceTest(self._history.stall_test)
         self._matrix: PETSc.Mat | None = None
+        self.system: AllAtOnceMatrix
 
     @property
     def vectors(self) -> int:
@@ -123,18 +125,32 @@ class KrylovSolver:
 
     @property
     def residuals(self) -> np.ndarray:
-        """The residual norms since `start`."""
+        """The residual norms since `counting` began."""
         return np.array(self._history.norms or [0.0])
 
-    @contextmanager
-    def start(self, system: AllAtOnceMatrix) -> Iterator[None]:
-        """Count iterations anew and show their progress, for one or more linear solves with `system`."""
-        if self._matrix is None or self._matrix.getPythonContext() is not system:
+    def attach(self, system: AllAtOnceMatrix) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Turn to `system`, and return vectors for its right-hand side and solution."""
+        if self._matrix is None or self.system is not system:
+            resized = self._matrix is None or self.system.layout.sizes != system.layout.sizes
+            if system.comm.allreduce(resized, op=MPI.LOR):
+                if self._matrix is not None:
+                    self.ksp.reset()
+                    self.ksp.setFromOptions()
+                self._b_and_x = system.layout.vector(), system.layout.vector()
             self.system, self._matrix = system, system.as_petsc()
             self.ksp.setOperators(self._matrix)
+        return self._b_and_x
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Count iterations anew and show their progress, over one or more linear solves."""
         self.iterations, self._history.norms = 0, []
         with progress("Solving") as self._history.report:
             yield
+
+    def record(self, norm: float) -> None:
+        """Replace the latest residual norm, by that of the nonlinear system which the iterations served."""
+        self._history.norms[self.iterations :] = [norm]
 
     def iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, from_x: bool, most: int | None = None) -> bool:
         """Iterate to a relative residual, from x or from zero, and return whether it was reached."""
@@ -175,8 +191,8 @@ class KrylovSolver:
     def _is_at_rounding_level(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         return residual(self._matrix, b, x, self.system.scratch) <= SLACK * self.system.rounding_error(x) < b.norm()
 
-    def estimated_error(self, r: PETSc.Vec, x: PETSc.Vec) -> float:
-        """Estimate the error of x, relative to the smaller of its two fields, from its residual, which is overwritten.
+    def estimated_error(self, r: PETSc.Vec, x: PETSc.Vec, control: float = 0) -> float:
+        """Estimate the error of x, relative to the smallest of its fields and any `control`, from its residual, which is overwritten.
 
         The residual does not tell: p = γu can be tiny beside √γ y, and small cells hardly count in it. The
         preconditioned residual does, since the preconditioned matrix is near the identity.
@@ -184,7 +200,7 @@ class KrylovSolver:
         if not self._is_ours():
             return 0.0
         self.ksp.getPC().getPythonContext().apply(self.ksp.getPC(), r, r)
-        error, smaller = r.norm(PETSc.NormType.INFINITY), self.system.field_sizes(x).min()
+        error, smaller = r.norm(PETSc.NormType.INFINITY), min(*self.system.field_sizes(x), control or math.inf)
         return float(error / smaller) if smaller else math.inf if error else 0.0
 
     def failure(self, b: PETSc.Vec, x: PETSc.Vec) -> ConvergenceError:

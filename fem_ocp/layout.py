@@ -18,12 +18,13 @@ from .compiled import aligned_zeros
 
 
 class Layout:
-    """Vectors with `rows` local rows of two fields at `levels` time levels."""
+    """Vectors with `rows` local rows of two fields at `levels` time levels, then a border of one per row."""
 
-    def __init__(self, rows: int, levels: int, comm: PETSc.Comm) -> None:
+    def __init__(self, rows: int, levels: int, comm: PETSc.Comm, bordered: bool = False) -> None:
         self.rows, self.levels, self.comm = rows, levels, comm
         self.shape = (rows, 2, levels)
-        local = 2 * rows * levels
+        self._field_entries = 2 * rows * levels
+        local = self._field_entries + bordered * rows
         self.sizes = (local, comm.tompi4py().allreduce(local))
 
     def vector(self) -> PETSc.Vec:
@@ -31,14 +32,23 @@ class Layout:
         return PETSc.Vec().createWithArray(aligned_zeros((self.sizes[0],), float), self.sizes, comm=self.comm)
 
     def read(self, vector: PETSc.Vec) -> np.ndarray:
-        """Return a read-only view of `vector`."""
-        return np.asarray(vector.getArray(readonly=True)).reshape(self.shape)
+        """Return a read-only view of the fields."""
+        return np.asarray(vector.getArray(readonly=True))[: self._field_entries].reshape(self.shape)
+
+    def read_border(self, vector: PETSc.Vec) -> np.ndarray:
+        """Return a copy of the border."""
+        return np.array(vector.getArray(readonly=True)[self._field_entries :])
+
+    def write_border(self, vector: PETSc.Vec, values: np.ndarray) -> None:
+        """Set the border."""
+        with vector as array:
+            array[self._field_entries :] = values
 
     @contextmanager
     def write(self, vector: PETSc.Vec) -> Iterator[np.ndarray]:
-        """Give a view of `vector` to change."""
+        """Give a view of the fields to change."""
         with vector as array:
-            yield array.reshape(self.shape)
+            yield array[: self._field_entries].reshape(self.shape)
 
 
 def even_ranges(count: int, parts: int) -> list[range]:

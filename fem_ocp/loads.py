@@ -77,7 +77,7 @@ class Loads:
         y⁰ on all owned nodes.
     boundary_values, targets
         The Dirichlet values and the target's snapshots, by time.
-    first_adjoint, last_state, terminal
+    first_adjoint, last_state
         The loads, on this rank's rows of the system, for the solves at the ends of time.
     """
 
@@ -150,15 +150,15 @@ class Loads:
                 report(row / len(share))
             if self.terminal_target is not None:
                 integrated = self._finite(data.integrate_target(self.terminal_target), "terminal_target")[free]
-                terminal = system.terminal * system.tau * (integrated - known(steps).target_mass)
+                terminal = integrated - known(steps).target_mass
         for by_items, array in zip((top, bottom), by_rows, strict=True):
             self.members.to_rows(by_items, array)
 
         top, bottom = by_rows
-        self.first_adjoint, self.last_state, self.terminal = top[0].copy(), bottom[-1].copy(), terminal[rows]
+        self.first_adjoint, self.last_state = top[0].copy(), bottom[-1].copy()
         levels = slice(1, self.scheme.levels + 1)
         with system.layout.write(b) as fields:
             np.multiply(top[levels].T, system.running, out=fields[:, 0])
             np.multiply(bottom[levels].T, -system.gamma**0.5, out=fields[:, 1])
-            if self.terminal_target is not None:
-                fields[:, 0] += np.outer(self.terminal, system.end)
+        if system.border:
+            system.layout.write_border(b, -(system.gamma**0.5) * terminal[rows])

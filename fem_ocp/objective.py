@@ -45,6 +45,6 @@ class Misfit:
                 totals[0] += system.running[step - 1] * self._integrate(*(loads.targets[k] for k, _ in stencil))
         if loads.terminal_target is not None and scheme.steps in share:
             self._state.dat.data_wo[:] = mine(scheme.steps)
-            totals[1] = system.terminal * self._integrate(loads.terminal_target)
+            totals[1] = system.terminal_weight / system.tau * self._integrate(loads.terminal_target)
         running, terminal = system.tau / 2 * members.across.allreduce(totals)
         return {"tracking": float(running)} | ({} if loads.terminal_target is None else {"terminal": float(terminal)})

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .hierarchy import Hierarchy
+from .elliptic import scaled
+from .hierarchy import Hierarchy, interpolations
 from .layout import Members
 from .options import options_under
 from .sparse import LocalRows, linear_combination, map_distinct
@@ -36,6 +38,7 @@ class Operators:
         self.size = matrices["capacity"].getSize()[0]
         self.members = members or Members(MPI.COMM_SELF, self.comm.tompi4py())
         self._hierarchy: tuple[object, Hierarchy] | None = None
+        self._interpolations: list[Any] = []
 
     @classmethod
     def create(
@@ -47,23 +50,31 @@ class Operators:
         members: Members | None = None,
         symmetric: bool = False,
     ) -> "Operators":
-        """Derive the transposes and the coupling. `symmetric` promises that K is."""
-        chi, coupling, coupling_transposed = None, target_mass, target_mass
-        if control_mass is not target_mass:
-            weights = _coupling_weights(target_mass, control_mass)
-            chi, coupling = weights.getArray().copy(), target_mass.copy()
-            coupling.diagonalScale(L=weights)
-            coupling_transposed = coupling.transpose(PETSc.Mat())
+        """Derive the transpose, with X = I. `symmetric` promises that K is."""
         matrices = {
             "capacity": capacity,
             "stiffness": stiffness,
             "stiffness_transposed": stiffness if symmetric else transposed(stiffness),
             "target_mass": target_mass,
             "control_mass": control_mass,
-            "coupling": coupling,
-            "coupling_transposed": coupling_transposed,
+            "coupling": target_mass,
+            "coupling_transposed": target_mass,
         }
-        return cls(matrices, chi, members)
+        return cls(matrices, None, members)
+
+    def with_chi(self, chi: np.ndarray) -> "Operators":
+        """Return these operators with another coupling. They share their coarsening."""
+        target_mass = self.matrices["target_mass"]
+        coupling = {"coupling": scaled(target_mass, chi, None), "coupling_transposed": scaled(target_mass, None, chi)}
+        operators = Operators(self.matrices | coupling, chi, self.members)
+        operators._interpolations = self._interpolations
+        return operators
+
+    @property
+    def symmetric_stiffness(self) -> list[tuple[float, PETSc.Mat]]:
+        """The terms of (K + Kᵀ)/2."""
+        stiffness, transpose = self.matrices["stiffness"], self.matrices["stiffness_transposed"]
+        return [(1.0, stiffness)] if stiffness is transpose else [(0.5, stiffness), (0.5, transpose)]
 
     @property
     def symmetric(self) -> bool:
@@ -85,16 +96,17 @@ class Operators:
         chi = None if self.chi is None else self.chi[self.members.share(len(self.chi))]
         return Operators(map_distinct(self.members.spread, self.matrices), chi)
 
-    def hierarchy(self, final_time: float, prefix: str) -> Hierarchy:
-        """Return the multigrid hierarchy, which serves every γ and every number of steps."""
-        key = (final_time, options_under(prefix))
+    def hierarchy(self, final_time: float, prefix: str, third: str) -> Hierarchy:
+        """Return the multigrid hierarchy of C, K and a `third` matrix. It serves every number of steps."""
+        key = (final_time, options_under(prefix), third)
         if self._hierarchy is None or self._hierarchy[0] != key:
-            self._hierarchy = None
-            # No mode that matters decays more slowly than 1/T.
-            terms = [(1.0, self.matrices["stiffness"]), (1 / final_time, self.matrices["capacity"])]
-            if self.matrices["stiffness_transposed"] is not self.matrices["stiffness"]:
-                terms.append((1.0, self.matrices["stiffness_transposed"]))
-            self._hierarchy = key, Hierarchy(self.matrices, self.rows, linear_combination(*terms), prefix)
+            with PETSc.Log.Event("OCPHierarchy"):
+                if not self._interpolations or self._interpolations[0] != key:
+                    # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
+                    coarsened = linear_combination(*self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"]))
+                    self._interpolations[:] = key, interpolations(coarsened, prefix)
+                wanted = {name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))}
+                self._hierarchy = key, Hierarchy(wanted, self.rows, self._interpolations[1])
         return self._hierarchy[1]
 
 
@@ -108,12 +120,3 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
         entries[:] = 1 / np.where(entries == 0, 1, abs(entries))
     skew.diagonalScale(L=scale)
     return matrix if skew.norm(PETSc.NormType.INFINITY) <= 1e-13 else transpose
-
-
-def _coupling_weights(target_mass: PETSc.Mat, control_mass: PETSc.Mat) -> PETSc.Vec:
-    """Return the diagonal X with X Mt X ≈ Mc where the target and the control overlap, and zero elsewhere."""
-    weights = target_mass.getDiagonal()
-    control = control_mass.getDiagonal().getArray()
-    with weights as target:
-        target[:] = np.sqrt(control / np.where(target > 0, target, np.inf))
-    return weights

@@ -1,6 +1,7 @@
 """The preconditioners for the all-at-once system: two time solves each."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import petsctools
@@ -11,6 +12,7 @@ from .blocks import Pencil, TimeSolver
 from .system import AllAtOnceMatrix
 from .time_solvers import Settings
 from .true_residual import TrueResidualGuard
+from .waveform import WaveformSolver
 
 petsctools.add_citation(
     "HonFungLin",
@@ -90,19 +92,34 @@ class TimeSolvePC(petsctools.PCBase):
         """Make what `_solve` needs in the solver's precision."""
 
     @abstractmethod
-    def _solve(self, residual: dict, scale: float, u: np.ndarray, v: np.ndarray) -> tuple[tuple[int, ...], np.ndarray | None]:
-        """Fill u and v from `scale` times the residual, and return the weights with which fields.c combines them."""
+    def _apply(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        """Precondition x into y, which may be x. The time solves work on x / size."""
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Precondition x into y."""
-        layout, solver = self.system.layout, self.solver
         # Single precision needs a residual of size one. A KSP has just taken this norm, so it is cached.
-        size = (x.norm() if solver.kernels.dtype == np.float32 else 0) or 1.0
-        u, v = self._work
-        weights, chi = self._solve({"residual": layout.read(x), "levels": layout.levels}, 1 / size, u, v)
+        self._apply(x, (x.norm() if self.solver.kernels.dtype == np.float32 else 0) or 1.0, y)
+
+    def _source(self, x: PETSc.Vec, **members: Any) -> compiled.Source:
+        layout = self.system.layout
+        return compiled.Source(residual=layout.read(x), levels=layout.levels, width=self.solver.width, **members)
+
+    def _combine(self, factors: tuple[int, ...], size: float, y: PETSc.Vec, weights: compiled.Weights | None = None) -> None:
+        """Set y's fields to (f₀u + f₁Xv, f₂u + f₃v), for the two work arrays u and v."""
+        layout, solver = self.system.layout, self.solver
         with PETSc.Log.Event("OCPCombine"), layout.write(y) as result:
-            arguments = size * self.pencil.unit * np.array(weights), chi, u, v, solver.width, layout.levels, result
-            solver.kernels.over_rows("combine", layout.rows, 2 * layout.levels, *arguments)
+            arguments = size * self.pencil.unit * np.array(factors), weights, *self._work, solver.width, layout.levels
+            solver.kernels.over_rows("combine", layout.rows, 2 * layout.levels, *arguments, result)
+
+    def _solve_border(self, x: PETSc.Vec, size: float, state: np.ndarray, sign: int, y: PETSc.Vec) -> dict[str, Any]:
+        """Set y's border from the forward solve's `sign` · `state`, and return its term in the backward solve."""
+        system, layout = self.system, self.system.layout
+        if system.border is None:
+            return {}
+        final = (state[:, : layout.levels] @ system.end.astype(state.dtype)).astype(float)
+        q = system.border.solve_schur(layout.read_border(x) + system.border.load(sign * size * self.pencil.unit * final))
+        layout.write_border(y, q)
+        return {"end": system.end, "border": system.border.load(q / size)}
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the options and the solvers."""
@@ -135,36 +152,46 @@ class RBDPC(TimeSolvePC):
 
     prefix = "rbd_"
 
-    def _solve(self, residual: dict, scale: float, u: np.ndarray, v: np.ndarray) -> tuple[tuple[int, ...], np.ndarray | None]:
-        self.solver.solve(compiled.Source(**residual, top=scale), u, transposed=True)
-        self.solver.solve(compiled.Source(**residual, bottom=scale), v, transposed=False)
-        return (1, -1, 1, 1), None
+    def _apply(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        u, v = self._work
+        self.solver.solve(self._source(x, bottom=1 / size), v, transposed=False)
+        self.solver.solve(self._source(x, top=1 / size, **self._solve_border(x, size, v, -1, y)), u, transposed=True)
+        self._combine((1, -1, 1, 1), size, y)
 
 
 class PRESBPC(TimeSolvePC):
     """The ε-circulant preconditioned square block method: about half of RBD's iterations, at the same cost each.
 
-    With S = (𝒯_ε + αχMt)⁻¹ it maps a residual (a, b) to (h + χp, p), where h = S(χa − b) and p = Sᵀ(a − αMt h).
-    χ is 1 unless the target and the control lie in different places. It has `RBDPC`'s options, under ``presb_``.
+    With S = (𝒯_ε + αXMt)⁻¹ it maps a residual (a, b) to (h + Xp, p), where h = S(Xa − b) and p = Sᵀ(a − αMt h).
+    The diagonal X is 1 unless there are regions or bounds. It has `RBDPC`'s options, under ``presb_``.
     """
 
     prefix = "presb_"
 
     def _prepare(self, solver: TimeSolver) -> None:
-        system, dtype = self.system, solver.kernels.dtype
-        self._target_term = {
-            "pattern": system.rows.pattern,
-            "matrix": (self.pencil.unit * system.alpha * system.rows.values["target_mass"]).astype(dtype),
-            "running": system.running.astype(dtype),
-            "end": system.end.astype(dtype),
-            "terminal": system.terminal,
-            "width": solver.width,
-        }
+        system = self.system
+        target_mass = self.pencil.unit * system.alpha * system.running.max() * system.rows.values["target_mass"]
+        self._target_term = {"pattern": system.rows.pattern, "matrix": target_mass.astype(solver.kernels.dtype)}
+        self._response: np.ndarray | None = None
 
-    def _solve(self, residual: dict, scale: float, u: np.ndarray, v: np.ndarray) -> tuple[tuple[int, ...], np.ndarray | None]:
-        chi = self.system.operators.whole.chi
-        self.solver.solve(compiled.Source(**residual, top=scale, bottom=-scale, chi=chi), u, transposed=False)
-        ghost = self.system.rows.halo.ghosts_of(u)
-        source = compiled.Source(**residual, top=scale, operand=u, ghost=ghost, **self._target_term)
-        self.solver.solve(source, v, transposed=True)
-        return (1, 1, 0, 1), chi
+    def _weights(self) -> compiled.Weights:
+        """Return X. Only the waveform solver can follow where a bounded control responds."""
+        solver, response = self.solver, self.system.response
+        if not isinstance(solver, WaveformSolver):
+            return compiled.Weights(by_row=self.system.operators.whole.chi)
+        if response is not None and response is not self._response:
+            self._response = response
+            solver.set_weights(response)
+        return compiled.Weights(by_level=solver.weights)
+
+    def _apply(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        system, weights, (h, p) = self.system, self._weights(), self._work
+        self.solver.solve(self._source(x, top=1 / size, bottom=-1 / size, weights=weights), h, transposed=False)
+        terms = self._target_term | self._solve_border(x, size, h, 1, y)
+        ghost = system.rows.halo.ghosts_of(h)
+        self.solver.solve(self._source(x, top=1 / size, operand=h, ghost=ghost, **terms), p, transposed=True)
+        self._combine((1, 1, 0, 1), size, y, weights)
+        if system.border:
+            # The border's solve has already allowed for what p does to the last state.
+            with system.layout.write(y) as fields:
+                fields[:, 0, -1] = size * self.pencil.unit * h[:, system.layout.levels - 1].astype(float)

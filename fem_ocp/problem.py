@@ -1,6 +1,7 @@
 """The entry point: a control problem in UFL."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from pyadjoint import stop_annotating
 
 from . import arguments
 from .assembly import Model, SpatialMatrices
+from .bounds import Bounds
 from .constraints import Constraint, Control, Unconstrained
-from .ends import EllipticSolvers, EndSolves
+from .ends import EndSolves
 from .krylov import KrylovSolver, SolverOptions
 from .loads import Data, Loads
 from .memory import require_memory
@@ -115,17 +117,19 @@ class ControlProblem:
         given |= dict(initial_state=initial_state, terminal_target=terminal_target)
         self._data = Data(self._model, self._scheme.steps, given)
         self._misfit = Misfit(self._model)
-        self._constraint: Constraint = Unconstrained()
+        self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
         self._is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
 
         self._matrices: SpatialMatrices | None = None
         self._system: AllAtOnceMatrix | None = None
+        self._system_key: tuple[Any, ...] = ()
         self._krylov: KrylovSolver | None = None
-        self._elliptic: EllipticSolvers | None = None
-        self._vectors: tuple[PETSc.Vec, ...] = ()
+        self._ends: EndSolves | None = None
         self._watch = Stopwatch()
         with stop_annotating(), self._watch.phase("matrices"):
-            self._current_matrices()
+            matrices = self._current_matrices()
+            if isinstance(self._constraint, Bounds):
+                self._constraint.nodal_bounds(matrices)
 
     def _read_numbers(self) -> tuple[float, float, float]:
         gamma, final_time, weight = self._numbers
@@ -138,17 +142,16 @@ class ControlProblem:
     def _current_matrices(self) -> SpatialMatrices:
         fixed = self._data.fixed_nodes(1, self._read_numbers()[1] / self._scheme.steps)
         if self._matrices is None or not self._matrices.is_current(fixed):
-            if self._matrices is not None and not self._matrices.has_nodes(fixed):
-                self._krylov, self._vectors = None, ()
             self._matrices = SpatialMatrices(self._model, fixed, self._members)
         return self._matrices
 
-    def _current_system(self, matrices: SpatialMatrices) -> AllAtOnceMatrix:
-        numbers = gamma, final_time, weight = self._read_numbers()
-        if self._system is None or self._system.operators is not matrices.operators or numbers != self._system_numbers:
-            running = float(self._data.has_target)
-            self._system = self._constraint.system_type(matrices.operators, self._scheme, gamma, final_time, running, weight)
-            self._system_numbers: tuple[float, float, float] = numbers
+    def _current_system(self, matrices: SpatialMatrices, krylov: KrylovSolver) -> AllAtOnceMatrix:
+        gamma, final_time, weight = self._read_numbers()
+        key = (matrices, gamma, final_time, weight, krylov)
+        if self._system is None or key != self._system_key:
+            self._system, self._system_key = self._constraint.system_type(
+                matrices.operators, self._scheme, gamma, final_time, self._data.has_target, weight, krylov.options.elliptic_prefix
+            ), key
         return self._system
 
     def solve(
@@ -188,7 +191,7 @@ class ControlProblem:
             krylov, self._krylov = self._krylov, None
             is_new = krylov is None or krylov.options.key != options.key
             if krylov is None or is_new:
-                self._elliptic = None
+                self._ends = None
                 krylov = KrylovSolver(options, self._members.whole)
                 vectors = krylov.vectors + self._constraint.extra_vectors
                 require_memory(self._members.whole, matrices.operators.size, self._scheme.levels, vectors)
@@ -200,15 +203,15 @@ class ControlProblem:
 
     def _solve(self, matrices: SpatialMatrices, krylov: KrylovSolver, guess: Solution | None, watch: Stopwatch) -> Solution:
         with watch.phase("matrices"):
-            system = self._current_system(matrices)
+            system = self._current_system(matrices, krylov)
         times = np.linspace(0, system.final_time, self._scheme.steps + 1)
         with watch.phase("data"):
-            b, x = self._vectors = self._vectors or (system.layout.vector(), system.layout.vector())
+            b, x = krylov.attach(system)
             loads = Loads(self._data, matrices, self._scheme, times)
             loads.assemble(system, b)
             if guess is not None:
-                self._load_guess(guess, matrices, system, x)
-        with watch.phase("iterations"), krylov.start(system):
+                self._load_guess(guess, matrices, system, b, x)
+        with watch.phase("iterations"), krylov.counting():
             control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
         with watch.phase("results"):
             state, adjoint = self._recover(system, loads, control, x, krylov)
@@ -218,7 +221,7 @@ class ControlProblem:
             fields: dict[str, Callable[[int], np.ndarray]] = {
                 "state": state,
                 "adjoint": adjoint,
-                "control": control.values(adjoint),
+                "control": partial(control.values, adjoint),
                 "target": lambda step: interpolate(target_values[step]),
             }
             series = {name: TimeSeries(name, self._model.V, len(times), self._members, f) for name, f in fields.items()}
@@ -237,7 +240,7 @@ class ControlProblem:
         if guess._members.count != self._members.count:
             raise ValueError("initial_guess was made with another ensemble; give a solution on this problem's.")
 
-    def _load_guess(self, guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatrix, x: PETSc.Vec) -> None:
+    def _load_guess(self, guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatrix, b: PETSc.Vec, x: PETSc.Vec) -> None:
         by_rows = np.empty((len(guess.times), system.layout.rows))
         by_times = self._members.room(by_rows, len(matrices.free))
         with system.layout.write(x) as fields:
@@ -249,15 +252,20 @@ class ControlProblem:
                     by_rows[0] = 0
                     by_rows *= system.gamma**0.5
                 fields[:, field] = self._scheme.to_levels(by_rows).T
+        if system.border:
+            reached = system.border.load(system.layout.read(x)[:, 0] @ system.end)
+            system.layout.write_border(x, system.border.solve_diagonal_block(system.layout.read_border(b) + reached))
 
     def _recover(
         self, system: AllAtOnceMatrix, loads: Loads, control: Control, x: PETSc.Vec, krylov: KrylovSolver
     ) -> tuple[Callable[[int], np.ndarray], Callable[[int], np.ndarray]]:
         """Return the functions from a time to the state's and the adjoint's owned entries."""
-        if self._elliptic is None or self._elliptic.key != (system.operators, system.tau):
-            self._elliptic = EllipticSolvers(system, krylov.options.prefix, krylov.rtol)
-        last_load = loads.last_state + system.tau * control.last_load
-        ends = EndSolves(self._elliptic, system.terminal * system.tau, loads.first_adjoint, last_load, loads.terminal)
+        if self._ends is None or self._ends.key != (loads.matrices.operators, system.tau):
+            self._ends = EndSolves(loads.matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
+        ends = self._ends
+        ends.first_adjoint_load = loads.first_adjoint
+        ends.last_state_load = loads.last_state + system.tau * control.last_load
+        ends.terminal_load = -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
         fields, levels = system.layout.read(x), slice(1, self._scheme.levels + 1)
         state, adjoint = by_rows = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
         state[0] = 0

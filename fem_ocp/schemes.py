@@ -6,7 +6,6 @@ scheme has the same matrix, but for its time difference D. Arrays here have time
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -21,7 +20,7 @@ class Ends(Protocol):
     def first_adjoint(self, after: np.ndarray) -> np.ndarray:
         """Return p⁰ from p¹, by a backward Euler step."""
 
-    def terminal_adjoint(self, last_state: np.ndarray) -> np.ndarray:
+    def terminal_adjoint(self) -> np.ndarray:
         """Return the p with Cp = weight · ∫(terminal_target − yᴺ)v."""
 
 
@@ -64,8 +63,12 @@ class Scheme(ABC):
         """Turn the levels in rows 1, 2, … into the values at times 0 … N, in place. The state starts at zero."""
 
     @abstractmethod
-    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
-        """Do the same for a bounded control; `clipped_adjoint(k)` is p/γ at time k, within the bounds."""
+    def recover_control(self, control: np.ndarray) -> None:
+        """Do the same for a bounded control, but for the times that J leaves out."""
+
+    def times_left_out(self) -> list[int]:
+        """Return the times at which J does not depend on the control."""
+        return []
 
 
 class BackwardEuler(Scheme):
@@ -89,9 +92,11 @@ class BackwardEuler(Scheme):
             state[-1], adjoint[-1] = ends.last_state(state[-2]), 0
         adjoint[0] = ends.first_adjoint(adjoint[1])
 
-    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
-        for time in (0, *range(self.levels + 1, self.steps + 1)):
-            control[time] = clipped_adjoint(time)
+    def recover_control(self, control: np.ndarray) -> None:
+        """The levels are the values."""
+
+    def times_left_out(self) -> list[int]:
+        return [0] if self.terminal else [0, self.steps]
 
 
 class CrankNicolson(Scheme):
@@ -106,12 +111,12 @@ class CrankNicolson(Scheme):
     def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
         for k in range(1, self.steps + 1):
             state[k] = 2 * state[k] - state[k - 1]
-        later = ends.terminal_adjoint(state[-1]) if self.terminal else np.zeros_like(state[-1])
+        later = ends.terminal_adjoint()
         for k in range(self.steps, 0, -1):
             adjoint[k], later = later, 2 * adjoint[k] - later
         adjoint[0] = later
 
-    def recover_control(self, control: np.ndarray, clipped_adjoint: Callable[[int], np.ndarray]) -> None:
+    def recover_control(self, control: np.ndarray) -> None:
         control[0] = control[1]
         for k in range(1, self.steps):
             control[k] = (control[k] + control[k + 1]) / 2

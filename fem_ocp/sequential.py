@@ -46,7 +46,7 @@ class SequentialSolver:
     def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool) -> None:
         """Set `out` to S, or Sᵀ, times `source`."""
         stiffness, ksp = self._steppers[transposed]
-        self.kernels.over_rows("evaluate", len(out), self.width, source, out, self.width)
+        self.kernels.over_rows("evaluate", len(out), self.width, source, out)
         levels = out.T.copy()
         start, rhs, change = (stiffness.createVecRight() for _ in range(3))
         with PETSc.Log.Event("OCPBlocks"):

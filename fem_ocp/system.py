@@ -10,20 +10,27 @@ from petsc4py import PETSc
 
 from . import compiled
 from .collective import raised_everywhere
+from .coupling import coupled
 from .layout import Layout
 from .operators import Operators, transposed
 from .scalars import positive_number, require_real_petsc, whole_steps
 from .schemes import BackwardEuler, Scheme
+from .terminal import TerminalBorder
 
 
 class AllAtOnceMatrix:
     """The Python context of the matrix
 
         [ α W⊗Mt    𝒯ᵀ   ]      𝒯 = D⊗C + τ I⊗K,  α = τ/√γ,
-        [  −𝒯     α I⊗Mc ]      W = diag(running) + terminal · end endᵀ,
+        [  −𝒯     α I⊗Mc ]      W = diag(running),
 
-    whose unknowns are the levels of √γ y and of p. D, `running` and `end` are the scheme's.
+    whose unknowns are the levels of √γ y and of p. D and `running` are the scheme's. A terminal target adds a
+    `TerminalBorder`. `prefix` is that of the options for solves in space alone.
     """
+
+    is_bounded = False
+    #: With bounds, how strongly the control responds to the adjoint at each row and level.
+    response: np.ndarray | None = None
 
     def __init__(
         self,
@@ -31,16 +38,18 @@ class AllAtOnceMatrix:
         scheme: Scheme,
         gamma: float,
         final_time: float,
-        running_weight: float = 1.0,
+        running: bool = True,
         terminal_weight: float = 0.0,
+        prefix: str = "elliptic_",
     ) -> None:
-        self.operators, self.scheme, self.gamma, self.final_time = operators, scheme, gamma, final_time
+        self.scheme, self.gamma, self.final_time, self.terminal_weight = scheme, gamma, final_time, terminal_weight
+        self.operators = operators = coupled(operators, gamma, final_time, running, prefix)
         self.tau = final_time / scheme.steps
         self.alpha = self.tau / gamma**0.5
-        self.running, self.end = running_weight * scheme.running_weights(), scheme.end_weights()
-        self.terminal = terminal_weight / self.tau
+        self.running, self.end = running * scheme.running_weights(), scheme.end_weights()
+        self.border = TerminalBorder(operators, scheme, gamma, final_time, terminal_weight, prefix) if terminal_weight else None
         self.rows = operators.whole.rows
-        self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm)
+        self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, bordered=self.border is not None)
         self.comm = self.rows.comm.tompi4py()
         self.kernels = compiled.Kernels(np.float64, self.comm)
 
@@ -60,12 +69,13 @@ class AllAtOnceMatrix:
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        with PETSc.Log.Event("OCPProduct"), self.layout.write(y) as result:
-            self.multiply(self.layout.read(x), result, self.alpha)
+        with PETSc.Log.Event("OCPProduct"):
+            self.multiply(x, y, self.alpha)
 
-    def multiply(self, fields: np.ndarray, result: np.ndarray, control_weight: float) -> None:
-        """Multiply arrays, with `control_weight` for the α beside Mc."""
-        values = self.rows.values
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec, control_weight: float) -> None:
+        """Do the same with `control_weight` for the α beside Mc."""
+        values, fields, q = self.rows.values, self.layout.read(x), self.layout.read_border(x)
+        border = self.border.load(q) if self.border else None
         system = compiled.System(
             pattern=self.rows.pattern,
             state=(values["capacity"], values["stiffness"], values["target_mass"]),
@@ -77,10 +87,13 @@ class AllAtOnceMatrix:
             tau=self.tau,
             target_weight=self.alpha,
             control_weight=control_weight,
-            terminal=self.terminal,
+            border=border,
         )
         ghost = self.rows.halo.ghosts_of(fields)
-        self.kernels.over_rows("multiply", self.layout.rows, 2 * self.layout.levels, system, fields, ghost, result)
+        with self.layout.write(y) as result:
+            self.kernels.over_rows("multiply", self.layout.rows, 2 * self.layout.levels, system, fields, ghost, result)
+        if self.border:
+            self.layout.write_border(y, self.border.diagonal_block(q) - border)
 
     def field_sizes(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude in each of the two fields."""
@@ -89,13 +102,20 @@ class AllAtOnceMatrix:
         self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
         return np.asarray(largest)
 
+    def state_energy(self, x: PETSc.Vec) -> float:
+        """Return xᵀAx without the control's term."""
+        fields, q = self.layout.read(x), self.layout.read_border(x)
+        product = self.rows.multiply(self.kernels, self.rows.values["target_mass"], fields)
+        energy = self.alpha * np.einsum("ik,ik->k", product, fields[:, 0]) @ self.running
+        return float(self.comm.allreduce(energy + (q @ self.border.diagonal_block(q) if self.border else 0)))
+
     def rounding_error(self, x: PETSc.Vec) -> float:
         """Estimate the residual norm that rounding alone leaves at x, and that no solver can go below."""
         values, fields = self.rows.values, self.layout.read(x)
         entries = (
             2 * abs(values["capacity"]) / self.scheme.theta * (1 if self.scheme.theta == 1 else self.layout.levels**0.5)
             + self.tau * abs(values["stiffness"])
-            + self.alpha * ((1 + self.terminal) * abs(values["target_mass"]) + abs(values["control_mass"]))
+            + self.alpha * (abs(values["target_mass"]) + abs(values["control_mass"]))
         )
         local = self.rows.row_sums(entries) ** 2 @ np.einsum("ifk,ifk->i", fields, fields)
         return float(np.finfo(float).eps * np.sqrt(self.comm.allreduce(local)))

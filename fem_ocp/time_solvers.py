@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from . import compiled
 from .batched import BatchedBlocks
@@ -15,6 +16,7 @@ from .ksp_blocks import KSPBlocks
 from .options import options_under, read_choice, read_number
 from .sequential import SequentialSolver
 from .system import AllAtOnceMatrix
+from .waveform import WaveformSolver
 
 # Single precision is used while the bound on its rounding error stays below this. The bound is pessimistic:
 # iterations begin to grow at some hundreds.
@@ -28,6 +30,7 @@ class Settings:
     prefix: str
     epsilon: float | None
     time: str
+    time_is_chosen: bool
     blocks: str
     sweeps: int
     precision: str
@@ -48,6 +51,7 @@ class Settings:
             prefix=prefix,
             epsilon=read_number(prefix + "epsilon", lambda v: 0 < v <= 1, "a number above 0 and at most 1"),
             time=time,
+            time_is_chosen=prefix + "time" in PETSc.Options(),
             blocks=blocks,
             sweeps=int(sweeps or 2),
             precision=read_choice(prefix + "precision", ("auto", "single", "double")),
@@ -71,7 +75,10 @@ class Settings:
             self.precision == "auto" and not linear and _single_rounding(system, epsilon) < LARGEST_ROUNDING
         )
         kernels = compiled.Kernels(np.float32, system.comm) if single else system.kernels
-        hierarchy = system.operators.hierarchy(system.final_time, self.prefix + "amg_")
+        if system.is_bounded and not self.time_is_chosen:
+            hierarchy = system.operators.whole.hierarchy(system.final_time, self.prefix + "amg_", "target_mass")
+            return WaveformSolver(pencil, hierarchy, kernels, layout.levels, system.scheme.theta, self.sweeps)
+        hierarchy = system.operators.hierarchy(system.final_time, self.prefix + "amg_", "coupling")
         lanes = LaneTransform(kernels, layout.rows, layout.levels, epsilon)
         return CirculantSolver(pencil, system.scheme, lanes, partial(BatchedBlocks, pencil, hierarchy, kernels, self.sweeps))
 

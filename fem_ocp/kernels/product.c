@@ -1,7 +1,8 @@
 /* The all-at-once matrix times a vector (y, p), stored as (row, field, level):
        top    = alpha (W x Mt) y + (D' x C + tau I x K') p
        bottom = alpha (I x Mc) p - (D  x C + tau I x K ) y
-   D is the time difference of the theta-method, and W = diag(running) + terminal end end'. */
+   D is the time difference of the theta-method, and W = diag(running). With a border, top gains end x border, and
+   border is replaced by (end' x Mt) y. */
 #include "lanes.h"
 
 typedef struct {
@@ -9,8 +10,9 @@ typedef struct {
   const REAL *state[3];   /* C, K, Mt */
   const REAL *adjoint[3]; /* C, K', Mc */
   const REAL *running, *end;
+  REAL *border; /* or NULL */
   ptrdiff_t levels;
-  double theta, tau, target_weight, control_weight, terminal;
+  double theta, tau, target_weight, control_weight;
 } System;
 
 /* out = D z for direction 1, and D' z for direction -1. */
@@ -48,10 +50,11 @@ INLINE void multiply_rows(const System *s, int count, const REAL *x, const REAL 
     for (ptrdiff_t k = 0; k < n; k++) top[k] = target_weight * s->running[k] * y[2][k] + difference[k] + tau * p[1][k];
     time_difference(y[0], n, s->theta, 1, difference);
     for (ptrdiff_t k = 0; k < n; k++) bottom[k] = control_weight * p[2][k] - difference[k] - tau * y[1][k];
-    if (s->terminal != 0) {
+    if (s->border) {
       REAL final = 0;
       for (ptrdiff_t k = 0; k < n; k++) final += s->end[k] * y[2][k];
-      for (ptrdiff_t k = 0; k < n; k++) top[k] += target_weight * s->terminal * final * s->end[k];
+      for (ptrdiff_t k = 0; k < n; k++) top[k] += s->border[i] * s->end[k];
+      s->border[i] = final;
     }
   }
   free(scratch);
@@ -64,11 +67,15 @@ void multiply(const System *s, const REAL *x, const REAL *ghost, REAL *result, p
     multiply_rows(s, 3, x, ghost, result, begin, end);
 }
 
-/* out = matrix x, for `levels` entries of rows that are `width` apart. */
-void multiply_levels(const Pattern *pattern, const REAL *values, const REAL *x, const REAL *ghost, ptrdiff_t width,
-                     ptrdiff_t offset, ptrdiff_t levels, REAL *out, ptrdiff_t begin, ptrdiff_t end) {
+/* out += matrix x, for `levels` entries of rows that are `width` and `out_width` apart. */
+void add_product(const Pattern *pattern, const REAL *values, const REAL *x, const REAL *ghost, ptrdiff_t width,
+                 ptrdiff_t offset, ptrdiff_t levels, REAL *out, ptrdiff_t out_width, ptrdiff_t begin, ptrdiff_t end) {
+  REAL *product = aligned_zeros(levels * sizeof(REAL));
   for (ptrdiff_t i = begin; i < end; i++) {
-    REAL *const row[1] = {out + i * levels};
-    row_products(pattern, i, 1, &values, x + offset, ghost + offset, width, levels, row);
+    REAL *restrict row = out + i * out_width;
+    prefetch(row + 2 * out_width, levels * sizeof(REAL));
+    row_products(pattern, i, 1, &values, x + offset, ghost + offset, width, levels, &product);
+    for (ptrdiff_t k = 0; k < levels; k++) row[k] += product[k];
   }
+  free(product);
 }
