@@ -60,10 +60,7 @@ class Projection:
     def move_to(self, v: np.ndarray, rtol: float) -> None:
         """Project v, starting from the last projection, to an accuracy relative to w."""
         space, difference = self.space, self.difference
-        # Where a bound held, w stays; elsewhere its distance from v does.
-        np.subtract(self.v, v, out=self._work)
-        self._work *= ~self.inactive
-        difference += self._work
+        difference += self._held_change(v)
         self.v = v
         changes: list[float] = []
         while len(changes) < MOST_SWEEPS:
@@ -80,6 +77,24 @@ class Projection:
             log_rate = math.log(changes[-1] / changes[2]) / (len(changes) - 3)
             self._derivative_sweeps = min(30, max(2, round(math.log(DERIVATIVE_ACCURACY) / log_rate)))
 
+    def move_linearly_to(self, v: np.ndarray) -> None:
+        """Go to v as if the same bounds held there."""
+        self.difference += self._complete(self._held_change(v), 2 * self._derivative_sweeps)
+        self.v = v
+
+    def _held_change(self, v: np.ndarray) -> np.ndarray:
+        """Return the change of `difference` that keeps w where a bound holds, and is zero elsewhere."""
+        change = np.subtract(self.v, v, out=self._work)
+        change *= ~self.inactive
+        return change
+
+    def _complete(self, change: np.ndarray, sweeps: int) -> np.ndarray:
+        """Fill in a change of `difference` where no bound holds."""
+        for _ in range(sweeps):
+            ghost = self.space.mass.halo.ghosts_of(change)
+            self.kernels.call("project_linearly", *self._matrix, change, ghost, change.shape[1], self.inactive)
+        return change
+
     def _largest(self, values: np.ndarray) -> float:
         return float(self.space.comm.allreduce(max(values.max(initial=0), -values.min(initial=0)), op=MPI.MAX))
 
@@ -89,6 +104,4 @@ class Projection:
         ghost = space.from_free.halo.ghosts_of(fields)
         arguments = space.from_free.pattern, fields, ghost, d.shape[1], self.inactive, d
         self.kernels.over_rows("hold_active", len(d), d.shape[1], *arguments)
-        for _ in range(self._derivative_sweeps):
-            self.kernels.call("project_linearly", *self._matrix, d, space.mass.halo.ghosts_of(d), d.shape[1], self.inactive)
-        return d
+        return self._complete(d, self._derivative_sweeps)
