@@ -1,0 +1,100 @@
+"""Bounds on the control, against SciPy's bounded least squares."""
+
+import cases
+import numpy as np
+import pytest
+from firedrake import *
+from problems import DISC, PLATE, PRESB, TOP, assert_same_fields, difference, general, nodal, solved, unstructured
+from reference import Reference
+
+import fem_ocp
+
+
+def variations():
+    V = general()["V"]
+    x, u, v = SpatialCoordinate(V.mesh()), TrialFunction(V), TestFunction(V)
+    return {
+        "both": {},
+        "lower": {"control_bounds": (0, None)},
+        "upper": {"control_bounds": (None, 1)},
+        "zero is out of bounds": {"control_bounds": (0.5, 3)},
+        "in space": {"control_bounds": (-3 * x[0] - 0.1, 1 + x[1])},
+        "flux": {"control_measure": ds(TOP), "control_bounds": (-1, 0.3)},
+        "terminal alone": {"terminal_target": x[0], "target": None},
+        "nearly bang-bang": {"diffusivity": 0.02, "gamma": 1e-6},
+        "degree 2": general(UnitSquareMesh(4, 4), 2, steps=4),
+        "together": {
+            "control_measure": dx(DISC),
+            "target_measure": dx(PLATE),
+            "terminal_target": x[0],
+            "capacity": 1 + x[0],
+            "form": dot(as_vector([2, 1]), grad(u)) * v * dx,
+            "control_bounds": (-6, 2),
+        },
+    }
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
+@pytest.mark.parametrize("name", variations())
+def test_the_optimum_of_an_independent_solver(name, scheme):
+    arguments = general(steps=4, control_bounds=(-2, 3)) | variations()[name] | {"scheme": scheme}
+    solution, reference = solved(arguments), Reference(**arguments)
+    control, nodes = nodal(solution.control), reference.controlled
+    assert (control >= reference.lower)[:, nodes].all() and (control <= reference.upper)[:, nodes].all()
+
+    steps, optimum = reference.step_controls(solution, averaged=scheme == "crank-nicolson"), reference.bounded_optimum()
+    paid = optimum[: reference.paid, nodes]
+    binding = np.isclose(paid, reference.lower[nodes]) | np.isclose(paid, reference.upper[nodes])
+    assert 0 < binding.mean() < 1
+    assert difference(steps[: reference.paid], optimum[: reference.paid]) < 1e-5
+    assert reference.projected_gradient(steps) < 1e-3
+    assert difference(nodal(solution.state), reference.simulate(steps)) < 1e-5
+    assert solution.objective == pytest.approx(reference.objective(optimum), rel=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-1e9, 1e9)])
+def test_bounds_that_never_bind_change_nothing(bounds):
+    assert_same_fields(solved(general(control_bounds=bounds)), solved(general()))
+
+
+def test_equal_bounds_give_a_simulation():
+    arguments = general(control_bounds=(1.5, 1.5))
+    solution = solved(arguments)
+    assert (nodal(solution.control) == 1.5).all()
+    assert difference(nodal(solution.state), Reference(**arguments).simulate(nodal(solution.control)[1:])) < 1e-5
+
+
+def test_where_the_objective_leaves_a_time_out_the_control_is_clipped():
+    solution = solved(general(control_bounds=(0.5, 3)))
+    for k in (0, -1):
+        np.testing.assert_allclose(solution.control[k].dat.data_ro, np.clip(solution.adjoint[k].dat.data_ro / 1e-3, 0.5, 3))
+
+
+@pytest.mark.parametrize("options", [{"presb_time": "circulant"}, {"presb_blocks": "ksp"}, {"presb_time": "sequential"}], ids=str)
+def test_other_time_solvers_give_the_same(options):
+    arguments = general(control_bounds=(-2, 3))
+    assert_same_fields(solved(arguments, PRESB | options), solved(arguments))
+
+
+def test_a_changed_bound_is_seen_and_a_guess_helps():
+    upper = Constant(3)
+    problem = fem_ocp.ControlProblem(**general(control_bounds=(-2, upper)))
+    first = problem.solve()
+    upper.assign(2.9)
+    cold, warm = solved(general(control_bounds=(-2, 2.9))), problem.solve(initial_guess=first)
+    assert_same_fields(warm, cold)
+    assert warm.iterations < cold.iterations
+
+
+def test_iterations_do_not_grow_with_the_mesh():
+    def iterations(refinements):
+        arguments = cases.tracking(unstructured("square", refinements), 32)
+        return solved(arguments | {"gamma": 1e-4, "diffusivity": 1, "control_bounds": (0, 20)}).iterations
+
+    coarse, fine = iterations(1), iterations(3)
+    assert fine <= min(50, 1.3 * coarse)
+
+
+def test_too_few_iterations_raise():
+    with pytest.raises(ConvergenceError, match="control_bounds"):
+        solved(general(control_bounds=(-2, 3)), {"ksp_max_it": 3})
