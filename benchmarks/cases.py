@@ -57,6 +57,14 @@ def _anisotropic(x: Any) -> Any:
     return 1e-3 * fd.Identity(2) + (1 - 1e-3) * fd.outer(along, along)
 
 
+HARD_DIFFUSIVITIES = {
+    "chequered a, 1e-6 and 1": _chequered(1e-6, 1.0),
+    "inclusion, a = 1e6 in 1": _inclusion,
+    "anisotropy 1e3 at 45°": _anisotropic,
+    "a = 1e-5 sin(πx₁x₂)": lambda x: 1e-5 * fd.sin(fd.pi * x[0] * x[1]),
+}
+
+
 def hard_cases(nodes: int, steps: int) -> dict[str, Callable[[], dict[str, Any]]]:
     """Return the hard cases by name, each with about `nodes` nodes."""
 
@@ -69,13 +77,10 @@ def hard_cases(nodes: int, steps: int) -> dict[str, Callable[[], dict[str, Any]]
 
     return {
         "smooth a": case(),
-        "chequered a, 1e-6 and 1": case(diffusivity=_chequered(1e-6, 1.0)),
-        "inclusion, a = 1e6 in 1": case(diffusivity=_inclusion),
-        "anisotropy 1e3 at 45°": case(diffusivity=_anisotropic),
+        **{name: case(diffusivity=diffusivity) for name, diffusivity in HARD_DIFFUSIVITIES.items()},
         "cells graded by 1e4": case(grading=1e4),
         "degree 2": case(degree=2),
         "degree 3": case(degree=3),
         "quadrilaterals": case(quadrilaterals=True),
         "tetrahedra": case(dimension=3),
-        "a = 1e-5 sin(πx₁x₂)": case(diffusivity=lambda x: 1e-5 * fd.sin(fd.pi * x[0] * x[1])),
     }

@@ -1,0 +1,75 @@
+"""The usual way: tape a backward Euler simulation with firedrake.adjoint, and hand it to an optimiser."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.optimize
+from firedrake import adjoint
+
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+
+
+def reduced_functional(
+    V, target, *, gamma, final_time, steps, bcs, diffusivity=1, source=None, initial_state=0, capacity=1, form=None,
+    load=None, control_measure=fd.dx, target_measure=fd.dx,
+) -> Any:  # fmt: skip
+    """Return J as a function of the controls at steps 1 … N − 1. The arguments are ControlProblem's."""
+    u, v, tau = fd.TrialFunction(V), fd.TestFunction(V), final_time / steps
+    state, before, control = fd.Function(V), fd.Function(V).interpolate(initial_state), fd.Function(V)
+    # The tape records changes to a Function, and not to a Constant.
+    t = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0))
+    a = capacity * u * v / tau * fd.dx + fd.inner(diffusivity * fd.grad(u), fd.grad(v)) * fd.dx + (form or 0)
+    L = capacity * before * v / tau * fd.dx + control * v * control_measure
+    L += (source(t) * v * fd.dx if source else 0) + (load(t) if load else 0)
+    controls = [fd.Function(V) for _ in range(steps - 1)]
+    adjoint.continue_annotation()
+    try:
+        with adjoint.set_working_tape() as tape:
+            problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
+            solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
+            step_cost = tau / 2 * (state - target(t)) ** 2 * target_measure + tau * gamma / 2 * control**2 * control_measure
+            J = 0.0
+            for k, value in enumerate(controls, 1):
+                t.assign(k * tau)
+                control.assign(value)
+                solver.solve()
+                before.assign(state)
+                J += fd.assemble(step_cost)
+            return adjoint.ReducedFunctional(J, [adjoint.Control(value) for value in controls], tape=tape)
+    finally:
+        adjoint.pause_annotation()
+
+
+def value_and_gradient(functional: Any, V: Any, controls: np.ndarray) -> tuple[float, np.ndarray]:
+    """Evaluate J and its derivative at nodal controls (step, node)."""
+    value = functional([fd.Function(V, val=values.copy()) for values in controls])
+    return float(value), np.array([part.dat.data_ro for part in functional.derivative()])
+
+
+def minimise(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most: int = 1000) -> dict[str, float]:
+    """Run L-BFGS-B until the control is within `accuracy` of `optimum` in L², or for `most` iterations."""
+    V, bounds = arguments["V"], arguments.get("control_bounds")
+    functional = reduced_functional(**{name: value for name, value in arguments.items() if name != "control_bounds"})
+    lumped = fd.assemble(fd.TestFunction(V) * arguments.get("control_measure", fd.dx)).dat.data_ro
+    nodes = np.flatnonzero(lumped > 1e-12 * lumped.max())
+    # In these variables the price's Hessian is about the identity, which is what suits the optimiser best.
+    scale = np.sqrt(arguments["gamma"] * arguments["final_time"] / arguments["steps"] * lumped[nodes])
+    goal, controls = (optimum[:, nodes] * scale).ravel(), np.zeros_like(optimum)
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        controls[:, nodes] = z.reshape(len(controls), -1) / scale
+        value, gradient = value_and_gradient(functional, V, controls)
+        return value, (gradient[:, nodes] / scale).ravel()
+
+    def error(z: np.ndarray) -> float:
+        return float(np.linalg.norm(z - goal) / np.linalg.norm(goal))
+
+    def stop(z: np.ndarray) -> None:
+        if error(z) <= accuracy:
+            raise StopIteration
+
+    limits = bounds and scipy.optimize.Bounds(*(np.tile(side * scale, len(controls)) for side in bounds))
+    options = {"maxiter": most, "ftol": 0, "gtol": 0, "maxcor": 20}
+    result = scipy.optimize.minimize(evaluate, 0 * goal, jac=True, method="L-BFGS-B", bounds=limits, callback=stop, options=options)
+    return {"iterations": result.nit, "error": error(result.x)}
