@@ -117,6 +117,14 @@ class Reference:
             state[k + 1, free] = scipy.linalg.lu_solve(factor, load[free])
         return state
 
+    def adjoint_of(self, state):
+        """Return backward Euler's adjoint for a running target, by stepping back in time."""
+        free, adjoint = self.is_free, np.zeros_like(state)
+        factor = scipy.sparse.linalg.splu((self.C / self.tau + self.K.T)[free][:, free].tocsc())
+        for k in reversed(range(self.N)):
+            adjoint[k, free] = factor.solve((self.G[k] - self.Mt @ state[k] + self.C @ adjoint[k + 1] / self.tau)[free])
+        return adjoint
+
     def objective(self, controls):
         """Return J for each step's control."""
         state, y, theta = self.simulate(controls), Function(self.V), Constant(self.theta)

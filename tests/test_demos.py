@@ -1,0 +1,97 @@
+"""Every demo runs, draws its picture, and computes the right numbers."""
+
+import runpy
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from firedrake import *
+from problems import ROOT, difference, nodal, outside_mpi
+from reference import Reference
+
+import fem_ocp
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run_demo(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        names = runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+        assert name == "own_ksp" or plt.imread(f"{name}.png").std() > 0.05
+        return names
+
+    return run_demo
+
+
+def assert_is_optimal(solution, arguments):
+    reference = Reference(**arguments)
+    controls = nodal(solution.control)[1:]
+    state = reference.simulate(controls)
+    assert difference(nodal(solution.state), state) < 1e-5
+    assert difference(nodal(solution.adjoint), reference.adjoint_of(state)) < 1e-4
+    assert difference(arguments["gamma"] * controls, nodal(solution.adjoint)[1:]) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["materials", "part"])
+def test_the_answer_satisfies_the_optimality_conditions(run, name):
+    names = run(name)
+    assert_is_optimal(names["solution"], names["arguments"])
+
+
+def test_the_heated_room_follows_its_schedule_at_the_least_cost(run):
+    names = run("heated_room")
+    solution, arguments, power = names["solution"], names["arguments"], names["POWER"]
+    living = arguments["target_measure"](domain=arguments["V"].mesh())
+    assert assemble(solution.state[4 * 20] * living) / assemble(1 * living) == pytest.approx(21, abs=0.5)
+
+    reference = Reference(**arguments | {"target": lambda t: names["schedule"](float(t))})
+    controls = nodal(solution.control)[1:]
+    assert controls.min() == 0 and controls.max() == power
+    state = reference.simulate(controls)
+    assert difference(nodal(solution.state), state) < 1e-5
+    gradient = ((reference.gamma * controls - reference.adjoint_of(state)[1:]) @ reference.Mc)[:-1]
+    gradient[(controls[:-1] < 1e-9) & (gradient > 0) | (controls[:-1] > power - 1e-9) & (gradient < 0)] = 0
+    assert abs(gradient).max() < 1e-3 * abs(reference.gamma * controls @ reference.Mc).max()
+
+
+def test_convergence_shows_each_schemes_order(run):
+    for (scheme, _), order in run("convergence")["orders"].items():
+        assert order == pytest.approx(1 if scheme == "backward-euler" else 2, abs=0.15)
+
+
+def test_own_ksp_finds_the_one_mode_that_the_target_has(run):
+    from firedrake.petsc import PETSc
+
+    try:
+        names = run("own_ksp")
+    finally:
+        for option in ("ksp_type", "ksp_rtol", "pc_type", "pc_python_type"):
+            PETSc.Options().delValue(option)
+    h, tau, n = names["h"], names["tau"], names["steps"] - 1
+    heat = (np.eye(n) - np.eye(n, k=-1)) / tau + (2 * np.sin(np.pi * h / 2) / h) ** 2 * np.eye(n)
+    state = np.linalg.solve(np.eye(n) + names["gamma"] * heat.T @ heat, names["target"])
+    assert difference(names["state"], state) < 1e-6 and difference(names["control"], heat @ state) < 1e-5
+
+
+def test_the_trade_off_curve_has_the_slope_that_optimality_demands(run):
+    names = run("trade_off")
+    prices, slopes = names["prices"], -np.diff(np.square(names["misfits"])) / np.diff(np.square(names["efforts"]))
+    assert (prices[1:] < slopes).all() and (slopes < prices[:-1]).all()
+
+
+def test_any_mesh_takes_its_arguments(run):
+    names = run("any_mesh", ROOT / "meshes" / "cube.msh", "--gamma", 0.01, "--steps", 5)
+    assert names["arguments"]["gamma"] == 0.01 and len(fem_ocp.load_solution("any_mesh.h5").times) == 6
+    assert_is_optimal(names["solution"], names["arguments"])
+
+
+def test_a_demo_takes_petsc_options_and_is_quiet_in_a_pipe(tmp_path):
+    command = [ROOT / "run", "python", ROOT / "demos" / "any_mesh.py", ROOT / "meshes" / "square.msh", "--steps", "3"]
+    options = ["-ksp_view", "-pc_python_type", "fem_ocp.RBDPC", "-rbd_epsilon", "0.125", "-log_view"]
+    done = subprocess.run(command + options, cwd=tmp_path, env=outside_mpi(), capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(word in done.stdout for word in ("fem_ocp.RBDPC", "epsilon: 0.125", "OCPBlocks", "Wrote any_mesh.png"))
