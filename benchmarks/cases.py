@@ -40,6 +40,41 @@ def tracking(mesh: Any, steps: int, degree: int = 1, diffusivity: Callable[[Any]
     }
 
 
+HEATER, SENSOR, LEFT, RIGHT, FLOOR = range(101, 106)
+EXTENSIONS: dict[str, dict[str, Any]] = {
+    "a = 1": {},
+    "Crank–Nicolson": {"scheme": "crank-nicolson"},
+    "bounds": {"control_bounds": (0, 20)},
+    "bang-bang, a = 0.02": {"control_bounds": (0, 5), "diffusivity": 0.02},
+    "heater": {"control_measure": fd.dx(HEATER)},
+    "sensor": {"target_measure": fd.dx(SENSOR)},
+    "heater and a distant sensor": {"control_measure": fd.dx(HEATER), "target_measure": fd.dx(SENSOR)},
+    "flux control": {"control_measure": fd.ds(LEFT)},
+    "boundary target": {"target_measure": fd.ds(RIGHT), "source": 1},
+    "flux control and a distant sensor": {"control_measure": fd.ds(LEFT), "target_measure": fd.dx(SENSOR)},
+    "heater and a boundary target": {"control_measure": fd.dx(HEATER), "target_measure": fd.ds(RIGHT), "source": 1},
+    "terminal target too": {"terminal_target": 0.5},
+    "terminal target alone": {"terminal_target": 0.5, "target": None},
+}
+
+
+def extended(mesh: Any, steps: int, name: str) -> dict[str, Any]:
+    """Return one of `EXTENSIONS`, with a = 1. The sides that a measure may use are insulated where one does."""
+    x, cells, facets = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    places = {
+        HEATER: (cells, (x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2 < 0.15**2),
+        SENSOR: (cells, (x[0] - 0.7) ** 2 + (x[1] - 0.6) ** 2 < 0.15**2),
+        LEFT: (facets, x[0] < 1e-9),
+        RIGHT: (facets, x[0] > 1 - 1e-9),
+        FLOOR: (facets, x[1] < 1e-9),
+    }
+    markers = [fd.Function(space).interpolate(fd.conditional(inside, 1, 0)) for space, inside in places.values()]
+    arguments = tracking(fd.RelabeledMesh(mesh, markers, list(places)), steps) | {"diffusivity": 1} | EXTENSIONS[name]
+    if any(isinstance(value, fd.Measure) and value.integral_type() != "cell" for value in arguments.values()):
+        arguments["bcs"] = fd.DirichletBC(arguments["V"], 0, FLOOR)
+    return arguments
+
+
 def _chequered(low: float, high: float) -> Callable[[Any], Any]:
     def diffusivity(x: Any) -> Any:
         pattern = fd.sin(4 * fd.pi * x[0]) * fd.sin(4 * fd.pi * x[1])

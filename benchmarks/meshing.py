@@ -51,11 +51,7 @@ def unit_box(dimension: int, nodes: int, quadrilaterals: bool = False, grading: 
     return _generate(f"box-{dimension}d-{nodes}{'-quad' * quadrilaterals}-{grading:g}", dimension, describe)
 
 
-def room(size: float) -> Path:
-    """Mesh meshes/room.geo with cells of at most `size` metres."""
-
-    def describe(gmsh) -> None:
-        gmsh.open(str(GEOMETRIES / "room.geo"))
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-
-    return _generate(f"room-{size:g}", 2, describe)
+def tiny_like(path: str) -> Path:
+    """Return a small mesh for which the same kernels are compiled."""
+    name = Path(path).name
+    return GEOMETRIES / ("room.msh" if name.startswith("room") else "cube.msh" if "3d" in name else "square.msh")

@@ -13,18 +13,20 @@ from pyadjoint import stop_annotating
 from . import arguments
 from .assembly import Model, SpatialMatrices
 from .bounds import Bounds
-from .constraints import Constraint, Control, Unconstrained
+from .constraints import Constraint, Unconstrained
 from .ends import EndSolves
 from .krylov import KrylovSolver, SolverOptions
 from .loads import Data, Loads
 from .memory import require_memory
 from .objective import Misfit
 from .progress import Stopwatch
+from .recovery import load_guess, recover
 from .scalars import positive_number, require_real_petsc, whole_steps
 from .schemes import SCHEMES
-from .series import TimeSeries, local_values
+from .series import TimeSeries
 from .solution import Report, Solution
 from .system import AllAtOnceMatrix
+from .threads import without_oversubscription
 
 
 class ControlProblem:
@@ -184,7 +186,7 @@ class ControlProblem:
         for comm in (self._members.whole, self._model.V.mesh().comm):
             PETSc.garbage_cleanup(comm)
         watch, self._watch = self._watch, Stopwatch()
-        with stop_annotating(), options.inserted():
+        with stop_annotating(), without_oversubscription(), options.inserted():
             with watch.phase("matrices"):
                 matrices = self._current_matrices()
             # A KSP that an error interrupts is not used again.
@@ -210,11 +212,13 @@ class ControlProblem:
             loads = Loads(self._data, matrices, self._scheme, times)
             loads.assemble(system, b)
             if guess is not None:
-                self._load_guess(guess, matrices, system, b, x)
+                load_guess(guess, matrices, system, b, x)
         with watch.phase("iterations"), krylov.counting():
             control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
         with watch.phase("results"):
-            state, adjoint = self._recover(system, loads, control, x, krylov)
+            if self._ends is None or self._ends.key != (matrices.operators, system.tau):
+                self._ends = EndSolves(matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
+            state, adjoint = recover(system, loads, control, self._ends, x)
             target_values, interpolate = loads.targets, self._data.interpolate
             if not self._data.has_target:
                 target_values = dict.fromkeys(target_values, loads.terminal_target)  # type: ignore[arg-type]
@@ -239,52 +243,3 @@ class ControlProblem:
             raise ValueError("initial_guess has another space or number of steps than this problem; give a solution on both.")
         if guess._members.count != self._members.count:
             raise ValueError("initial_guess was made with another ensemble; give a solution on this problem's.")
-
-    def _load_guess(self, guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatrix, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        by_rows = np.empty((len(guess.times), system.layout.rows))
-        by_times = self._members.room(by_rows, len(matrices.free))
-        with system.layout.write(x) as fields:
-            for field, series in enumerate((guess.state, guess.adjoint)):
-                for row, step in enumerate(self._members.share(len(by_rows))):
-                    by_times[row] = local_values(series)(step)[matrices.free]
-                self._members.to_rows(by_times, by_rows)
-                if field == 0:
-                    by_rows[0] = 0
-                    by_rows *= system.gamma**0.5
-                fields[:, field] = self._scheme.to_levels(by_rows).T
-        if system.border:
-            reached = system.border.load(system.layout.read(x)[:, 0] @ system.end)
-            system.layout.write_border(x, system.border.solve_diagonal_block(system.layout.read_border(b) + reached))
-
-    def _recover(
-        self, system: AllAtOnceMatrix, loads: Loads, control: Control, x: PETSc.Vec, krylov: KrylovSolver
-    ) -> tuple[Callable[[int], np.ndarray], Callable[[int], np.ndarray]]:
-        """Return the functions from a time to the state's and the adjoint's owned entries."""
-        if self._ends is None or self._ends.key != (loads.matrices.operators, system.tau):
-            self._ends = EndSolves(loads.matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
-        ends = self._ends
-        ends.first_adjoint_load = loads.first_adjoint
-        ends.last_state_load = loads.last_state + system.tau * control.last_load
-        ends.terminal_load = -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
-        fields, levels = system.layout.read(x), slice(1, self._scheme.levels + 1)
-        state, adjoint = by_rows = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
-        state[0] = 0
-        np.multiply(fields[:, 0].T, system.gamma**-0.5, out=state[levels])
-        adjoint[levels] = fields[:, 1].T
-        self._scheme.recover(state, adjoint, ends)
-
-        free, fixed, nodes = loads.matrices.free, loads.matrices.fixed, loads.matrices.nodes
-        first, initial, boundary = self._members.share(len(state)).start, loads.initial_state, loads.boundary_values
-        state, adjoint = by_times = [self._members.room(array, len(free)) for array in by_rows]
-        for source, destination in zip(by_rows, by_times, strict=True):
-            self._members.to_items(source, destination)
-
-        def on_all_nodes(free_values: np.ndarray, fixed_values: Any) -> np.ndarray:
-            values = np.empty(nodes)
-            values[free], values[fixed] = free_values, fixed_values
-            return values
-
-        return (
-            lambda step: on_all_nodes(state[step - first], boundary[step]) if step else initial,
-            lambda step: on_all_nodes(adjoint[step - first], 0),
-        )

@@ -47,6 +47,11 @@ class TerminalBorder:
 
     @cached_property
     def _factors(self) -> list[tuple[PETSc.Mat, EllipticSolver]]:
+        """Return pairs (A, B) whose product of A B⁻¹ approximates the Schur complement's inverse.
+
+        In a mode that decays at the rate λ, the control answers q with the gain (weight/γ) / (2λ (1 + damping · λ)).
+        One plus that gain is the ratio of two quadratics in λ, and each is split into two elliptic factors.
+        """
         matrices, tau = self.operators.matrices, self.final_time / self.scheme.steps
         capacity = matrices["capacity"]
 
@@ -58,6 +63,7 @@ class TerminalBorder:
         largest = self.weight / self.gamma * found.largest_control * found.largest_target
         comm = self.operators.comm.tompi4py()
         tracking = comm.allreduce((diagonal(matrices["coupling"]) / diagonal(capacity)).max(initial=0), op=max) / self.gamma**0.5
+        # Backward Euler shortens a fast mode's memory by a step's worth; Crank–Nicolson hardly does.
         damping = (tau / 2 if self.scheme.theta == 1 else tau / (2 * self.scheme.steps)) / (1 + tau * tracking)
         stretch = (1 + damping * largest / 2) ** 0.5
         tracking_weight = self.gamma**-0.5 * (1 + (self.scheme.theta == 1) * tau * tracking)

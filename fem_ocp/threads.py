@@ -3,9 +3,12 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import Any
 
 from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
 
 # Below this many numbers per thread, waking it costs more than it saves.
 SMALLEST_SHARE = 200_000
@@ -25,6 +28,16 @@ def thread_count() -> int:
         return int(chosen)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, MOST_THREADS)
+
+
+def without_oversubscription() -> AbstractContextManager[Any]:
+    """Within the block, keep BLAS and OpenMP to one thread if MPI shares the cores."""
+    return _libraries().limit(limits=1) if MPI.COMM_WORLD.size > 1 else nullcontext()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def shares(items: int, item_size: int) -> int:

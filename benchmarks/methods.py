@@ -1,0 +1,152 @@
+"""What is timed. Each method runs once on a tiny mesh, to compile, and then `repeats` times on a freshly read one."""
+
+import gc
+import resource
+import runpy
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cases
+import firedrake as fd
+import meshing
+import numpy as np
+import psutil
+import taped
+from firedrake.petsc import PETSc
+
+import fem_ocp
+
+COMM = fd.COMM_WORLD
+EVENTS = ("OCPSetUp", "OCPBlocks", "OCPTransform", "OCPCombine", "OCPProduct", "OCPTranspose", "SFBcastBegin", "SFReduceBegin")
+FORWARD_SOLVERS = {
+    "LU": taped.LU,
+    "MUMPS Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_mat_solver_type": "petsc"},
+    "CHOLMOD": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
+    # The solver works on the change over a step, so this gives the state about the digits that ours has.
+    "CG, BoomerAMG": {
+        "ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre", "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i", "pc_hypre_boomeramg_P_max": 4,
+    },
+}  # fmt: skip
+
+
+def _arguments(mesh: Any, case: str, steps: int, gamma: float) -> dict[str, Any]:
+    if case == "room":
+        return runpy.run_path(str(meshing.GEOMETRIES.parent / "demos" / "heated_room.py"))["room"](mesh) | {"steps": steps}
+    return (cases.tracking(mesh, steps) if case == "plain" else cases.extended(mesh, steps, case)) | {"gamma": gamma}
+
+
+def _best(prepare: Callable[[Any, int], Any], path: str, steps: int, repeats: int, comm: Any = COMM) -> dict[str, Any]:
+    """Time what `prepare` returns for a mesh and a number of steps. Memory is the first run's, on the largest rank."""
+    prepare(fem_ocp.read_mesh(meshing.tiny_like(path), comm), min(steps, 8))()
+    results = []
+    for _ in range(repeats):
+        run = prepare(fem_ocp.read_mesh(path, comm), steps)
+        gc.collect()
+        before, start = psutil.Process().memory_info().rss, (COMM.Barrier(), time.perf_counter())[1]
+        result = run()
+        result["seconds"] = max(COMM.allgather(time.perf_counter() - start))
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        memory = {"peak": max(COMM.allgather(peak)), "added": max(COMM.allgather(peak - before))}
+        results.append(result | ({name: results[0][name] for name in memory} if results else memory))
+    return min(results, key=lambda result: result["seconds"])
+
+
+def control(
+    path: str, steps: int, gamma: float = 1e-4, parameters: Any = None, case: str = "plain", members: int = 1, repeats: int = 1
+) -> dict[str, Any]:
+    """Time fem_ocp, from `ControlProblem(...)` to the last Function."""
+    ensemble = fd.Ensemble(COMM, COMM.size // members) if members > 1 else None
+    PETSc.Log.begin()
+
+    def logged() -> np.ndarray:
+        return np.array([[PETSc.Log.Event(name).getPerfInfo()[key] for key in ("time", "count")] for name in EVENTS])
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = _arguments(mesh, case, steps, gamma)
+
+        def run() -> dict[str, Any]:
+            before = logged()
+            problem = fem_ocp.ControlProblem(**arguments, ensemble=ensemble)
+            solution = problem.solve(parameters)
+            for series in (solution.state, solution.adjoint, solution.control):
+                for _ in series:
+                    pass
+            blocks = getattr(problem._krylov.ksp.pc.getPythonContext().solver, "blocks", None)
+            grids = getattr(blocks, "grids", [])
+            return {
+                "nodes": arguments["V"].dim(),
+                "unknowns": problem._system.layout.sizes[1],
+                "iterations": solution.iterations,
+                "objective": solution.objective,
+                "phases": solution._report.seconds,
+                "events": dict(zip(EVENTS, (logged() - before).tolist(), strict=True)),
+                "grids": [(grid.rows.rows, len(grid.rows.column)) for grid in grids],
+                "lanes": blocks.kernels.lanes if grids else 0,
+            }
+
+        return run
+
+    return _best(prepare, path, steps, repeats, ensemble.comm if ensemble else COMM)
+
+
+def simulation(path: str, steps: int, solver: str, repeats: int = 1) -> dict[str, Any]:
+    """Time one forward simulation as Firedrake's manual writes it. Its forcing is ready, and no step is kept."""
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.tracking(mesh, steps)
+        V, t, tau = arguments["V"], fd.Constant(0), fd.Constant(1 / steps)
+        forcing = [fd.Function(V).interpolate(arguments["target"](t.assign(k / 8))) for k in range(8)]
+
+        def run() -> dict[str, Any]:
+            u, v, state, before, f = fd.TrialFunction(V), fd.TestFunction(V), *(fd.Function(V) for _ in range(3))
+            a = (u * v / tau + arguments["diffusivity"] * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+            problem = fd.LinearVariationalProblem(a, (before / tau + f) * v * fd.dx, state, bcs=arguments["bcs"], constant_jacobian=True)
+            stepper = fd.LinearVariationalSolver(problem, solver_parameters=FORWARD_SOLVERS[solver])
+            for step in range(steps):
+                f.dat.data_wo[:] = forcing[8 * step // steps].dat.data_ro
+                stepper.solve()
+                before.assign(state)
+            return {}
+
+        return run
+
+    return _best(prepare, path, steps, repeats)
+
+
+def optimiser(path: str, steps: int, gamma: float = 1e-4, case: str = "plain", most: int = 1000) -> dict[str, Any]:
+    """Time firedrake.adjoint with L-BFGS-B, until its control is within 1e-3 of the optimal one."""
+
+    def prepare(mesh: Any, count: int) -> Callable[[], dict[str, Any]]:
+        arguments = _arguments(mesh, case, count, gamma)
+        optimum = np.array([u.dat.data_ro for u in fem_ocp.ControlProblem(**arguments).solve().control[1:-1]])
+        return lambda: taped.minimise(arguments, optimum, 1e-3, most if count == steps else 1)
+
+    return _best(prepare, path, steps, 1)
+
+
+def hard_case(name: str, nodes: int, steps: int, gammas: list[float]) -> dict[str, Any]:
+    """Count iterations for each γ: to a residual of 1e-8, and with nothing set but the preconditioner."""
+    gamma = fd.Constant(1)
+    problem = fem_ocp.ControlProblem(**cases.hard_cases(nodes, steps)[name](), gamma=gamma)
+    counts: dict[str, list[tuple[int, int]]] = {method: [] for method in cases.PRECONDITIONERS}
+    for method, parameters in cases.PRECONDITIONERS.items():
+        for value in gammas:
+            gamma.assign(value)
+            solution = problem.solve(parameters)
+            reached = solution.residuals <= 1e-8 * solution.residuals[0]
+            counts[method].append((int(reached.argmax()) if reached.any() else None, solution.iterations))
+    return counts
+
+
+def bandwidth() -> dict[str, Any]:
+    """Measure the bytes per second of y ← y + ax on vectors far beyond the caches, on the slowest rank."""
+    x, y = (PETSc.Vec().createWithArray(np.ones(2**26), comm=PETSc.COMM_SELF) for _ in range(2))
+    seconds = []
+    for _ in range(10):
+        start = (COMM.Barrier(), time.perf_counter())[1]
+        y.axpy(0.5, x)
+        seconds.append(max(COMM.allgather(time.perf_counter() - start)))
+    return {"bandwidth": 24 * x.size / min(seconds)}
