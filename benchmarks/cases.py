@@ -60,7 +60,11 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
 
 def extended(mesh: Any, steps: int, name: str) -> dict[str, Any]:
     """Return one of `EXTENSIONS`, with a = 1. The sides that a measure may use are insulated where one does."""
-    x, cells, facets = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    x, cells, facets = (
+        fd.SpatialCoordinate(mesh),
+        fd.FunctionSpace(mesh, "DG", 0),
+        fd.FunctionSpace(mesh, "HDiv Trace", 0),
+    )
     places = {
         HEATER: (cells, (x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2 < 0.15**2),
         SENSOR: (cells, (x[0] - 0.7) ** 2 + (x[1] - 0.6) ** 2 < 0.15**2),
@@ -103,7 +107,9 @@ HARD_DIFFUSIVITIES = {
 def hard_cases(nodes: int, steps: int) -> dict[str, Callable[[], dict[str, Any]]]:
     """Return the hard cases by name, each with about `nodes` nodes."""
 
-    def case(dimension: int = 2, degree: int = 1, diffusivity: Any = smooth, **shape: Any) -> Callable[[], dict[str, Any]]:
+    def case(
+        dimension: int = 2, degree: int = 1, diffusivity: Any = smooth, **shape: Any
+    ) -> Callable[[], dict[str, Any]]:
         def make() -> dict[str, Any]:
             mesh = fem_ocp.read_mesh(meshing.unit_box(dimension, nodes // degree**dimension, **shape))
             return tracking(mesh, steps, degree, diffusivity)

@@ -47,9 +47,18 @@ def simulation() -> None:
             for method, parameters in {"PRESB": PRESB, "RBD": RBD}.items():
                 for gamma in GAMMAS:
                     result = ours(name, parameters, gamma=gamma)
-                    yield [name, method, f"{gamma:.0e}", *cost(result), f"{result['seconds'] / fastest:.2f}", f"{result['objective']:.7e}"]
+                    yield [
+                        name,
+                        method,
+                        f"{gamma:.0e}",
+                        *cost(result),
+                        f"{result['seconds'] / fastest:.2f}",
+                        f"{result['objective']:.7e}",
+                    ]
 
-    print_table("Against one simulation", ["nodes × steps", "method", "γ", "s", "iterations", "MB", "simulations", "J"], rows())
+    print_table(
+        "Against one simulation", ["nodes × steps", "method", "γ", "s", "iterations", "MB", "simulations", "J"], rows()
+    )
 
 
 def baselines() -> None:
@@ -62,9 +71,13 @@ def baselines() -> None:
     def rows() -> Rows:
         for gamma in GAMMAS:
             results = {"PRESB": ours(SMALL, gamma=gamma), "RBD": ours(SMALL, RBD, gamma=gamma)}
-            results |= {method: ours(SMALL, parameters, gamma=gamma, repeats=1) for method, parameters in others.items()}
+            results |= {
+                method: ours(SMALL, parameters, gamma=gamma, repeats=1) for method, parameters in others.items()
+            }
             if gamma == 1e-4:
-                results["`firedrake.adjoint`, L-BFGS to 1e-3"] = measure("optimiser", path=size(*SIZES[SMALL])["path"], steps=128)
+                results["`firedrake.adjoint`, L-BFGS to 1e-3"] = measure(
+                    "optimiser", path=size(*SIZES[SMALL])["path"], steps=128
+                )
             for method, result in results.items():
                 yield [f"{gamma:.0e}", method, *cost(result), f"{result['seconds'] / results['PRESB']['seconds']:.1f}"]
 
@@ -87,7 +100,12 @@ def growth() -> None:
         for name, run in runs.items():
             result = run()
             ratios = (f"{result[key] / base[key]:.1f}" for key in ("seconds", "added"))
-            yield [name, *cost(result), *ratios, *(f"{result[key] / result['unknowns']:.0f}" for key in ("added", "peak"))]
+            yield [
+                name,
+                *cost(result),
+                *ratios,
+                *(f"{result[key] / result['unknowns']:.0f}" for key in ("added", "peak")),
+            ]
 
     header = ["case", "s", "iterations", "MB", "× time", "× added memory", "added B/unknown", "whole process B/unknown"]
     print_table("Growth and memory", header, rows())
@@ -101,9 +119,19 @@ def hard() -> None:
     def rows() -> Rows:
         for name in hard_cases(0, 0):
             counts = measure("hard_case", name=name, nodes=16_000, steps=64, gammas=gammas)
-            yield [name, *(" ".join(str(first or "–") for first, _ in each) + f" ({max(n for _, n in each)})" for each in counts.values())]
+            yield [
+                name,
+                *(
+                    " ".join(str(first or "–") for first, _ in each) + f" ({max(n for _, n in each)})"
+                    for each in counts.values()
+                ),
+            ]
 
-    print_table(f"Iterations to 1e-8 for γ = {gammas} (and the most until the default stop), 16k × 64", ["case", "PRESB", "RBD"], rows())
+    print_table(
+        f"Iterations to 1e-8 for γ = {gammas} (and the most until the default stop), 16k × 64",
+        ["case", "PRESB", "RBD"],
+        rows(),
+    )
 
 
 def extensions() -> None:
@@ -126,7 +154,11 @@ def room() -> None:
     mine, theirs = measure("control", **given, repeats=3), measure("optimiser", **given, most=400)
     rows = [
         ["fem_ocp", *cost(mine), "1.0"],
-        [f"`firedrake.adjoint`, L-BFGS-B, to {theirs['error']:.1e}", *cost(theirs), f"{theirs['seconds'] / mine['seconds']:.0f}"],
+        [
+            f"`firedrake.adjoint`, L-BFGS-B, to {theirs['error']:.1e}",
+            *cost(theirs),
+            f"{theirs['seconds'] / mine['seconds']:.0f}",
+        ],
     ]
     print_table(f"The heated room, {mine['nodes']} nodes × 96", ["method", "s", "iterations", "MB", "× fem_ocp"], rows)
 
@@ -142,8 +174,15 @@ def parallel() -> None:
         "two ranks in time": ours(LARGE, ranks=2, members=2, repeats=3),
         "two threads": ours(LARGE, threads=2, repeats=3),
     }
-    rows = ([name, *cost(run), f"{serial['seconds'] / run['seconds']:.2f}", f"{run['peak'] / serial['peak']:.0%}"] for name, run in runs.items())
-    print_table(f"In parallel, {LARGE}", ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"], rows)
+    rows = (
+        [name, *cost(run), f"{serial['seconds'] / run['seconds']:.2f}", f"{run['peak'] / serial['peak']:.0%}"]
+        for name, run in runs.items()
+    )
+    print_table(
+        f"In parallel, {LARGE}",
+        ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"],
+        rows,
+    )
 
 
 def model() -> None:
@@ -152,15 +191,28 @@ def model() -> None:
 
     def profile() -> Rows:
         for (name, ranks, _), run in runs.items():
-            events = [run["events"][f"OCP{event}"][0] for event in ("SetUp", "Blocks", "Transform", "Combine", "Product", "Transpose")]
+            events = [
+                run["events"][f"OCP{event}"][0]
+                for event in ("SetUp", "Blocks", "Transform", "Combine", "Product", "Transpose")
+            ]
             set_up, blocks, transform, combine, product, _ = events
-            parts = [blocks, transform + combine, product, run["phases"]["iterations"] - sum(events), set_up + run["phases"]["matrices"]]
+            parts = [
+                blocks,
+                transform + combine,
+                product,
+                run["phases"]["iterations"] - sum(events),
+                set_up + run["phases"]["matrices"],
+            ]
             if ranks == 1:
                 yield [name, *(f"{part / run['seconds']:.0%}" for part in (*parts, run["seconds"] - sum(parts)))]
 
     def check() -> Rows:
         for (name, ranks, members), run in runs.items():
-            one, events, count = Iteration(run["grids"], SIZES[name][2], members, run["lanes"]), run["events"], run["iterations"]
+            one, events, count = (
+                Iteration(run["grids"], SIZES[name][2], members, run["lanes"]),
+                run["events"],
+                run["iterations"],
+            )
             exchanges = (events["SFBcastBegin"][1] + events["SFReduceBegin"][1]) / count
             yield [
                 name, f"{ranks // members} × {members}", f"{one.bytes / one.unknowns:.0f}", f"{one.flops / one.unknowns:.0f}",
@@ -169,12 +221,27 @@ def model() -> None:
                 f"{one.cycle_bytes * events['OCPBlocks'][1] / 2 / events['OCPBlocks'][0] / bandwidth(ranks):.0%}",
             ]  # fmt: skip
 
-    print_table("Where the time goes", ["nodes × steps", "V-cycles", "transforms", "product", "Krylov", "set-up", "data and results"], profile())
-    header = ["nodes × steps", "space × time", "B/unknown", "flops/unknown", "exchanges: model, logged", "model ms", "measured ms"]
+    print_table(
+        "Where the time goes",
+        ["nodes × steps", "V-cycles", "transforms", "product", "Krylov", "set-up", "data and results"],
+        profile(),
+    )
+    header = [
+        "nodes × steps",
+        "space × time",
+        "B/unknown",
+        "flops/unknown",
+        "exchanges: model, logged",
+        "model ms",
+        "measured ms",
+    ]
     print_table("One iteration", [*header, "V-cycle's share of bandwidth"], check())
     print(f"\nBandwidth per rank: {bandwidth() / 1e9:.1f} GB/s alone, {bandwidth(2) / 1e9:.1f} GB/s for two.")
     parts = prediction(5e9, runs[LARGE, 1, 1]["grids"])
-    print("Prediction for 1,000 ranks at 5 GB/s each and 1e10 unknowns, s per iteration:", {k: round(v, 3) for k, v in parts.items()})
+    print(
+        "Prediction for 1,000 ranks at 5 GB/s each and 1e10 unknowns, s per iteration:",
+        {k: round(v, 3) for k, v in parts.items()},
+    )
 
 
 TABLES = {table.__name__: table for table in (simulation, baselines, growth, hard, extensions, room, parallel, model)}

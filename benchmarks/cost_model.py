@@ -29,7 +29,11 @@ class Iteration:
     def cycle_bytes(self) -> float:
         """The finest level passes 12 times over a vector and 3 over its matrix; the others 13 and 2 times."""
         vector, (finest, *coarse) = 8 * self.lanes, self.grids
-        one = 12 * vector * finest[0] + 3 * 12 * finest[1] + sum(13 * vector * rows + 2 * 12 * nonzeros for rows, nonzeros in coarse)
+        one = (
+            12 * vector * finest[0]
+            + 3 * 12 * finest[1]
+            + sum(13 * vector * rows + 2 * 12 * nonzeros for rows, nonzeros in coarse)
+        )
         return self.cycles * one
 
     @property

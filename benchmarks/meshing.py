@@ -46,7 +46,9 @@ def unit_box(dimension: int, nodes: int, quadrilaterals: bool = False, grading: 
             centre = gmsh.model.occ.addPoint(0.5, 0.5, 0)
             gmsh.model.occ.synchronize()
             gmsh.model.mesh.embed(0, [centre], 2, 1)
-            gmsh.model.mesh.setSizeCallback(lambda d, t, x, y, z, lc: size / grading + 0.15 * abs(complex(x - 0.5, y - 0.5)))
+            gmsh.model.mesh.setSizeCallback(
+                lambda d, t, x, y, z, lc: size / grading + 0.15 * abs(complex(x - 0.5, y - 0.5))
+            )
 
     return _generate(f"box-{dimension}d-{nodes}{'-quad' * quadrilaterals}-{grading:g}", dimension, describe)
 

@@ -18,7 +18,16 @@ from firedrake.petsc import PETSc
 import fem_ocp
 
 COMM = fd.COMM_WORLD
-EVENTS = ("OCPSetUp", "OCPBlocks", "OCPTransform", "OCPCombine", "OCPProduct", "OCPTranspose", "SFBcastBegin", "SFReduceBegin")
+EVENTS = (
+    "OCPSetUp",
+    "OCPBlocks",
+    "OCPTransform",
+    "OCPCombine",
+    "OCPProduct",
+    "OCPTranspose",
+    "SFBcastBegin",
+    "SFReduceBegin",
+)
 FORWARD_SOLVERS = {
     "LU": taped.LU,
     "MUMPS Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
@@ -34,7 +43,9 @@ FORWARD_SOLVERS = {
 
 def _arguments(mesh: Any, case: str, steps: int, gamma: float) -> dict[str, Any]:
     if case == "room":
-        return runpy.run_path(str(meshing.GEOMETRIES.parent / "demos" / "heated_room.py"))["room"](mesh) | {"steps": steps}
+        return runpy.run_path(str(meshing.GEOMETRIES.parent / "demos" / "heated_room.py"))["room"](mesh) | {
+            "steps": steps
+        }
     return (cases.tracking(mesh, steps) if case == "plain" else cases.extended(mesh, steps, case)) | {"gamma": gamma}
 
 
@@ -55,7 +66,13 @@ def _best(prepare: Callable[[Any, int], Any], path: str, steps: int, repeats: in
 
 
 def control(
-    path: str, steps: int, gamma: float = 1e-4, parameters: Any = None, case: str = "plain", members: int = 1, repeats: int = 1
+    path: str,
+    steps: int,
+    gamma: float = 1e-4,
+    parameters: Any = None,
+    case: str = "plain",
+    members: int = 1,
+    repeats: int = 1,
 ) -> dict[str, Any]:
     """Time fem_ocp, from `ControlProblem(...)` to the last Function."""
     ensemble = fd.Ensemble(COMM, COMM.size // members) if members > 1 else None
@@ -103,7 +120,9 @@ def simulation(path: str, steps: int, solver: str, repeats: int = 1) -> dict[str
         def run() -> dict[str, Any]:
             u, v, state, before, f = fd.TrialFunction(V), fd.TestFunction(V), *(fd.Function(V) for _ in range(3))
             a = (u * v / tau + arguments["diffusivity"] * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
-            problem = fd.LinearVariationalProblem(a, (before / tau + f) * v * fd.dx, state, bcs=arguments["bcs"], constant_jacobian=True)
+            problem = fd.LinearVariationalProblem(
+                a, (before / tau + f) * v * fd.dx, state, bcs=arguments["bcs"], constant_jacobian=True
+            )
             stepper = fd.LinearVariationalSolver(problem, solver_parameters=FORWARD_SOLVERS[solver])
             for step in range(steps):
                 f.dat.data_wo[:] = forcing[8 * step // steps].dat.data_ro

@@ -38,14 +38,20 @@ def printed_rows() -> dict[Case, tuple[int, float, float]]:
     """Return iterations, seconds and error, as printed."""
     with open(Path(__file__).with_name("paper-tables.csv")) as file:
         rows = list(csv.reader(file))[1:]
-    return {Case(int(r[0]), r[1], float(r[2]), int(r[3]), int(r[4])): (int(r[5]), float(r[6]), float(r[7])) for r in rows}
+    return {
+        Case(int(r[0]), r[1], float(r[2]), int(r[3]), int(r[4])): (int(r[5]), float(r[6]), float(r[7])) for r in rows
+    }
 
 
 def expected(case: Case) -> tuple[int, float, str]:
     """Return the iterations and the error that exact blocks should give, and why they differ from the printed ones."""
     rows, notes = printed_rows(), []
     iterations, _, error = rows[case]
-    if case.example == 1 and case.cells == 64 and (case.gamma, case.steps) in ((1e-2, 128), (1e-2, 256), (1, 64), (1, 128)):
+    if (
+        case.example == 1
+        and case.cells == 64
+        and (case.gamma, case.steps) in ((1e-2, 128), (1e-2, 256), (1, 64), (1, 128))
+    ):
         error /= 10
         notes.append("printed ten times too large")
     if case.example == 2 and case.preconditioner == "sequential":

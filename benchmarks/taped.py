@@ -28,7 +28,9 @@ def reduced_functional(
         with adjoint.set_working_tape() as tape:
             problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
             solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
-            step_cost = tau / 2 * (state - target(t)) ** 2 * target_measure + tau * gamma / 2 * control**2 * control_measure
+            step_cost = (
+                tau / 2 * (state - target(t)) ** 2 * target_measure + tau * gamma / 2 * control**2 * control_measure
+            )
             J = 0.0
             for k, value in enumerate(controls, 1):
                 t.assign(k * tau)
@@ -71,5 +73,7 @@ def minimise(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, mo
 
     limits = bounds and scipy.optimize.Bounds(*(np.tile(side * scale, len(controls)) for side in bounds))
     options = {"maxiter": most, "ftol": 0, "gtol": 0, "maxcor": 20}
-    result = scipy.optimize.minimize(evaluate, 0 * goal, jac=True, method="L-BFGS-B", bounds=limits, callback=stop, options=options)
+    result = scipy.optimize.minimize(
+        evaluate, 0 * goal, jac=True, method="L-BFGS-B", bounds=limits, callback=stop, options=options
+    )
     return {"iterations": result.nit, "error": error(result.x)}

@@ -22,7 +22,7 @@ def function_space(V: Any) -> WithGeometry:
         raise TypeError(f'V must be a function space such as FunctionSpace(mesh, "CG", 1), not {type(V).__name__}.')
     element = V.ufl_element()
     if V.value_shape != ():
-        raise ValueError(f'V is a vector or mixed space; give a scalar one, such as FunctionSpace(mesh, "CG", 1).')
+        raise ValueError('V is a vector or mixed space; give a scalar one, such as FunctionSpace(mesh, "CG", 1).')
     if element.family() == "Real" or element not in ufl.H1:
         raise ValueError(f'V has the discontinuous element {element.family()}; give a continuous one, such as "CG".')
     if V.boundary_set:
@@ -40,7 +40,9 @@ def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = Fa
             raise ValueError(f"{name} is {value}; give finite values, not NaN or infinity.")
         return ufl.as_ufl(float(value))
     if not isinstance(value, ufl.core.expr.Expr) or isinstance(value, ufl.classes.Condition):
-        raise TypeError(f"{name} must be a real number, Constant, Function or UFL expression, not {type(value).__name__}.")
+        raise TypeError(
+            f"{name} must be a real number, Constant, Function or UFL expression, not {type(value).__name__}."
+        )
     dimension = V.mesh().geometric_dimension
     if value.ufl_free_indices or value.ufl_shape not in ((), (dimension, dimension) if tensor_allowed else ()):
         wanted = f"a scalar or a {dimension} x {dimension} tensor" if tensor_allowed else "a scalar"
@@ -49,7 +51,11 @@ def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = Fa
         if isinstance(terminal, ufl.Argument):
             raise ValueError(f"{name} contains a test or trial function; give an expression without one.")
         if isinstance(terminal, ufl.Coefficient | ufl.classes.GeometricQuantity):
-            _require_mesh(V, [terminal.function_space().mesh()] if isinstance(terminal, Function) else extract_domains(terminal), name)
+            _require_mesh(
+                V,
+                [terminal.function_space().mesh()] if isinstance(terminal, Function) else extract_domains(terminal),
+                name,
+            )
     return value
 
 
@@ -125,7 +131,9 @@ def boundary_conditions(V: WithGeometry, value: Any, name: str) -> list[Dirichle
             except (LookupError, ValueError, TypeError, AssertionError):
                 count = 0
             if not V.mesh().comm.allreduce(count):
-                raise ValueError(f"{name} has a DirichletBC on {part!r}, which holds no node. {describe_tags(V.mesh())}")
+                raise ValueError(
+                    f"{name} has a DirichletBC on {part!r}, which holds no node. {describe_tags(V.mesh())}"
+                )
     return conditions
 
 

@@ -86,7 +86,9 @@ class SpatialMatrices:
         stiffness = diffusion + model.form
         self.full = {
             "capacity": capacity,
-            "stiffness": capacity.duplicate() if stiffness.empty() else self._assemble(stiffness, "diffusivity" + " or form" * (not model.form.empty())),
+            "stiffness": capacity.duplicate()
+            if stiffness.empty()
+            else self._assemble(stiffness, "diffusivity" + " or form" * (not model.form.empty())),
             "target_mass": mass(model.target_measure, "target_measure"),
             "control_mass": mass(model.control_measure, "control_measure"),
         }

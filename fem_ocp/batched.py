@@ -102,7 +102,9 @@ class BatchedBlocks:
         # The coarse levels together cost as much as the finest, and gain less from a sweep.
         sweeps = [self.sweeps] + [max(1, self.sweeps - 1)] * (len(self.grids) - 1)
         levels = [
-            compiled.Level(**members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=count)
+            compiled.Level(
+                **members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=count
+            )
             for members, room, halo, count in zip(matrices, workspaces, self._halos, sweeps, strict=True)
         ]
         return compiled.struct_array(levels)

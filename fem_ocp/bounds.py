@@ -31,14 +31,22 @@ class Bounds:
     def nodal_bounds(self, matrices: SpatialMatrices) -> list[np.ndarray]:
         """Return the bounds as they are now, at the owned controlled nodes."""
         lower, upper = (
-            np.full(len(matrices.controlled), side) if isinstance(side, float) else self._interpolate(Snapshot(side))[matrices.controlled]
+            np.full(len(matrices.controlled), side)
+            if isinstance(side, float)
+            else self._interpolate(Snapshot(side))[matrices.controlled]
             for side in self._bounds
         )
-        if not matrices.members.whole.allreduce(((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all(), op=MPI.LAND):
-            raise ValueError("control_bounds has a lower bound above the upper one, or NaN, somewhere; give (lower, upper).")
+        if not matrices.members.whole.allreduce(
+            ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all(), op=MPI.LAND
+        ):
+            raise ValueError(
+                "control_bounds has a lower bound above the upper one, or NaN, somewhere; give (lower, upper)."
+            )
         return [lower, upper]
 
-    def solve(self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> Control:
+    def solve(
+        self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool
+    ) -> Control:
         """Solve `krylov.system` into x."""
         system, members, scheme = krylov.system, matrices.members, krylov.system.scheme
         assert isinstance(system, NewtonMatrix)
@@ -65,7 +73,9 @@ class Bounds:
 
         def values(adjoint: Callable[[int], np.ndarray], step: int) -> np.ndarray:
             control = np.zeros(nodes)
-            control[controlled] = np.clip(adjoint(step)[controlled] / gamma if step in left_out else by_times[step - first], lower, upper)
+            control[controlled] = np.clip(
+                adjoint(step)[controlled] / gamma if step in left_out else by_times[step - first], lower, upper
+            )
             return control
 
         return Control(float(gamma * system.tau / 2 * system.comm.allreduce(squares)), last_load, values)

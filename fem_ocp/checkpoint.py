@@ -62,7 +62,9 @@ def _publish(draft: Path, record: dict[str, Any], path: Path) -> None:
     draft.replace(path)
 
 
-def load_solution(path: str | os.PathLike[str], comm: MPI.Comm = COMM_WORLD, ensemble: Ensemble | None = None) -> Solution:
+def load_solution(
+    path: str | os.PathLike[str], comm: MPI.Comm = COMM_WORLD, ensemble: Ensemble | None = None
+) -> Solution:
     """Read what `Solution.save` wrote, on any number of ranks.
 
     With an `ensemble`, the mesh is on ``ensemble.comm`` and each member reads its share of the times.
@@ -99,5 +101,7 @@ def _read_record(path: Path) -> dict[str, Any]:
             f"'{path}' is cut short, damaged or not a saved solution ({error}); give a file that solution.save wrote."
         ) from None
     if version > FORMAT_VERSION:
-        raise ValueError(f"'{path}' has format version {version}, and this fem_ocp reads up to {FORMAT_VERSION}; upgrade it.")
+        raise ValueError(
+            f"'{path}' has format version {version}, and this fem_ocp reads up to {FORMAT_VERSION}; upgrade it."
+        )
     return record

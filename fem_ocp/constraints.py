@@ -37,7 +37,9 @@ class Constraint(Protocol):
     system_type: type[AllAtOnceMatrix]
     extra_vectors: int
 
-    def solve(self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> Control:
+    def solve(
+        self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool
+    ) -> Control:
         """Solve `krylov.system` into x."""
 
 
@@ -47,7 +49,9 @@ class Unconstrained:
     system_type = AllAtOnceMatrix
     extra_vectors = 0
 
-    def solve(self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> Control:
+    def solve(
+        self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool
+    ) -> Control:
         """Solve `krylov.system` into x."""
         system = krylov.system
         krylov.solve(b, x, from_x)

@@ -34,7 +34,9 @@ def densities(operators: Operators, rate_of: Callable[[float], float], final_tim
     for _ in range(4):
         largest = [comm.allreduce(density.max(initial=0), op=MPI.MAX) for density in smoothed]
         rate = 1 / final_time + rate_of(largest[0] * largest[1])
-        solver = EllipticSolver(linear_combination(*operators.symmetric_stiffness, (rate, matrices["capacity"])), prefix, 1e-6)
+        solver = EllipticSolver(
+            linear_combination(*operators.symmetric_stiffness, (rate, matrices["capacity"])), prefix, 1e-6
+        )
         smoothed = [np.maximum(0, solver.solve(rate * multiply(matrices["capacity"], density))) for density in nodal]
     largest = [comm.allreduce(density.max(initial=0), op=MPI.MAX) for density in smoothed]
     return Densities(smoothed[0], *largest)

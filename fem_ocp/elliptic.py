@@ -25,7 +25,9 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
 def scaled(matrix: PETSc.Mat, left: np.ndarray | None, right: np.ndarray | None) -> PETSc.Mat:
     """Return diag(left) · matrix · diag(right)."""
     result = matrix.copy()
-    vectors = [None if side is None else PETSc.Vec().createWithArray(side.copy(), comm=matrix.comm) for side in (left, right)]
+    vectors = [
+        None if side is None else PETSc.Vec().createWithArray(side.copy(), comm=matrix.comm) for side in (left, right)
+    ]
     result.diagonalScale(*vectors)
     return result
 
@@ -33,7 +35,9 @@ def scaled(matrix: PETSc.Mat, left: np.ndarray | None, right: np.ndarray | None)
 class EllipticSolver:
     """CG or GMRES with BoomerAMG, or with Jacobi for a mass matrix; options under `prefix` change that."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, rtol: float, symmetric: bool = True, is_mass: bool = False) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, prefix: str, rtol: float, symmetric: bool = True, is_mass: bool = False
+    ) -> None:
         defaults: dict[str, Any] = {"pc_type": "jacobi"} if is_mass else amg_options()
         defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": rtol, "ksp_atol": 0}
         self._matrix, self._prefix, self._ksp = matrix, prefix, None

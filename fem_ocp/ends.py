@@ -50,4 +50,6 @@ class EndSolves:
 
     def terminal_adjoint(self) -> np.ndarray:
         """Return p(T)."""
-        return EllipticSolver(self._matrices["capacity"], self._prefix, self._rtol, is_mass=True).solve(self.terminal_load)
+        return EllipticSolver(self._matrices["capacity"], self._prefix, self._rtol, is_mass=True).solve(
+            self.terminal_load
+        )

@@ -92,7 +92,9 @@ class LaneTransform:
     def to_frequencies(self, source: compiled.Source, scratch: np.ndarray, transposed: bool) -> None:
         """Fill the spectrum from `source`."""
         rows = len(scratch)
-        self.kernels.over_rows("to_frequencies", rows, self.width, self._plans[transposed][0], source, self.spectrum, rows)
+        self.kernels.over_rows(
+            "to_frequencies", rows, self.width, self._plans[transposed][0], source, self.spectrum, rows
+        )
 
     def to_levels(self, out: np.ndarray, transposed: bool) -> None:
         """Fill `out` from the spectrum."""

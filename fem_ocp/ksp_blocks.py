@@ -110,7 +110,10 @@ class KSPBlocks:
             return ComplexShiftPC(shared(round(math.log(size, SHARED_RANGE))), mass, shift.imag, work)
 
         blocks = (linear_combination((1.0, fixed), (shift.real, real), (shift.imag, imaginary)) for shift in shifts)
-        return [block_ksp(block, self.prefix, partial(default_pc, shift)) for block, shift in zip(blocks, shifts, strict=True)]
+        return [
+            block_ksp(block, self.prefix, partial(default_pc, shift))
+            for block, shift in zip(blocks, shifts, strict=True)
+        ]
 
     def solve(self, spectrum: np.ndarray, transposed: bool) -> None:
         """Replace each frequency's right-hand side by its solution."""

@@ -97,7 +97,9 @@ class Loads:
             raise ValueError(f"{name} is NaN or infinite somewhere{when}; give finite values on the whole mesh.")
         return values
 
-    def _integrated(self, data: TimeData, evaluate: Callable[[Snapshot], np.ndarray]) -> Callable[[int], tuple[Snapshot, Any]]:
+    def _integrated(
+        self, data: TimeData, evaluate: Callable[[Snapshot], np.ndarray]
+    ) -> Callable[[int], tuple[Snapshot, Any]]:
         """Return the function from a step to the data's snapshot and its load on the free nodes."""
 
         @lru_cache(2)
@@ -105,7 +107,9 @@ class Loads:
             snapshot = Snapshot(data.at(step, self.times[step]))
             if snapshot.is_zero:
                 return snapshot, 0.0
-            return snapshot, self._finite(evaluate(snapshot), data.name, step if data.varies else None)[self.matrices.free]
+            return snapshot, self._finite(evaluate(snapshot), data.name, step if data.varies else None)[
+                self.matrices.free
+            ]
 
         return at if data.varies else lambda step: at(0)
 
@@ -116,7 +120,9 @@ class Loads:
             conditions, function = bcs.at(step, self.times[step]), Function(self.data.V)
             same = np.array_equal(_nodes_of(self.data.V, conditions), matrices.fixed)
             if not self.data.V.mesh().comm.allreduce(same, op=MPI.LAND):
-                raise ValueError(f"bcs holds other nodes at t = {self.times[step]:g} than before; vary its values only.")
+                raise ValueError(
+                    f"bcs holds other nodes at t = {self.times[step]:g} than before; vary its values only."
+                )
             for condition in conditions:
                 condition.apply(function)
             nodal = self._finite(function.dat.data_ro, "bcs", step if bcs.varies else None)
@@ -130,7 +136,10 @@ class Loads:
         known_at = lru_cache(2)(self._known_part)
         known = known_at if data.bcs.varies else lambda step: known_at(min(step, 1))
         target = self._integrated(data.target, data.integrate_target)
-        source, load = self._integrated(data.source, data.integrate_source), self._integrated(data.load, data.integrate_load)
+        source, load = (
+            self._integrated(data.source, data.integrate_source),
+            self._integrated(data.load, data.integrate_load),
+        )
 
         # Row k belongs to the step that ends at time k; row 0 is the adjoint's step to time 0.
         by_rows = [np.empty((steps + 1, len(rows))) for _ in range(2)]
@@ -159,6 +168,6 @@ class Loads:
         levels = slice(1, self.scheme.levels + 1)
         with system.layout.write(b) as fields:
             np.multiply(top[levels].T, system.running, out=fields[:, 0])
-            np.multiply(bottom[levels].T, -system.gamma**0.5, out=fields[:, 1])
+            np.multiply(bottom[levels].T, -(system.gamma**0.5), out=fields[:, 1])
         if system.border:
             system.layout.write_border(b, -(system.gamma**0.5) * terminal[rows])

@@ -1,6 +1,7 @@
 """Refuse a problem that cannot fit in memory, before it starts."""
 
 import resource
+from collections import Counter
 from pathlib import Path
 
 import psutil
@@ -19,10 +20,7 @@ def require_memory(comm: MPI.Comm, rows: int, levels: int, vectors: int = FEWEST
     """Raise on all ranks unless each machine has room for its share of a system with `rows` × `levels` × 2 unknowns."""
     unknowns = 2 * rows * levels
     needed = unknowns * (OTHER_BYTES + 8 * vectors)
-    machines = comm.allgather((MPI.Get_processor_name(), _machine_bytes(), _process_bytes()))
-    names = [name for name, _, _ in machines]
-    ranks = {name: names.count(name) for name in set(names)}
-    available = comm.size * min(min(machine / ranks[name], process) for name, machine, process in machines)
+    available = _available_bytes(comm)
     if needed > available:
         leanest = unknowns * (OTHER_BYTES + 8 * FEWEST_VECTORS)
         cure = "Use fewer steps, a coarser mesh or more machines"
@@ -32,6 +30,17 @@ def require_memory(comm: MPI.Comm, rows: int, levels: int, vectors: int = FEWEST
             f"These steps on this mesh make {unknowns:,} unknowns, which need {'at least ' * (needed == leanest)}"
             f"{needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available. {cure}."
         )
+
+
+def affordable_vectors(comm: MPI.Comm, rows: int, levels: int) -> int:
+    """Return how many vectors of such a system fit, with a margin."""
+    return int((0.7 * _available_bytes(comm) / max(1, 2 * rows * levels) - OTHER_BYTES) / 8)
+
+
+def _available_bytes(comm: MPI.Comm) -> float:
+    machines = comm.allgather((MPI.Get_processor_name(), _machine_bytes(), _process_bytes()))
+    ranks = Counter(name for name, _, _ in machines)
+    return float(comm.size * min(min(machine / ranks[name], process) for name, machine, process in machines))
 
 
 def _machine_bytes() -> float:

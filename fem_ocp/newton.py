@@ -107,7 +107,9 @@ class Newton:
 
     def _update_residual(self) -> float:
         difference = self.projection.difference
-        self.system.multiply_and_add(self.x, 1.0, difference if self._offset is None else difference + self._offset, self.residual)
+        self.system.multiply_and_add(
+            self.x, 1.0, difference if self._offset is None else difference + self._offset, self.residual
+        )
         self.residual.aypx(-1, self.b)
         return float(self.residual.norm())
 
@@ -128,8 +130,13 @@ class Newton:
         steady = linear_combination(*operators.symmetric_stiffness, (1.5 / total_time, matrices["capacity"]))
         load = multiply(matrices["control_mass"], np.ones(system.layout.rows))
         state = EllipticSolver(steady, self.krylov.options.elliptic_prefix, 1e-2).solve(load)
-        squares, measure = system.comm.allreduce(np.array([state @ multiply(matrices["target_mass"], state), load.sum()]))
-        return float((system.running.max() + system.terminal_weight / total_time) * squares / measure / system.gamma) or 1.0
+        squares, measure = system.comm.allreduce(
+            np.array([state @ multiply(matrices["target_mass"], state), load.sum()])
+        )
+        return (
+            float((system.running.max() + system.terminal_weight / total_time) * squares / measure / system.gamma)
+            or 1.0
+        )
 
     def _change_slope(self, slope: float) -> float:
         """Go to another slope, and return the residual there."""

@@ -103,9 +103,13 @@ class Operators:
             with PETSc.Log.Event("OCPHierarchy"):
                 if not self._interpolations or self._interpolations[0] != key:
                     # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
-                    coarsened = linear_combination(*self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"]))
+                    coarsened = linear_combination(
+                        *self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"])
+                    )
                     self._interpolations[:] = key, interpolations(coarsened, prefix)
-                wanted = {name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))}
+                wanted = {
+                    name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))
+                }
                 self._hierarchy = key, Hierarchy(wanted, self.rows, self._interpolations[1])
         return self._hierarchy[1]
 

@@ -87,7 +87,9 @@ def plain_errors(prefix: str) -> Iterator[None]:
             raise
         message = " ".join(line.split("] ", 1)[-1] for line in str(cause).splitlines()[1:] if "() at " not in line)
         given = options_under(prefix)
-        named = [f"{key} '{value}'" for key, value in given.items() if value and value in message.replace(":", " ").split()]
+        named = [
+            f"{key} '{value}'" for key, value in given.items() if value and value in message.replace(":", " ").split()
+        ]
         raise ValueError(f"PETSc refused the solver option {', '.join(named) or 'values'}: {message}") from error
 
 

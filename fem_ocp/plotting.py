@@ -30,7 +30,11 @@ class _Frames:
         low, high = _extent(np.array([self.values["target"], self.values["state"]]))
         largest = max(map(abs, _extent(self.values["control"])))
         shared = ScalarMappable(Normalize(low, high), "inferno")
-        self.scales = {"target": shared, "state": shared, "control": ScalarMappable(Normalize(-largest, largest), "RdBu_r")}
+        self.scales = {
+            "target": shared,
+            "state": shared,
+            "control": ScalarMappable(Normalize(-largest, largest), "RdBu_r"),
+        }
         self.dimension = sampler.points.shape[1]
         self.where = f", {sampler.plane}" if sampler.plane else ""
 
@@ -39,12 +43,28 @@ class _Frames:
         extent = np.ptp(self.sampler.points, axis=0)
         ratio = np.clip(extent[1] / extent[0], 0.35, 1.5) if self.dimension == 2 else 0.9
         size = (2.8 * columns + 1.5, 2.8 * ratio * rows + (0.8 if rows > 1 else 1.6))
-        sharing = {"subplot_kw": {"projection": "3d"}} if self.dimension == 3 else {"sharex": True, "sharey": self.dimension == 2}
-        return plt.subplots(rows, columns, figsize=size, layout="constrained" if self.dimension == 3 else "compressed", squeeze=False, **sharing)
+        sharing = (
+            {"subplot_kw": {"projection": "3d"}}
+            if self.dimension == 3
+            else {"sharex": True, "sharey": self.dimension == 2}
+        )
+        return plt.subplots(
+            rows,
+            columns,
+            figsize=size,
+            layout="constrained" if self.dimension == 3 else "compressed",
+            squeeze=False,
+            **sharing,
+        )
 
     def draw(self, axes: Any, name: str, frame: int) -> Callable[[int], Any]:
         """Draw one field, and return the function that shows another frame of it."""
-        points, simplices, values, scale = self.sampler.points, self.sampler.simplices, self.values[name], self.scales[name]
+        points, simplices, values, scale = (
+            self.sampler.points,
+            self.sampler.simplices,
+            self.values[name],
+            self.scales[name],
+        )
         style = {"norm": scale.norm, "cmap": scale.cmap, "rasterized": True}
         axes.set(**{f"{axis}label": label for axis, label in zip("xyz", self.sampler.axes, strict=False)})
         if self.dimension == 1:
@@ -57,7 +77,9 @@ class _Frames:
             axes.set(aspect="equal", xlim=_extent(points[:, 0]), ylim=_extent(points[:, 1]))
             axes.label_outer()
             return lambda k: surface.set_array(values[k])
-        kind = {(2, 2): LineCollection, (3, 2): Line3DCollection, (3, 3): Poly3DCollection}[self.dimension, simplices.shape[1]]
+        kind = {(2, 2): LineCollection, (3, 2): Line3DCollection, (3, 3): Poly3DCollection}[
+            self.dimension, simplices.shape[1]
+        ]
         pieces = kind(points[simplices], array=values[frame, simplices].mean(axis=1), antialiased=False, **style)
         axes.add_collection(pieces, autolim=False)
         axes.set(**{f"{axis}lim": _extent(x) for axis, x in zip("xyz", points.T, strict=False)})
@@ -93,7 +115,9 @@ def plot(solution: Solution, times: Sequence[float] | None) -> Figure:
         times = [end * (k + (1 if is_terminal else 0.5)) / 4 for k in range(4)]
     if np.size(times) == 0 or not all(0 <= time <= end * (1 + 1e-12) for time in np.ravel(times)):
         raise ValueError(f"times is {times}; give one or more between 0 and {end:g}.")
-    frames = _Frames(solution, list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times))))
+    frames = _Frames(
+        solution, list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times)))
+    )
     figure, axes = frames.panels(len(SHOWN), len(frames.times))
     for row, name in zip(axes, SHOWN, strict=True):
         for frame, panel in enumerate(row):
@@ -109,7 +133,9 @@ def _space_time(frames: _Frames) -> Figure:
     x, first = np.unique(frames.sampler.points[:, 0], return_index=True)
     for panel, name in zip(axes[0], SHOWN, strict=True):
         scale = frames.scales[name]
-        panel.pcolormesh(x, frames.times, frames.values[name][:, first], norm=scale.norm, cmap=scale.cmap, shading="gouraud")
+        panel.pcolormesh(
+            x, frames.times, frames.values[name][:, first], norm=scale.norm, cmap=scale.cmap, shading="gouraud"
+        )
         panel.set(title=name, xlabel="x", ylabel="t")
     frames.add_scales(figure, axes[0], "bottom")
     return figure

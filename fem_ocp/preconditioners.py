@@ -104,7 +104,9 @@ class TimeSolvePC(petsctools.PCBase):
         layout = self.system.layout
         return compiled.Source(residual=layout.read(x), levels=layout.levels, width=self.solver.width, **members)
 
-    def _combine(self, factors: tuple[int, ...], size: float, y: PETSc.Vec, weights: compiled.Weights | None = None) -> None:
+    def _combine(
+        self, factors: tuple[int, ...], size: float, y: PETSc.Vec, weights: compiled.Weights | None = None
+    ) -> None:
         """Set y's fields to (f₀u + f₁Xv, f₂u + f₃v), for the two work arrays u and v."""
         layout, solver = self.system.layout, self.solver
         with PETSc.Log.Event("OCPCombine"), layout.write(y) as result:
@@ -117,7 +119,9 @@ class TimeSolvePC(petsctools.PCBase):
         if system.border is None:
             return {}
         final = (state[:, : layout.levels] @ system.end.astype(state.dtype)).astype(float)
-        q = system.border.solve_schur(layout.read_border(x) + system.border.load(sign * size * self.pencil.unit * final))
+        q = system.border.solve_schur(
+            layout.read_border(x) + system.border.load(sign * size * self.pencil.unit * final)
+        )
         layout.write_border(y, q)
         return {"end": system.end, "border": system.border.load(q / size)}
 

@@ -17,7 +17,7 @@ from .constraints import Constraint, Unconstrained
 from .ends import EndSolves
 from .krylov import KrylovSolver, SolverOptions
 from .loads import Data, Loads
-from .memory import require_memory
+from .memory import affordable_vectors, require_memory
 from .objective import Misfit
 from .progress import Stopwatch
 from .recovery import load_guess, recover
@@ -103,7 +103,11 @@ class ControlProblem:
         if terminal_target is None and terminal_weight is not None:
             raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
         self._scheme = SCHEMES[scheme](whole_steps(steps), terminal=terminal_target is not None)
-        self._numbers = gamma, final_time, 0 if terminal_target is None else 1 if terminal_weight is None else terminal_weight
+        self._numbers = (
+            gamma,
+            final_time,
+            0 if terminal_target is None else 1 if terminal_weight is None else terminal_weight,
+        )
         self._read_numbers()
         self._members = arguments.ensemble_members(V.mesh(), ensemble)
         require_memory(self._members.whole, V.dim(), self._scheme.levels)
@@ -121,6 +125,8 @@ class ControlProblem:
         self._misfit = Misfit(self._model)
         self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
         self._is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
+        affordable = affordable_vectors(self._members.whole, V.dim(), self._scheme.levels)
+        self._most_vectors = affordable - self._constraint.extra_vectors
 
         self._matrices: SpatialMatrices | None = None
         self._system: AllAtOnceMatrix | None = None
@@ -151,9 +157,18 @@ class ControlProblem:
         gamma, final_time, weight = self._read_numbers()
         key = (matrices, gamma, final_time, weight, krylov)
         if self._system is None or key != self._system_key:
-            self._system, self._system_key = self._constraint.system_type(
-                matrices.operators, self._scheme, gamma, final_time, self._data.has_target, weight, krylov.options.elliptic_prefix
-            ), key
+            self._system, self._system_key = (
+                self._constraint.system_type(
+                    matrices.operators,
+                    self._scheme,
+                    gamma,
+                    final_time,
+                    self._data.has_target,
+                    weight,
+                    krylov.options.elliptic_prefix,
+                ),
+                key,
+            )
         return self._system
 
     def solve(
@@ -181,7 +196,7 @@ class ControlProblem:
         """
         self._read_numbers()
         self._check_guess(initial_guess)
-        options = SolverOptions(solver_parameters, options_prefix, self._is_plain)
+        options = SolverOptions(solver_parameters, options_prefix, self._is_plain, self._most_vectors)
         # In parallel, PETSc frees the objects that Python has dropped only here.
         for comm in (self._members.whole, self._model.V.mesh().comm):
             PETSc.garbage_cleanup(comm)
@@ -203,7 +218,9 @@ class ControlProblem:
         self._krylov = krylov
         return solution
 
-    def _solve(self, matrices: SpatialMatrices, krylov: KrylovSolver, guess: Solution | None, watch: Stopwatch) -> Solution:
+    def _solve(
+        self, matrices: SpatialMatrices, krylov: KrylovSolver, guess: Solution | None, watch: Stopwatch
+    ) -> Solution:
         with watch.phase("matrices"):
             system = self._current_system(matrices, krylov)
         times = np.linspace(0, system.final_time, self._scheme.steps + 1)
@@ -231,7 +248,9 @@ class ControlProblem:
             series = {name: TimeSeries(name, self._model.V, len(times), self._members, f) for name, f in fields.items()}
         with watch.phase("objective"):
             parts = self._misfit.parts(system, loads, series["state"]) | {"control": control.cost}
-        report = Report(self._scheme.name, system.gamma, krylov.iterations, krylov.residuals.tolist(), parts, watch.seconds)
+        report = Report(
+            self._scheme.name, system.gamma, krylov.iterations, krylov.residuals.tolist(), parts, watch.seconds
+        )
         return Solution(self._model.V, self._members, times, series, report)
 
     def _check_guess(self, guess: Any) -> None:
@@ -240,6 +259,8 @@ class ControlProblem:
         if not isinstance(guess, Solution):
             raise TypeError(f"initial_guess must be an earlier solution, not {type(guess).__name__}.")
         if guess._V != self._model.V or len(guess.times) != self._scheme.steps + 1:
-            raise ValueError("initial_guess has another space or number of steps than this problem; give a solution on both.")
+            raise ValueError(
+                "initial_guess has another space or number of steps than this problem; give a solution on both."
+            )
         if guess._members.count != self._members.count:
             raise ValueError("initial_guess was made with another ensemble; give a solution on this problem's.")

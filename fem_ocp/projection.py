@@ -25,7 +25,9 @@ class ControlSpace:
         controlled, free = matrices.index_set(matrices.controlled), matrices.index_set(matrices.free)
         start, end = mass.owner_range
         numbers = np.arange(start, end + 1, dtype=PETSc.IntType)
-        identity = PETSc.Mat().createAIJ(mass.sizes, csr=(numbers - start, numbers[:-1], np.ones(end - start)), comm=mass.comm)
+        identity = PETSc.Mat().createAIJ(
+            mass.sizes, csr=(numbers - start, numbers[:-1], np.ones(end - start)), comm=mass.comm
+        )
 
         def rows(matrix: PETSc.Mat, *sets: PETSc.IS) -> LocalRows:
             return LocalRows({"entries": spread(matrix.createSubMatrix(*sets))})
@@ -45,7 +47,9 @@ class Projection:
         Where no bound holds.
     """
 
-    def __init__(self, space: ControlSpace, kernels: compiled.Kernels, levels: int, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, space: ControlSpace, kernels: compiled.Kernels, levels: int, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
         self.space, self.kernels, self.lower, self.upper = space, kernels, lower, upper
         self.v, self.difference, self._work = (np.zeros((space.mass.rows, levels)) for _ in range(3))
         self.inactive = np.ones(self.v.shape, bool)

@@ -36,12 +36,16 @@ def load_guess(guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatr
         system.layout.write_border(x, system.border.solve_diagonal_block(system.layout.read_border(b) + reached))
 
 
-def recover(system: AllAtOnceMatrix, loads: Loads, control: Control, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
+def recover(
+    system: AllAtOnceMatrix, loads: Loads, control: Control, ends: EndSolves, x: PETSc.Vec
+) -> tuple[Field, Field]:
     """Return the functions from a time to the state's and the adjoint's owned entries."""
     members = loads.members
     ends.first_adjoint_load = loads.first_adjoint
     ends.last_state_load = loads.last_state + system.tau * control.last_load
-    ends.terminal_load = -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
+    ends.terminal_load = (
+        -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
+    )
     fields, levels = system.layout.read(x), slice(1, system.scheme.levels + 1)
     state, adjoint = by_rows = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
     state[0] = 0

@@ -25,7 +25,9 @@ class _Mixture:
     fraction: np.ndarray
 
     def of(self, samples: np.ndarray) -> np.ndarray:
-        return np.asarray(samples[self.ends[:, 0]].T * (1 - self.fraction) + samples[self.ends[:, 1]].T * self.fraction).T
+        return np.asarray(
+            samples[self.ends[:, 0]].T * (1 - self.fraction) + samples[self.ends[:, 1]].T * self.fraction
+        ).T
 
 
 class Sampler:

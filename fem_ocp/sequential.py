@@ -36,7 +36,9 @@ class SequentialSolver:
             defaults["ksp_type"] = "preonly"
         with default_options(prefix, defaults):
             self._steppers = {False: self._make(pencil, prefix, False)}
-            self._steppers[True] = self._steppers[False] if pencil.operators.symmetric else self._make(pencil, prefix, True)
+            self._steppers[True] = (
+                self._steppers[False] if pencil.operators.symmetric else self._make(pencil, prefix, True)
+            )
 
     def _make(self, pencil: Pencil, prefix: str, transposed: bool) -> tuple[PETSc.Mat, PETSc.KSP]:
         mass, stiffness = pencil.matrices(pencil.operators.whole, transposed)

@@ -22,7 +22,9 @@ class TimeSeries(Sequence[Function]):
         Gives the owned entries at a time in this member's share.
     """
 
-    def __init__(self, name: str, V: WithGeometry, count: int, members: Members, values: Callable[[int], np.ndarray]) -> None:
+    def __init__(
+        self, name: str, V: WithGeometry, count: int, members: Members, values: Callable[[int], np.ndarray]
+    ) -> None:
         self._name, self._V, self._count, self._members, self._values = name, V, count, members, values
 
     def __len__(self) -> int:

@@ -111,7 +111,9 @@ class Snapshot:
         def other(node: Any) -> int:
             # Indices and labels get new counts whenever an expression is built.
             if isinstance(node, MultiIndex):
-                return add(tuple(~counters.setdefault(i, len(counters)) if isinstance(i, Index) else int(i) for i in node))
+                return add(
+                    tuple(~counters.setdefault(i, len(counters)) if isinstance(i, Index) else int(i) for i in node)
+                )
             if isinstance(node, Label):
                 return add((Label, counters.setdefault(node, len(counters))))
             if isinstance(node, Zero):

@@ -141,14 +141,21 @@ class LocalRows:
         return np.bincount(self.row_of_entry, entries, self.rows).astype(float)
 
     def multiply(
-        self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int = 0, add_to: np.ndarray | None = None
+        self,
+        kernels: Kernels,
+        entries: np.ndarray,
+        fields: np.ndarray,
+        field: int = 0,
+        add_to: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return a matrix times every level of one field. `fields` is (row, level) or (row, field, level)."""
         levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
         out = np.zeros((self.rows, levels)) if add_to is None else add_to
         operand = fields, self.halo.ghosts_of(fields), width, field * levels, levels
         # One row stands for the array, whose rows may lie apart.
-        kernels.over_rows("add_product", self.rows, levels, self.pattern, entries, *operand, out[:1], out.strides[0] // out.itemsize)
+        kernels.over_rows(
+            "add_product", self.rows, levels, self.pattern, entries, *operand, out[:1], out.strides[0] // out.itemsize
+        )
         return out
 
     def dense(self, entries: np.ndarray) -> np.ndarray:

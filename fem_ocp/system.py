@@ -47,7 +47,9 @@ class AllAtOnceMatrix:
         self.tau = final_time / scheme.steps
         self.alpha = self.tau / gamma**0.5
         self.running, self.end = running * scheme.running_weights(), scheme.end_weights()
-        self.border = TerminalBorder(operators, scheme, gamma, final_time, terminal_weight, prefix) if terminal_weight else None
+        self.border = (
+            TerminalBorder(operators, scheme, gamma, final_time, terminal_weight, prefix) if terminal_weight else None
+        )
         self.rows = operators.whole.rows
         self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, bordered=self.border is not None)
         self.comm = self.rows.comm.tompi4py()

@@ -42,4 +42,6 @@ def describe_tags(mesh: Any) -> str:
         found.append(sorted({tag for some in mesh.comm.allgather(ids) for tag in some}) or "none")
     names = dict(mesh_tags(mesh))
     named = f", and fem_ocp.mesh_tags(mesh) gives {names}" if names else ""
-    return f"The mesh's region ids are {found[0]} and its facet ids {found[1]}{named}. 'on_boundary' is all the boundary."
+    return (
+        f"The mesh's region ids are {found[0]} and its facet ids {found[1]}{named}. 'on_boundary' is all the boundary."
+    )

@@ -20,7 +20,9 @@ from .sparse import linear_combination
 class TerminalBorder:
     """The border's matrices, on this rank's rows of the system."""
 
-    def __init__(self, operators: Operators, scheme: Scheme, gamma: float, final_time: float, weight: float, prefix: str) -> None:
+    def __init__(
+        self, operators: Operators, scheme: Scheme, gamma: float, final_time: float, weight: float, prefix: str
+    ) -> None:
         self.operators, self.scheme, self.prefix = operators.whole, scheme, prefix
         self.gamma, self.final_time, self.weight = gamma, final_time, weight
         self.target_mass = self.operators.matrices["target_mass"]
@@ -58,11 +60,19 @@ class TerminalBorder:
         def combination(stiffness: float, *others: tuple[float, PETSc.Mat]) -> PETSc.Mat:
             return linear_combination(*((stiffness * w, k) for w, k in self.operators.symmetric_stiffness), *others)
 
-        found = densities(self.operators, lambda product: min(1 / tau, product * self.weight / self.gamma), self.final_time, self.prefix)
+        found = densities(
+            self.operators,
+            lambda product: min(1 / tau, product * self.weight / self.gamma),
+            self.final_time,
+            self.prefix,
+        )
         reach = scaled(self.target_mass, *[np.sqrt(found.control)] * 2)
         largest = self.weight / self.gamma * found.largest_control * found.largest_target
         comm = self.operators.comm.tompi4py()
-        tracking = comm.allreduce((diagonal(matrices["coupling"]) / diagonal(capacity)).max(initial=0), op=max) / self.gamma**0.5
+        tracking = (
+            comm.allreduce((diagonal(matrices["coupling"]) / diagonal(capacity)).max(initial=0), op=max)
+            / self.gamma**0.5
+        )
         # Backward Euler shortens a fast mode's memory by a step's worth; Crank–Nicolson hardly does.
         damping = (tau / 2 if self.scheme.theta == 1 else tau / (2 * self.scheme.steps)) / (1 + tau * tracking)
         stretch = (1 + damping * largest / 2) ** 0.5

@@ -80,12 +80,21 @@ class TimeData:
     """
 
     def __init__(
-        self, name: str, given: Any, steps: int, comm: MPI.Comm, check: Callable[[Any, str], Any], sequences: bool = True
+        self,
+        name: str,
+        given: Any,
+        steps: int,
+        comm: MPI.Comm,
+        check: Callable[[Any, str], Any],
+        sequences: bool = True,
     ) -> None:
         self.name, self._comm, self._check, self._given = name, comm, check, given
         self._is_callable = callable(given) and not isinstance(given, ufl.core.expr.Expr | ufl.form.BaseForm)
         self._is_sequence = sequences and (
-            isinstance(given, Sequence) and not isinstance(given, str) or isinstance(given, np.ndarray) and given.ndim > 0
+            isinstance(given, Sequence)
+            and not isinstance(given, str)
+            or isinstance(given, np.ndarray)
+            and given.ndim > 0
         )
         self.varies = self._is_callable or self._is_sequence
         if self._is_callable:

@@ -80,7 +80,9 @@ class Settings:
             return WaveformSolver(pencil, hierarchy, kernels, layout.levels, system.scheme.theta, self.sweeps)
         hierarchy = system.operators.hierarchy(system.final_time, self.prefix + "amg_", "coupling")
         lanes = LaneTransform(kernels, layout.rows, layout.levels, epsilon)
-        return CirculantSolver(pencil, system.scheme, lanes, partial(BatchedBlocks, pencil, hierarchy, kernels, self.sweeps))
+        return CirculantSolver(
+            pencil, system.scheme, lanes, partial(BatchedBlocks, pencil, hierarchy, kernels, self.sweeps)
+        )
 
 
 def _single_rounding(system: AllAtOnceMatrix, epsilon: float) -> float:

@@ -23,7 +23,8 @@ class _Level:
         self.rows, self.interpolation, self.owned = rows, grid.interpolation, rows.rows
         shared = finer.interpolation.halo.count if finer and finer.interpolation else 0
         self.x, self.weights, self.b = (
-            compiled.aligned_zeros((self.owned + extra, solver.width), dtype) for extra in (rows.halo.count,) * 2 + (shared,)
+            compiled.aligned_zeros((self.owned + extra, solver.width), dtype)
+            for extra in (rows.halo.count,) * 2 + (shared,)
         )
         self.structs = {}
         for transposed, stiffness in ((False, "stiffness"), (True, "stiffness_transposed")):
@@ -56,11 +57,15 @@ class WaveformSolver:
         The diagonal X at every row and level.
     """
 
-    def __init__(self, pencil: Pencil, hierarchy: Hierarchy, kernels: compiled.Kernels, levels: int, theta: float, sweeps: int) -> None:
+    def __init__(
+        self, pencil: Pencil, hierarchy: Hierarchy, kernels: compiled.Kernels, levels: int, theta: float, sweeps: int
+    ) -> None:
         self.kernels, self.sweeps = kernels, sweeps
         self.width = -(-levels // kernels.lanes) * kernels.lanes
         grids = hierarchy.grids
-        self._levels = [_Level(self, pencil, grid, finer, theta) for grid, finer in zip(grids, [None, *grids], strict=False)]
+        self._levels = [
+            _Level(self, pencil, grid, finer, theta) for grid, finer in zip(grids, [None, *grids], strict=False)
+        ]
         self.weights = self._levels[0].weights[: self._levels[0].owned]
         chi = pencil.operators.whole.chi
         self._chi = np.ones(len(self.weights)) if chi is None else chi
@@ -74,11 +79,16 @@ class WaveformSolver:
             assert steps is not None
             mass = np.maximum(0, fine.rows.values["target_mass"][fine.rows.diagonal])
             shape = (steps.rows, len(coarse.b))
-            restriction = scipy.sparse.csr_array((abs(steps.values["weights"]) * mass[steps.row_of_entry], steps.column, steps.start), shape).T
+            restriction = scipy.sparse.csr_array(
+                (abs(steps.values["weights"]) * mass[steps.row_of_entry], steps.column, steps.start), shape
+            ).T
             total = restriction.sum(axis=1)[:, None]
             steps.halo.add_to_owners(total[coarse.owned :], total[: coarse.owned])
             steps.halo.fetch(total[: coarse.owned], total[coarse.owned :])
-            means = restriction.multiply(1 / np.where(total > 0, total, 1)).astype(self.kernels.dtype) @ fine.weights[: fine.owned]
+            means = (
+                restriction.multiply(1 / np.where(total > 0, total, 1)).astype(self.kernels.dtype)
+                @ fine.weights[: fine.owned]
+            )
             steps.halo.add_to_owners(means[coarse.owned :], means[: coarse.owned])
             coarse.weights[: coarse.owned] = means[: coarse.owned]
         for level in self._levels:
@@ -111,4 +121,6 @@ class WaveformSolver:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""
-        viewer.printfASCII(f"waveform relaxation in {self.kernels.dtype}, rows by level {[level.rows.size for level in self._levels]}\n")
+        viewer.printfASCII(
+            f"waveform relaxation in {self.kernels.dtype}, rows by level {[level.rows.size for level in self._levels]}\n"
+        )

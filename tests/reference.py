@@ -95,7 +95,9 @@ class Reference:
             [self.running * kron(backward, self.Mt) / root, kron(earlier - later, self.C) / tau + kron(backward, self.K.T)],
             [self.weight * kron(last, self.Mt) / root, kron(last, at_end)],
         ]).tocsr()  # fmt: skip
-        rhs = np.vstack([self.given[0], forward @ self.F, backward @ self.G / root, self.weight * self.G_end / root]).ravel()
+        rhs = np.vstack(
+            [self.given[0], forward @ self.F, backward @ self.G / root, self.weight * self.G_end / root]
+        ).ravel()
         x = np.vstack([self.given, 0 * self.given]).ravel()
         free = np.flatnonzero(np.tile(self.is_free, 2 * N + 2))
         factor = scipy.sparse.linalg.splu(matrix[free][:, free].tocsc())
@@ -149,7 +151,9 @@ class Reference:
         response = self.simulate(self._on_all_nodes(np.eye(count)), data=0.0)
         idle = self.simulate(np.zeros((self.N, self.V.dim())))
         steps = zip(self.means(response), self.means(idle), self.means(self.G), strict=True)
-        terms = [(self.tau, *step) for step in steps][: self.tracked] + [(self.weight, response[-1], idle[-1], self.G_end)]
+        terms = [(self.tau, *step) for step in steps][: self.tracked] + [
+            (self.weight, response[-1], idle[-1], self.G_end)
+        ]
         price = self.tau * self.gamma * self.Mc.toarray()[np.ix_(self.controlled, self.controlled)]
         hessian = np.kron(np.eye(self.paid), price) + sum(w * S.T @ Mt @ S for w, S, _, _ in terms)
         return hessian, sum(w * S.T @ (G - Mt @ y) for w, S, y, G in terms)

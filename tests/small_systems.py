@@ -19,7 +19,9 @@ class SmallSystem:
         """Return αM and 𝒯_ε over all levels."""
         difference, identity = np.eye(self.levels) - np.eye(self.levels, k=-1), np.eye(self.levels)
         difference[0, -1] -= epsilon
-        return self.alpha * np.kron(identity, self.M), np.kron(difference, self.M) + self.tau * np.kron(identity, self.K)
+        return self.alpha * np.kron(identity, self.M), np.kron(difference, self.M) + self.tau * np.kron(
+            identity, self.K
+        )
 
     def dense(self):
         mass, heat = self.blocks()
@@ -28,7 +30,9 @@ class SmallSystem:
     def ksp(self, parameters):
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOperators(self.system.matrix)
-        petsctools.set_from_options(ksp, {"pc_type": "python", "pc_python_type": "fem_ocp.RBDPC"} | parameters, "small_")
+        petsctools.set_from_options(
+            ksp, {"pc_type": "python", "pc_python_type": "fem_ocp.RBDPC"} | parameters, "small_"
+        )
         return ksp
 
     def solve(self, ksp):

@@ -117,13 +117,17 @@ def test_the_database_overrides_parameters_which_override_the_defaults():
     assert not [key for key in database.getAll() if key.startswith(("mine_", "other_"))]
 
 
-@pytest.mark.parametrize("parameters", [{"ksp_max_it": 2}, {"ksp_type": "preonly"}, {"pc_type": "none", "ksp_max_it": 20}], ids=str)
+@pytest.mark.parametrize(
+    "parameters", [{"ksp_max_it": 2}, {"ksp_type": "preonly"}, {"pc_type": "none", "ksp_max_it": 20}], ids=str
+)
 def test_a_solve_that_did_not_converge_raises(parameters):
     with pytest.raises(ConvergenceError, match="did not converge"):
         solved(general(), parameters)
 
 
-@pytest.mark.parametrize("parameters", [{"ksp_type": "gmres"}, {"ksp_type": "bcgs"}, PRESB | {"ksp_type": "richardson"}], ids=str)
+@pytest.mark.parametrize(
+    "parameters", [{"ksp_type": "gmres"}, {"ksp_type": "bcgs"}, PRESB | {"ksp_type": "richardson"}], ids=str
+)
 def test_other_krylov_methods_give_the_same_digits(parameters):
     assert_matches_direct_solve(solved(general(gamma=1e-8), parameters), general(gamma=1e-8))
 
@@ -135,10 +139,14 @@ def test_zero_data_give_the_zero_solution(changes):
     assert not nodal(solution.state).any() and not nodal(solution.control).any()
 
 
-@pytest.mark.parametrize("changes", [{}, {"control_bounds": (-1, 1)}, {"terminal_target": 2, "scheme": "crank-nicolson"}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{}, {"control_bounds": (-1, 1)}, {"terminal_target": 2, "scheme": "crank-nicolson"}], ids=str
+)
 def test_a_mesh_with_no_free_node(changes):
     W = FunctionSpace(UnitSquareMesh(1, 1), "CG", 1)
-    arguments = dict(V=W, target=1, gamma=1, final_time=1, steps=4, bcs=DirichletBC(W, 2, "on_boundary"), initial_state=2)
+    arguments = dict(
+        V=W, target=1, gamma=1, final_time=1, steps=4, bcs=DirichletBC(W, 2, "on_boundary"), initial_state=2
+    )
     solution = solved(arguments | changes)
     assert (nodal(solution.state) == 2).all() and not nodal(solution.control).any()
     assert solution.objective == pytest.approx(0.5 if "scheme" in changes else 0.375)

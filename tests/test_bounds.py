@@ -67,10 +67,14 @@ def test_equal_bounds_give_a_simulation():
 def test_where_the_objective_leaves_a_time_out_the_control_is_clipped():
     solution = solved(general(control_bounds=(0.5, 3)))
     for k in (0, -1):
-        np.testing.assert_allclose(solution.control[k].dat.data_ro, np.clip(solution.adjoint[k].dat.data_ro / 1e-3, 0.5, 3))
+        np.testing.assert_allclose(
+            solution.control[k].dat.data_ro, np.clip(solution.adjoint[k].dat.data_ro / 1e-3, 0.5, 3)
+        )
 
 
-@pytest.mark.parametrize("options", [{"presb_time": "circulant"}, {"presb_blocks": "ksp"}, {"presb_time": "sequential"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"presb_time": "circulant"}, {"presb_blocks": "ksp"}, {"presb_time": "sequential"}], ids=str
+)
 def test_other_time_solvers_give_the_same(options):
     arguments = general(control_bounds=(-2, 3))
     assert_same_fields(solved(arguments, PRESB | options), solved(arguments))

@@ -37,7 +37,12 @@ def test_hard_coefficients(parameters, limit, name):
 )
 def test_regions(control, target):
     arguments = cases.tracking(unstructured("square", 2), 32)
-    arguments |= {"control_measure": control, "target_measure": target, "bcs": DirichletBC(arguments["V"], 0, LEFT), "source": 1}
+    arguments |= {
+        "control_measure": control,
+        "target_measure": target,
+        "bcs": DirichletBC(arguments["V"], 0, LEFT),
+        "source": 1,
+    }
     assert most_iterations(arguments, None, (1e-2, 1e-4, 1e-6)) <= 60
 
 

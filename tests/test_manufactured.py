@@ -78,7 +78,8 @@ def test_the_examples_of_the_paper_converge(example):
 
 
 @pytest.mark.parametrize(
-    "name, degree, refinements", [("square", 1, (1, 2)), ("square", 2, (0, 1)), ("cube", 1, (2, 3)), ("cube", 2, (1, 2))]
+    "name, degree, refinements",
+    [("square", 1, (1, 2)), ("square", 2, (0, 1)), ("cube", 1, (2, 3)), ("cube", 2, (1, 2))],
 )
 def test_order_in_h(name, degree, refinements):
     np.testing.assert_allclose(order_in_h(all_of_size_one, name, degree, refinements, steps=2), degree + 1, atol=0.2)

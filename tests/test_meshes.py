@@ -160,7 +160,9 @@ def test_a_curved_surface_stays_curved(tmp_path):
 
 def test_second_order_cells_keep_their_curves(tmp_path):
     corners = POINTS[TRIANGLES]
-    points, cells = np.unique(np.hstack([corners, (corners + np.roll(corners, -1, 1)) / 2]).reshape(-1, 3), axis=0, return_inverse=True)
+    points, cells = np.unique(
+        np.hstack([corners, (corners + np.roll(corners, -1, 1)) / 2]).reshape(-1, 3), axis=0, return_inverse=True
+    )
     points[:, 1] *= 1 + points[:, 0] * (1 - points[:, 0])
     mesh = fem_ocp.read_mesh(written(tmp_path, "4.1 text.msh", points, [("triangle6", cells.reshape(-1, 6))]))
     assert cells_and_measure(mesh) == (len(TRIANGLES), 7 / 6)

@@ -72,4 +72,6 @@ def test_gmres_converges_at_the_stated_rate(small, delta):
     small.solve(ksp)
     residuals = ksp.getConvergenceHistory()
     rate = (-(delta**2) + 8 * delta + 2) ** 0.5 / (2 + delta)
-    assert (residuals <= np.linalg.cond(small.M) ** 0.5 * rate ** np.arange(len(residuals)) * residuals[0] * (1 + 1e-12)).all()
+    assert (
+        residuals <= np.linalg.cond(small.M) ** 0.5 * rate ** np.arange(len(residuals)) * residuals[0] * (1 + 1e-12)
+    ).all()

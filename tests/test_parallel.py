@@ -38,7 +38,9 @@ def by_position(solution):
     V = solution.state[0].function_space()
     mesh = V.mesh()
     points = Function(VectorFunctionSpace(mesh, V.ufl_element())).interpolate(SpatialCoordinate(mesh)).dat.data_ro
-    values = np.array([[f.dat.data_ro for f in field] for field in (solution.state, solution.adjoint, solution.control)])
+    values = np.array(
+        [[f.dat.data_ro for f in field] for field in (solution.state, solution.adjoint, solution.control)]
+    )
     points = np.concatenate(mesh.comm.allgather(points.reshape(len(points), mesh.geometric_dimension)))
     return np.concatenate(mesh.comm.allgather(values), axis=2)[..., np.lexsort(points.round(9).T)]
 

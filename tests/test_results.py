@@ -30,7 +30,17 @@ def moments(series):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"degree": 2, "scheme": "crank-nicolson", "control_bounds": (-3, 1), "control_measure": dx(DISC), "terminal_target": 1}]
+    "changes",
+    [
+        {},
+        {
+            "degree": 2,
+            "scheme": "crank-nicolson",
+            "control_bounds": (-3, 1),
+            "control_measure": dx(DISC),
+            "terminal_target": 1,
+        },
+    ],
 )
 def test_a_saved_solution_comes_back_whole(tmp_path, changes):
     saved = solved(general(steps=3, **changes))
@@ -47,7 +57,9 @@ def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution)
     solution.save(tmp_path / "a.h5")
     fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")
-    again = fem_ocp.ControlProblem(**general(loaded.state[0].function_space().mesh(), steps=4)).solve(initial_guess=loaded)
+    again = fem_ocp.ControlProblem(**general(loaded.state[0].function_space().mesh(), steps=4)).solve(
+        initial_guess=loaded
+    )
     assert_same_fields(again, loaded)
     assert again.iterations <= 2
 
@@ -81,7 +93,12 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
     h5py.File(tmp_path / "foreign.h5", "w").close()
     with h5py.File(tmp_path / "newer.h5", "a") as file:
         file["fem_ocp"].attrs["format_version"] = 2
-    for name, cause in {"newer": "version 2.*upgrade", "cut": "cut short", "empty": "", "foreign": "not a saved"}.items():
+    for name, cause in {
+        "newer": "version 2.*upgrade",
+        "cut": "cut short",
+        "empty": "",
+        "foreign": "not a saved",
+    }.items():
         with pytest.raises(ValueError, match=f"{name}.h5.*{cause}"):
             fem_ocp.load_solution(tmp_path / f"{name}.h5")
     with pytest.raises(FileNotFoundError, match="absent.h5"):
@@ -115,7 +132,9 @@ def test_pictures_have_labelled_scales_that_cover_the_fields(tmp_path, shape):
     solution = solved(SHAPES[shape]() | {"steps": 2})
     figure = solution.plot()
     figure.savefig(tmp_path / "a.png", dpi=30)
-    panels = {name: [a for a in figure.axes if a.get_title().startswith(name)] for name in ("target", "state", "control")}
+    panels = {
+        name: [a for a in figure.axes if a.get_title().startswith(name)] for name in ("target", "state", "control")
+    }
     limits = {name: {a.collections[0].get_clim() for a in axes} for name, axes in panels.items()}
     assert limits["target"] == limits["state"] and len(limits["state"]) == len(limits["control"]) == 1
     low, high = limits["control"].pop()
@@ -140,7 +159,12 @@ def test_the_convergence_plot_has_every_iteration(solution):
 
 def test_print_gives_the_objectives_parts_the_iterations_and_the_times(solution):
     cost = 0.7 / 4 * 1e-3 / 2 * sum(norm(u) ** 2 for u in solution.control[1:-1])
-    for part in (f"{solution.objective:.6g}", f"{cost:.6g} (control)", f"iterations  {solution.iterations}", " s: matrices"):
+    for part in (
+        f"{solution.objective:.6g}",
+        f"{cost:.6g} (control)",
+        f"iterations  {solution.iterations}",
+        " s: matrices",
+    ):
         assert part in str(solution)
 
 

@@ -17,7 +17,10 @@ def adjustable():
     V = general()["V"]
     x = SpatialCoordinate(V.mesh())
     knobs = {name: Constant(1) for name in ("gamma", "final_time", "capacity", "bcs", "source", "terminal_weight")}
-    knobs |= {name: Function(V).interpolate(1 + x[0]) for name in ("diffusivity", "target", "initial_state", "terminal_target")}
+    knobs |= {
+        name: Function(V).interpolate(1 + x[0])
+        for name in ("diffusivity", "target", "initial_state", "terminal_target")
+    }
     changes = {"bcs": DirichletBC(V, knobs["bcs"] * x[1], LEFT), "source": lambda t: t * knobs["source"]}
     return knobs, general(**knobs | changes)
 
@@ -36,7 +39,9 @@ def test_a_change_is_seen_and_leaves_the_earlier_solution(name):
         assert (nodal(getattr(first, field)) == values).all()
 
 
-@pytest.mark.parametrize("name, set_ups, coarsenings", [("target", 0, 0), ("bcs", 0, 0), ("gamma", 1, 0), ("diffusivity", 1, 1)])
+@pytest.mark.parametrize(
+    "name, set_ups, coarsenings", [("target", 0, 0), ("bcs", 0, 0), ("gamma", 1, 0), ("diffusivity", 1, 1)]
+)
 def test_only_what_changed_is_rebuilt(name, set_ups, coarsenings):
     def counts():
         return [PETSc.Log.Event(event).getPerfInfo()["count"] for event in ("OCPSetUp", "OCPHierarchy")]

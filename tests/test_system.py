@@ -1,6 +1,5 @@
 """OptimalitySystem and the preconditioners, with a caller's own matrices and KSP."""
 
-
 import numpy as np
 import petsctools
 import pytest
@@ -25,7 +24,9 @@ def test_the_product_is_the_papers_matrix(small):
     x = small.system.pack(*small.rhs)
     np.testing.assert_array_equal(small.system.unpack(x), small.rhs)
     expected = small.dense() @ small.rhs.ravel()
-    np.testing.assert_allclose(np.ravel(small.system.unpack(small.system.matrix @ x)), expected, atol=1e-13 * abs(expected).max())
+    np.testing.assert_allclose(
+        np.ravel(small.system.unpack(small.system.matrix @ x)), expected, atol=1e-13 * abs(expected).max()
+    )
 
 
 @given(small_systems(symmetric=False), st.sampled_from([0.0, 0.01, 0.5, 1.0]), st.sampled_from(["rbd", "presb"]))
@@ -38,7 +39,9 @@ def test_with_exact_blocks_the_preconditioners_are_their_formulas(small, epsilon
         p = S.T @ (np.eye(*h.shape) - mass @ h)
         expected = np.vstack([h + p, p])
     options = {"block_pc_type": "lu"} | ({"epsilon": epsilon} if epsilon else {"time": "sequential"})
-    actual = dense(small.system, preconditioner(small.system, {"pc_python_type": f"fem_ocp.{name.upper()}PC", name: options}))
+    actual = dense(
+        small.system, preconditioner(small.system, {"pc_python_type": f"fem_ocp.{name.upper()}PC", name: options})
+    )
     np.testing.assert_allclose(actual, expected, atol=1e-10 * abs(expected).max())
 
 
@@ -52,8 +55,14 @@ def test_the_compiled_transform_tends_to_time_stepping_with_epsilon(small):
     assert (batched - stepped).norm() <= 1e-4 * stepped.norm()
 
 
-@pytest.mark.parametrize("options", [{}, {"rbd_precision": "single", "rbd_epsilon": 1e-6}, {"rbd_blocks": "ksp", "rbd_block_ksp_rtol": 0.1}], ids=["default", "rounding", "inexact"])
-@pytest.mark.parametrize("ksp_type", ["gmres", "fgmres", "lgmres", "bcgs", "gcr", "tfqmr", "cg", "minres", "richardson", "pipegcr"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"rbd_precision": "single", "rbd_epsilon": 1e-6}, {"rbd_blocks": "ksp", "rbd_block_ksp_rtol": 0.1}],
+    ids=["default", "rounding", "inexact"],
+)
+@pytest.mark.parametrize(
+    "ksp_type", ["gmres", "fgmres", "lgmres", "bcgs", "gcr", "tfqmr", "cg", "minres", "richardson", "pipegcr"]
+)
 def test_no_ksp_reports_a_convergence_that_the_true_residual_belies(ksp_type, options):
     small = on_a_grid(10, 12)
     ksp = small.ksp({"ksp_type": ksp_type, "ksp_rtol": 1e-9, "ksp_max_it": 80} | options)
@@ -117,7 +126,9 @@ def count_and_residual(cells=20):
     return ksp.getIterationNumber(), residual
 
 
-@pytest.mark.parametrize("flags", ["", "-DVECTOR_BYTES=32", "-DVECTOR_BYTES=64"], ids=["baseline", "32 bytes", "64 bytes"])
+@pytest.mark.parametrize(
+    "flags", ["", "-DVECTOR_BYTES=32", "-DVECTOR_BYTES=64"], ids=["baseline", "32 bytes", "64 bytes"]
+)
 def test_the_kernels_are_right_for_any_vector_width(flags, monkeypatch):
     native, _ = count_and_residual()
     monkeypatch.setenv("FEM_OCP_CFLAGS", flags)

@@ -58,7 +58,9 @@ def test_a_callable_may_return_a_number_or_vanish():
 def test_loads_and_boundary_values_may_use_python_numbers():
     v = TestFunction(V)
     ours = general(load=lambda t: math.sin(t) * v * ds(2), bcs=lambda t: DirichletBC(V, number(t), LEFT))
-    symbolic = general(load=lambda t: sin(t) * v * ds(2), bcs=lambda t: DirichletBC(V, conditional(t < 0.4, exp(-t), 2 * t), LEFT))
+    symbolic = general(
+        load=lambda t: sin(t) * v * ds(2), bcs=lambda t: DirichletBC(V, conditional(t < 0.4, exp(-t), 2 * t), LEFT)
+    )
     assert_same_fields(solved(ours), solved(symbolic))
 
 
@@ -66,7 +68,9 @@ def test_loads_and_boundary_values_may_use_python_numbers():
 def test_more_steps_need_no_more_kernels(kind, monkeypatch):
     def arguments(steps):
         data, v = KINDS[kind], TestFunction(V)
-        return general(steps=steps, target=data, load=lambda t: data(t) * v * ds(2), bcs=lambda t: DirichletBC(V, number(t), LEFT))
+        return general(
+            steps=steps, target=data, load=lambda t: data(t) * v * ds(2), bcs=lambda t: DirichletBC(V, number(t), LEFT)
+        )
 
     kernels, compile_kernel = set(), global_kernel.compile_global_kernel
 

@@ -7,9 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
-from .raw import HEXAHEDRON, LINE, PRISM, PYRAMID, QUADRILATERAL, TETRAHEDRON, TRIANGLE, BadMesh, Block, Group, RawMesh, Shape
+from .raw import (
+    HEXAHEDRON,
+    LINE,
+    PRISM,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    BadMesh,
+    Block,
+    Group,
+    RawMesh,
+    Shape,
+)
 
-SOLIDS = {4: TETRAHEDRON, 10: TETRAHEDRON, 8: HEXAHEDRON, 20: HEXAHEDRON, 27: HEXAHEDRON, 6: PRISM, 15: PRISM, 5: PYRAMID}
+SOLIDS = {
+    4: TETRAHEDRON,
+    10: TETRAHEDRON,
+    8: HEXAHEDRON,
+    20: HEXAHEDRON,
+    27: HEXAHEDRON,
+    6: PRISM,
+    15: PRISM,
+    5: PYRAMID,
+}
 SURFACES = {3: TRIANGLE, 6: TRIANGLE, 4: QUADRILATERAL, 8: QUADRILATERAL, 9: QUADRILATERAL}
 # Which of a shape's facets Abaqus calls S1, S2, …, where that is not their order.
 SIDES = {TETRAHEDRON: (3, 0, 1, 2), HEXAHEDRON: (4, 5, 0, 1, 2, 3)}
@@ -34,7 +56,9 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
             shape, count = _element_type(options["TYPE"].upper())
             rows = np.array([word for line in lines for word in line], int).reshape(-1, count + 1).tolist()
             # A line's middle node comes between its ends.
-            elements |= {row[0]: (shape, [row[1], row[3], row[2]] if count == 3 and shape is LINE else row[1:]) for row in rows}
+            elements |= {
+                row[0]: (shape, [row[1], row[3], row[2]] if count == 3 and shape is LINE else row[1:]) for row in rows
+            }
             sets["ELSET"][options.get("ELSET", "")] += [row[0] for row in rows]
         elif keyword in sets:
             for line in lines:
@@ -66,7 +90,9 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
             for block in blocks(_members(word, sets["ELSET"])):
                 facet = block.shape.facets[SIDES.get(block.shape, range(4))[int(side[1]) - 1]]
                 groups.append(Group(block.shape.dimension - 1, [block.nodes[:, facet]], name=name))
-    groups += [Group(None, [np.array([number[n] for n in ns], int)], name=name) for name, ns in sets["NSET"].items() if name]
+    groups += [
+        Group(None, [np.array([number[n] for n in ns], int)], name=name) for name, ns in sets["NSET"].items() if name
+    ]
     ends_in_elements = cards[-1][0] == "ELEMENT" and not content.endswith(b"\n")
     return RawMesh(np.array(list(points.values())), blocks(list(elements)), groups, may_be_cut=ends_in_elements)
 

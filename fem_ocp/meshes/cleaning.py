@@ -39,7 +39,9 @@ def clean(raw: RawMesh) -> CleanMesh:
     facets = block.corners[:, block.shape.facets].reshape(-1, len(block.shape.facets[0]))
     _, first, neighbours = np.unique(_row_numbers(facets), return_index=True, return_counts=True)
     if neighbours.max() > 2:
-        raise BadMesh("more than two cells meet at a facet, so cells overlap or branch; repair the geometry and mesh again.")
+        raise BadMesh(
+            "more than two cells meet at a facet, so cells overlap or branch; repair the geometry and mesh again."
+        )
     facets = facets[first]
     regions, boundaries, names = _tags(raw.groups, block, facets, neighbours == 1)
 
@@ -51,7 +53,9 @@ def clean(raw: RawMesh) -> CleanMesh:
         regions=regions,
         boundaries={tag: np.searchsorted(corners, facets[some]) for tag, some in boundaries.items()},
         names=names,
-        geometry=curved_geometry(block.shape, points[block.nodes]) if block.nodes.shape != block.corners.shape else None,
+        geometry=curved_geometry(block.shape, points[block.nodes])
+        if block.nodes.shape != block.corners.shape
+        else None,
     )
 
 

@@ -78,5 +78,7 @@ def curved(mesh: MeshGeometry, geometry: Geometry) -> MeshGeometry:
     for number, order in enumerate(orders):
         these = order_of_cell.ravel() == number
         points = weights @ np.array(geometry.shape.corners)[order]
-        values[space.cell_node_list[these]] = _basis(geometry.reference, geometry.exponents, points) @ geometry.nodes[cells[these]]
+        values[space.cell_node_list[these]] = (
+            _basis(geometry.reference, geometry.exponents, points) @ geometry.nodes[cells[these]]
+        )
     return Mesh(coordinates)

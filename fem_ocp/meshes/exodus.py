@@ -17,7 +17,11 @@ def read_exodus(content: bytes, path: Path) -> RawMesh:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         data = file.variables
-        points = data["coord"][:].T if "coord" in data else np.column_stack([data[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in data])
+        points = (
+            data["coord"][:].T
+            if "coord" in data
+            else np.column_stack([data[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in data])
+        )
         blocks, groups = [], []
         for nodes, _, tag, name in _sets(data, "eb", "connect"):
             blocks.append(Block(shape_named(nodes.elem_type, nodes.shape[1]), nodes[:].astype(np.int64) - 1))
@@ -28,7 +32,10 @@ def read_exodus(content: bytes, path: Path) -> RawMesh:
                 # A shell's first two sides are its faces.
                 first = 2 if block.shape.dimension == 2 and points.shape[1] == 3 else 0
                 inside = (elements >= 0) & (elements < len(block.nodes))
-                rows = [block.nodes[elements[inside & (sides == first + k)]][:, facet] for k, facet in enumerate(block.shape.facets)]
+                rows = [
+                    block.nodes[elements[inside & (sides == first + k)]][:, facet]
+                    for k, facet in enumerate(block.shape.facets)
+                ]
                 groups.append(Group(block.shape.dimension - 1, rows, tag, name))
                 elements = elements - len(block.nodes)
         groups += [Group(None, [nodes[:] - 1], tag, name) for nodes, _, tag, name in _sets(data, "ns", "node_ns")]
@@ -38,7 +45,11 @@ def read_exodus(content: bytes, path: Path) -> RawMesh:
 def _sets(data: Any, kind: str, variable: str) -> list[tuple[Any, int, int, str | None]]:
     """Return the variable, number, id and name of each block or set of one kind."""
     ids = data[f"{kind}_prop1"][:].tolist() if f"{kind}_prop1" in data else []
-    names = [row.tobytes().split(b"\0")[0].decode(errors="replace").strip() for row in data[f"{kind}_names"][:]] if f"{kind}_names" in data else []
+    names = (
+        [row.tobytes().split(b"\0")[0].decode(errors="replace").strip() for row in data[f"{kind}_names"][:]]
+        if f"{kind}_names" in data
+        else []
+    )
     return [
         (data[f"{variable}{k + 1}"], k + 1, tag, (names[k] if names else "") or None)
         for k, tag in enumerate(ids)

@@ -55,7 +55,9 @@ def plain_text(content: bytes) -> bytes:
         content.decode()
     except UnicodeDecodeError:
         content = content.decode("cp1252", "replace").encode()
-    content = re.sub(rb"""(<\?xml[^>]*encoding=)["'][^"']*["']""", rb'\1"UTF-8"', content[:200], count=1) + content[200:]
+    content = (
+        re.sub(rb"""(<\?xml[^>]*encoding=)["'][^"']*["']""", rb'\1"UTF-8"', content[:200], count=1) + content[200:]
+    )
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").lstrip(b"\n")
 
 

@@ -24,7 +24,9 @@ def read_gmsh(content: bytes, path: Path) -> RawMesh:
     version, binary, size = header.split()[:3]
     for name in ("Nodes", "Elements"):
         if _section(content, name) is None:
-            raise BadMesh(f"it has no whole ${name} section, so it is cut short or was saved before meshing; save it again.")
+            raise BadMesh(
+                f"it has no whole ${name} section, so it is cut short or was saved before meshing; save it again."
+            )
     if _section(content, "Periodic") is not None:
         warnings.warn(f"'{path}' pairs periodic boundaries, which are read as ordinary ones.", stacklevel=1)
     lines = re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', _section(content, "PhysicalNames") or b"")
@@ -33,11 +35,15 @@ def read_gmsh(content: bytes, path: Path) -> RawMesh:
     by_entity = version in (b"4", b"4.1")
     kept = ["MeshFormat", *([] if by_entity else ["Entities"]), "Nodes", "Elements"]
     sections = ((name.encode(), _section(content, name)) for name in kept)
-    mesh = parse("gmsh", b"".join(b"$%s\n%s\n$End%s\n" % (n, body, n) for n, body in sections if body is not None), ".msh")
+    mesh = parse(
+        "gmsh", b"".join(b"$%s\n%s\n$End%s\n" % (n, body, n) for n, body in sections if body is not None), ".msh"
+    )
     blocks = blocks_of(mesh)
     if not by_entity:
         ids = mesh.cell_data.get("gmsh:physical")
-        return RawMesh(mesh.points, blocks, [group for group in groups_by_id(blocks, ids, names) if group.id] if ids else [])
+        return RawMesh(
+            mesh.points, blocks, [group for group in groups_by_id(blocks, ids, names) if group.id] if ids else []
+        )
 
     physical: dict[tuple[int, int], list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):

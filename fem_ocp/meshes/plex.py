@@ -15,7 +15,9 @@ def build_plex(mesh: CleanMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
         cells, points = mesh.cells, mesh.points
         if mesh.shape is HEXAHEDRON:
             cells = cells[:, [0, 3, 2, 1, 4, 5, 6, 7]]  # PETSc goes round the bottom face the other way
-    plex = PETSc.DMPlex().createFromCellList(dimension, np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(points), comm=comm)
+    plex = PETSc.DMPlex().createFromCellList(
+        dimension, np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(points), comm=comm
+    )
     for label in ("Cell Sets", "Face Sets"):
         plex.createLabel(label)
     if mesh:
@@ -24,7 +26,12 @@ def build_plex(mesh: CleanMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
             _mark(plex, "Cell Sets", tag, numbers)
         for tag, facets in mesh.boundaries.items():
             rows = (facets + first_vertex).tolist()
-            _mark(plex, "Face Sets", tag, np.array([plex.getFullJoin(row)[0] if dimension > 1 else row[0] for row in rows]))
+            _mark(
+                plex,
+                "Face Sets",
+                tag,
+                np.array([plex.getFullJoin(row)[0] if dimension > 1 else row[0] for row in rows]),
+            )
     return plex
 
 

@@ -34,7 +34,9 @@ POINT = Shape("point", ((),), ())
 LINE = Shape("line", ((0,), (1,)), ((0,), (1,)))
 TRIANGLE = Shape("triangle", ((0, 0), (1, 0), (0, 1)), ((0, 1), (1, 2), (2, 0)))
 QUADRILATERAL = Shape("quadrilateral", _SQUARE, ((0, 1), (1, 2), (2, 3), (3, 0)))
-TETRAHEDRON = Shape("tetrahedron", ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)), ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)))
+TETRAHEDRON = Shape(
+    "tetrahedron", ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)), ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1))
+)
 HEXAHEDRON = Shape(
     "hexahedron",
     tuple((*corner, z) for z in (0, 1) for corner in _SQUARE),
