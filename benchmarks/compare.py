@@ -215,11 +215,15 @@ def model() -> None:
             )
             exchanges = (events["SFBcastBegin"][1] + events["SFReduceBegin"][1]) / count
             yield [
-                name, f"{ranks // members} × {members}", f"{one.bytes / one.unknowns:.0f}", f"{one.flops / one.unknowns:.0f}",
+                name,
+                f"{ranks // members} × {members}",
+                f"{one.bytes / one.unknowns:.0f}",
+                f"{one.flops / one.unknowns:.0f}",
                 f"{one.exchanges}, {exchanges:.0f}" if ranks > members else "",
-                f"{1e3 * one.bytes / bandwidth(ranks):.0f}", f"{1e3 * (run['phases']['iterations'] - events['OCPSetUp'][0]) / count:.0f}",
+                f"{1e3 * one.bytes / bandwidth(ranks):.0f}",
+                f"{1e3 * (run['phases']['iterations'] - events['OCPSetUp'][0]) / count:.0f}",
                 f"{one.cycle_bytes * events['OCPBlocks'][1] / 2 / events['OCPBlocks'][0] / bandwidth(ranks):.0%}",
-            ]  # fmt: skip
+            ]
 
     print_table(
         "Where the time goes",

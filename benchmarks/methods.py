@@ -31,14 +31,23 @@ EVENTS = (
 FORWARD_SOLVERS = {
     "LU": taped.LU,
     "MUMPS Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
-    "Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_mat_solver_type": "petsc"},
+    "Cholesky": {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_ordering_type": "nd",
+        "pc_factor_mat_solver_type": "petsc",
+    },
     "CHOLMOD": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
     # The solver works on the change over a step, so this gives the state about the digits that ours has.
     "CG, BoomerAMG": {
-        "ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre", "pc_hypre_boomeramg_coarsen_type": "HMIS",
-        "pc_hypre_boomeramg_interp_type": "ext+i", "pc_hypre_boomeramg_P_max": 4,
+        "ksp_type": "cg",
+        "ksp_rtol": 1e-5,
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
     },
-}  # fmt: skip
+}
 
 
 def _arguments(mesh: Any, case: str, steps: int, gamma: float) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.optimize
-from firedrake import adjoint
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
 
@@ -23,9 +23,9 @@ def reduced_functional(
     L = capacity * before * v / tau * fd.dx + control * v * control_measure
     L += (source(t) * v * fd.dx if source else 0) + (load(t) if load else 0)
     controls = [fd.Function(V) for _ in range(steps - 1)]
-    adjoint.continue_annotation()
+    continue_annotation()
     try:
-        with adjoint.set_working_tape() as tape:
+        with set_working_tape() as tape:
             problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
             solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
             step_cost = (
@@ -38,9 +38,9 @@ def reduced_functional(
                 solver.solve()
                 before.assign(state)
                 J += fd.assemble(step_cost)
-            return adjoint.ReducedFunctional(J, [adjoint.Control(value) for value in controls], tape=tape)
+            return ReducedFunctional(J, [Control(value) for value in controls], tape=tape)
     finally:
-        adjoint.pause_annotation()
+        pause_annotation()
 
 
 def value_and_gradient(functional: Any, V: Any, controls: np.ndarray) -> tuple[float, np.ndarray]:

@@ -17,7 +17,7 @@ from firedrake import *
 import fem_ocp
 
 GAMMA = 0.1
-meshes = MeshHierarchy(fem_ocp.read_mesh(Path(__file__).resolve().parents[1] / "meshes" / "square.msh"), 3)
+meshes = MeshHierarchy(fem_ocp.read_mesh(Path(__file__).resolve().parents[1] / "meshes" / "square.msh"), 4)[1:]
 steps = [4 * 2**level for level in range(len(meshes))]
 
 
@@ -26,7 +26,8 @@ def errors_on(mesh, steps, scheme):
     V = FunctionSpace(mesh, "CG", 1)
     x = SpatialCoordinate(mesh)
     a = (1 + x[0] * x[1]) / 20
-    Y, P = sin(pi * x[0]) * sin(pi * x[1]), 16 * GAMMA * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
+    Y = 16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
+    P = GAMMA * (1 + x[0]) * Y
     # y = cos(3t) Y and p = sin(2 − 2t) P
     problem = fem_ocp.ControlProblem(
         V,

@@ -40,7 +40,7 @@ def room(mesh):
     def by_material(values):
         function = Function(FunctionSpace(mesh, "DG", 0))
         for name, value in values.items():
-            function.assign(value, subset=mesh.cell_subset(tags[name]))
+            function.interpolate(Constant(value), subset=mesh.cell_subset(tags[name]))
         return function
 
     a, h, exterior = by_material(CONDUCTIVITY), 10, ds((tags["facade"], tags["windows"]))

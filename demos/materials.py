@@ -20,7 +20,7 @@ x = SpatialCoordinate(mesh)
 
 a = Function(FunctionSpace(mesh, "DG", 0)).assign(1)
 for material, value in {"brick": 0.01, "wood": 0.005, "glass": 0.1}.items():
-    a.assign(value, subset=mesh.cell_subset(tags[material]))
+    a.interpolate(Constant(value), subset=mesh.cell_subset(tags[material]))
 
 arguments = dict(
     V=V,

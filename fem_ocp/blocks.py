@@ -28,7 +28,7 @@ class Pencil:
     def normalised(cls, operators: Operators, tau: float, alpha: float) -> "Pencil":
         """Choose the unit."""
         rows = operators.whole.rows
-        largest = abs(sum(cls(operators, tau, alpha, 1.0).entries(rows, False))).max(initial=0)
+        largest = abs(np.add(*cls(operators, tau, alpha, 1.0).entries(rows, False))).max(initial=0)
         return cls(operators, tau, alpha, 1 / (rows.comm.tompi4py().allreduce(largest, op=MPI.MAX) or 1))
 
     def _terms(self, transposed: bool) -> list[tuple[float, str]]:

@@ -67,7 +67,7 @@ class System(Struct):
 
     _fields_ = _fields(
         pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, running=_POINTER, end=_POINTER, border=_POINTER,
-        levels=_SIZE,        theta=_DOUBLE, tau=_DOUBLE, target_weight=_DOUBLE, control_weight=_DOUBLE,
+        levels=_SIZE, theta=_DOUBLE, tau=_DOUBLE, target_weight=_DOUBLE, control_weight=_DOUBLE,
     )  # fmt: skip
 
 
@@ -107,8 +107,9 @@ class Level(Struct):
     """See vcycle.c."""
 
     _fields_ = _fields(
-        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, damped=_POINTER, ghosts=_SIZE, sweeps=_SIZE,
-        x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER, coarse_ghost=_POINTER, coarse_ghosts=_SIZE,
+        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, damped=_POINTER, ghosts=_SIZE,
+        sweeps=_SIZE, x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER, coarse_ghost=_POINTER,
+        coarse_ghosts=_SIZE,
     )  # fmt: skip
 
 

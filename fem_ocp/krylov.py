@@ -12,7 +12,7 @@ from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .options import plain_errors
+from .options import plain_errors, read_number
 from .preconditioners import TimeSolvePC
 from .progress import progress
 from .system import AllAtOnceMatrix
@@ -106,10 +106,19 @@ class KrylovSolver:
         self.options = options
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setFromOptions()
+        read_number(options.prefix + "ksp_rtol", lambda v: 0 <= v < 1, "a number from 0 to below 1")
+        for name in ("ksp_atol", "ksp_max_it", "ksp_gmres_restart"):
+            read_number(options.prefix + name, lambda v: v >= 0, "a number that is not negative")
+        try:
+            self.ksp.setFromOptions()
+        except PETSc.Error as error:
+            if not isinstance(error.__cause__, ImportError | AttributeError):
+                raise
+            raise ValueError(
+                f"Option {options.prefix}pc_python_type names no class ({error.__cause__}); "
+                "ours are fem_ocp.RBDPC and fem_ocp.PRESBPC."
+            ) from None
         self.rtol, self.atol, _, self.most_iterations = self.ksp.getTolerances()
-        if not 0 <= self.rtol < 1:
-            raise ValueError(f"Option {options.prefix}ksp_rtol is {self.rtol}; give a number below 1.")
         self.iterations = 0
         self._history = _History()
         self.ksp.setMonitor(self._history)
@@ -194,9 +203,9 @@ class KrylovSolver:
         return residual(self._matrix, b, x, self.system.scratch) <= SLACK * self.system.rounding_error(x) < b.norm()
 
     def estimated_error(self, r: PETSc.Vec, x: PETSc.Vec, control: float = 0) -> float:
-        """Estimate the error of x, relative to the smallest of its fields and any `control`, from its residual, which is overwritten.
+        """Estimate the error of x, relative to the smallest of its fields and any `control`. This overwrites r.
 
-        The residual does not tell: p = γu can be tiny beside √γ y, and small cells hardly count in it. The
+        The residual r does not tell: p = γu can be tiny beside √γ y, and small cells hardly count in it. The
         preconditioned residual does, since the preconditioned matrix is near the identity.
         """
         if not self._is_ours():

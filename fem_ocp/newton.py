@@ -92,7 +92,8 @@ class Newton:
             krylov.record(norm)
         raise ConvergenceError(
             f"The solve with control_bounds did not converge: after {count + 1} Newton steps and {krylov.iterations} "
-            f"iterations the relative residual is {norm / reference:.1e}. Raise ksp_max_it or gamma, or loosen ksp_rtol."
+            f"iterations the relative residual is {norm / reference:.1e}. "
+            "Raise ksp_max_it or gamma, or loosen ksp_rtol."
         )
 
     def _adjoint_at_controls(self, vector: PETSc.Vec) -> np.ndarray:

@@ -23,7 +23,7 @@ class Misfit:
 
         def prepare(*targets: Any) -> Callable[[], float]:
             mean = targets[0] if len(targets) == 1 else sum(targets) / len(targets)
-            return get_assembler(integral((state - mean) ** 2, model.target_measure)).assemble  # type: ignore[no-any-return]
+            return get_assembler(integral((state - mean) ** 2, model.target_measure)).assemble
 
         self._integrate = Evaluator(prepare)
 

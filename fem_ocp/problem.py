@@ -237,8 +237,8 @@ class ControlProblem:
                 self._ends = EndSolves(matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
             state, adjoint = recover(system, loads, control, self._ends, x)
             target_values, interpolate = loads.targets, self._data.interpolate
-            if not self._data.has_target:
-                target_values = dict.fromkeys(target_values, loads.terminal_target)  # type: ignore[arg-type]
+            if not self._data.has_target and loads.terminal_target is not None:
+                target_values = dict.fromkeys(target_values, loads.terminal_target)
             fields: dict[str, Callable[[int], np.ndarray]] = {
                 "state": state,
                 "adjoint": adjoint,

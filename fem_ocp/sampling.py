@@ -60,7 +60,8 @@ class Sampler:
             pieces = Delaunay(reference).simplices
         simplices = (np.arange(0, len(points), len(reference))[:, None, None] + pieces).reshape(-1, pieces.shape[1])
 
-        self.axes, self.plane, self._cut = list("xyz"[: points.shape[1]]), "", None
+        self.axes, self.plane = list("xyz"[: points.shape[1]]), ""
+        self._cut: _Mixture | None = None
         if pieces.shape[1] == 4:
             points, simplices = self._slice(points, simplices)
         counts = self._comm.allgather(len(points))

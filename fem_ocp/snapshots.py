@@ -94,7 +94,7 @@ class Snapshot:
         nodes: list[Hashable] = []
         counters: dict[Any, int] = {}
 
-        def add(description: Hashable) -> int:
+        def add(description: Any) -> int:
             nodes.append(description)
             return len(nodes)
 
@@ -156,7 +156,8 @@ def _values_of(function: Function) -> np.ndarray:
     copy = earlier() if earlier else None
     if copy is None or not np.array_equal(copy, values):
         copy = values.copy()
-        _copies[id(function)] = weakref.ref(copy, lambda _, key=id(function): _copies.pop(key, None))
+        key = id(function)
+        _copies[key] = weakref.ref(copy, lambda _: _copies.pop(key, None))
     return copy
 
 
@@ -228,7 +229,8 @@ def load_evaluator(space: FunctionSpace, form: Callable[[Any], ufl.Form]) -> Eva
 
     def prepare(expression: Any) -> Callable[[], np.ndarray]:
         linear = form(expression)
-        if linear.empty():
+        # A factor of zero makes UFL drop the test function.
+        if linear.empty() or not linear.arguments():
             return lambda: np.zeros_like(vector.dat.data_ro)
         assembler = get_assembler(linear)
         return lambda: assembler.assemble(tensor=vector).dat.data_ro

@@ -122,5 +122,5 @@ class WaveformSolver:
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""
         viewer.printfASCII(
-            f"waveform relaxation in {self.kernels.dtype}, rows by level {[level.rows.size for level in self._levels]}\n"
+            f"waveform multigrid in {self.kernels.dtype}, rows by level {[level.rows.size for level in self._levels]}\n"
         )

@@ -1,6 +1,5 @@
 """Small problems that several test files share."""
 
-import os
 from functools import cache
 from pathlib import Path
 
@@ -38,11 +37,6 @@ def general(mesh=None, degree=1, **changes):
         "source": lambda t: (1 + t) * first,
         "initial_state": 0.2 + last + first**2,
     } | changes
-
-
-def outside_mpi():
-    """Return the environment as it was before MPI started, for a process that starts MPI itself."""
-    return dict(os.environ)
 
 
 def solved(arguments, parameters=None):

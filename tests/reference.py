@@ -45,6 +45,10 @@ class Reference:
         def vector(form):
             return assemble(form).dat.data_ro.copy()
 
+        def at_each_time(compute, values):
+            once = {key: compute(value) for key, value in {id(value): value for value in values}.items()}
+            return np.array([once[id(value)] for value in values])
+
         def interpolated(value):
             return Function(V).interpolate(symbolic(value)).dat.data_ro.copy()
 
@@ -54,19 +58,22 @@ class Reference:
         self.Mt, self.Mc = as_scipy(over(u * v, target_measure)), as_scipy(over(u * v, control_measure))
         self.controlled = np.flatnonzero(self.Mc.diagonal() > 1e-20 * self.Mc.diagonal().max())
         self.targets = in_time(target if self.running else 0)
-        self.G = np.array([vector(over(g * v, target_measure)) for g in self.targets])
-        self.F = np.array([vector(f * v * dx) for f in in_time(source)])
+        self.G = at_each_time(lambda g: vector(over(g * v, target_measure)), self.targets)
+        self.F = at_each_time(lambda f: vector(f * v * dx), in_time(source))
         if load is not None:
             self.F += [vector(each) for each in in_time(load)]
         self.G_end = vector(over(symbolic(0 if terminal_target is None else terminal_target) * v, target_measure))
 
-        self.given, self.is_free = np.zeros((steps + 1, V.dim())), np.ones(V.dim(), bool)
-        for k, conditions in enumerate(in_time(bcs)):
+        self.is_free = np.ones(V.dim(), bool)
+
+        def boundary_values(conditions):
             function = Function(V)
             for condition in conditions if isinstance(conditions, list) else [conditions]:
                 condition.apply(function)
                 self.is_free[condition.nodes] = False
-            self.given[k] = function.dat.data_ro
+            return function.dat.data_ro
+
+        self.given = at_each_time(boundary_values, in_time(bcs))
         self.given[0] = interpolated(initial_state)
         self.lower, self.upper = (
             np.full(V.dim(), none) if side is None else interpolated(side)
@@ -92,7 +99,8 @@ class Reference:
         matrix = sparse.bmat([
             [kron(first, sparse.eye(self.V.dim())), None],
             [kron(later - earlier, self.C) / tau + kron(forward, self.K), -kron(forward, self.Mc) / root],
-            [self.running * kron(backward, self.Mt) / root, kron(earlier - later, self.C) / tau + kron(backward, self.K.T)],
+            [self.running * kron(backward, self.Mt) / root,
+             kron(earlier - later, self.C) / tau + kron(backward, self.K.T)],
             [self.weight * kron(last, self.Mt) / root, kron(last, at_end)],
         ]).tocsr()  # fmt: skip
         rhs = np.vstack(

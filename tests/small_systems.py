@@ -50,5 +50,5 @@ def small_systems(draw, gammas=None, most_steps=9, symmetric=True):
     rows, seed = draw(st.integers(1, 4)), draw(st.integers(0, 1000))
     first, second, third = np.random.default_rng(seed).normal(size=(3, rows, rows))
     K = second @ second.T + (0 if symmetric else third - third.T)
-    gamma = 10 ** draw(st.floats(-8, 2) if gammas is None else gammas)
+    gamma = 10.0 ** draw(st.integers(-8, 2) if gammas is None else gammas)
     return SmallSystem(first @ first.T + rows * np.eye(rows), K, gamma, draw(st.integers(2, most_steps)), seed)

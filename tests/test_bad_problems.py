@@ -28,7 +28,9 @@ AT_ONCE = {
         Function(other), lambda t: 1,
     ],
     "capacity": [0, x[0] - 0.5, NAN],
-    "target": [np.nan, x, Function(other), SpatialCoordinate(other_mesh)[0], [1, 2], [Function(other)] * 7, "hot", v, None],
+    "target": [
+        np.nan, x, Function(other), SpatialCoordinate(other_mesh)[0], [1, 2], [Function(other)] * 7, "hot", v, None,
+    ],
     "source": [np.inf, [Function(V)] * 6],
     "initial_state": [np.nan, Function(other), x],
     "terminal_target": [Function(other)],

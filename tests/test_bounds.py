@@ -37,7 +37,9 @@ def variations():
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
 @pytest.mark.parametrize("name", variations())
 def test_the_optimum_of_an_independent_solver(name, scheme):
-    arguments = general(steps=4, control_bounds=(-2, 3)) | variations()[name] | {"scheme": scheme}
+    arguments = (
+        general(steps=4, control_bounds=(-2, 3), initial_state=0.3, source=0) | variations()[name] | {"scheme": scheme}
+    )
     solution, reference = solved(arguments), Reference(**arguments)
     control, nodes = nodal(solution.control), reference.controlled
     assert (control >= reference.lower)[:, nodes].all() and (control <= reference.upper)[:, nodes].all()

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from firedrake import *
-from problems import ROOT, difference, nodal, outside_mpi
+from problems import ROOT, difference, nodal
 from reference import Reference
 
 import fem_ocp
@@ -92,6 +92,6 @@ def test_any_mesh_takes_its_arguments(run):
 def test_a_demo_takes_petsc_options_and_is_quiet_in_a_pipe(tmp_path):
     command = [ROOT / "run", "python", ROOT / "demos" / "any_mesh.py", ROOT / "meshes" / "square.msh", "--steps", "3"]
     options = ["-ksp_view", "-pc_python_type", "fem_ocp.RBDPC", "-rbd_epsilon", "0.125", "-log_view"]
-    done = subprocess.run(command + options, cwd=tmp_path, env=outside_mpi(), capture_output=True, text=True)
+    done = subprocess.run(command + options, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert all(word in done.stdout for word in ("fem_ocp.RBDPC", "epsilon: 0.125", "OCPBlocks", "Wrote any_mesh.png"))

@@ -28,7 +28,8 @@ def reference(gamma):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", ["rbd", "presb"])
 def test_every_solver_gives_every_field_five_digits(name, solver, gamma):
-    parameters = {"pc_python_type": f"fem_ocp.{name.upper()}PC", name: SOLVERS[solver]}
+    parameters = {"pc_python_type": f"fem_ocp.{name.upper()}PC"}
+    parameters |= {f"{name}_{option}": value for option, value in SOLVERS[solver].items()}
     assert_matches_direct_solve(solved(general(gamma=gamma), parameters), reference(gamma))
 
 

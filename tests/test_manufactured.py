@@ -1,9 +1,12 @@
 """Orders of convergence in L², on unstructured meshes, against exact solutions."""
 
+import meshing
 import numpy as np
 import pytest
 from firedrake import *
 from problems import RIGHT, solved, unstructured
+
+from fem_ocp import read_mesh
 
 
 def rate(field, t):
@@ -45,13 +48,15 @@ def waves(x):
     return product([sin(pi * coordinate) for coordinate in x])
 
 
-def order_in_h(example, name, degree, refinements, steps=3):
+def order_in_h(example, meshes, degree, steps=3):
     found = []
-    for level in refinements:
-        V = FunctionSpace(unstructured(name, level), "CG", degree)
+    for mesh in meshes:
+        V = FunctionSpace(mesh, "CG", degree)
         y, p, a, gamma = example(SpatialCoordinate(V.mesh()))
         found.append(errors(solved(manufactured(V, y, p, a, gamma, steps, True)), y, p, gamma))
-    return np.log2(found[0] / found[1])
+    return (
+        np.log(found[0] / found[1]) / np.log(meshes[1].num_cells() / meshes[0].num_cells()) * mesh.geometric_dimension
+    )
 
 
 def first_of_the_paper(x):
@@ -74,15 +79,15 @@ def all_of_size_one(x):
 
 @pytest.mark.parametrize("example", [first_of_the_paper, second_of_the_paper])
 def test_the_examples_of_the_paper_converge(example):
-    assert (order_in_h(example, "square", 1, (1, 2)) > 1.85).all()
+    assert (order_in_h(example, [unstructured("square", level) for level in (1, 2)], 1) > 1.85).all()
 
 
-@pytest.mark.parametrize(
-    "name, degree, refinements",
-    [("square", 1, (1, 2)), ("square", 2, (0, 1)), ("cube", 1, (2, 3)), ("cube", 2, (1, 2))],
-)
-def test_order_in_h(name, degree, refinements):
-    np.testing.assert_allclose(order_in_h(all_of_size_one, name, degree, refinements, steps=2), degree + 1, atol=0.2)
+@pytest.mark.parametrize("dimension, nodes", [(2, (300, 2000)), (3, (300, 3000))])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_order_in_h(dimension, degree, nodes):
+    # Each is meshed anew: refining tetrahedra again and again spoils their shapes.
+    meshes = [read_mesh(meshing.unit_box(dimension, count // degree)) for count in nodes]
+    np.testing.assert_allclose(order_in_h(all_of_size_one, meshes, degree, steps=2), degree + 1, atol=0.2)
 
 
 def quadratic_in_space(mesh):

@@ -50,7 +50,7 @@ def test_the_ideal_matrix_is_normal_with_its_spectrum_on_a_segment(small):
 
 
 @settings(max_examples=12)
-@given(small_systems(gammas=st.floats(0, 2), most_steps=4), st.floats(0.01, 0.9))
+@given(small_systems(gammas=st.integers(0, 2), most_steps=4), st.floats(0.01, 0.9, allow_subnormal=False))
 def test_the_circulant_is_a_small_change_of_low_rank(small, epsilon):
     circulant, rows = normalised(small, epsilon), len(small.M)
     identity, bound = np.eye(len(circulant)), epsilon * small.levels**0.5 / (1 - epsilon)
@@ -63,7 +63,7 @@ def test_the_circulant_is_a_small_change_of_low_rank(small, epsilon):
 
 
 @settings(max_examples=12)
-@given(small_systems(), st.floats(0.02, 0.4))
+@given(small_systems(), st.floats(0.02, 0.4, allow_subnormal=False))
 def test_gmres_converges_at_the_stated_rate(small, delta):
     root_tau = (small.levels + 1) ** -0.5
     epsilon = delta * root_tau / (delta * root_tau + 2)

@@ -50,7 +50,7 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
         raise BadMesh("it is an assembly of several instances; write the input file without parts and assemblies.")
     for keyword, options, lines in cards:
         if keyword == "NODE":
-            points |= {int(line[0]): [float(x) for x in (*line[1:], 0, 0)][:3] for line in lines}
+            points |= {int(line[0]): [float(x) for x in [*line[1:], "0", "0"]][:3] for line in lines}
             sets["NSET"][options.get("NSET", "")] += [int(line[0]) for line in lines]
         elif keyword == "ELEMENT":
             shape, count = _element_type(options["TYPE"].upper())
@@ -63,7 +63,7 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
         elif keyword in sets:
             for line in lines:
                 if "GENERATE" in options:
-                    members = list(range(int(line[0]), int(line[1]) + 1, int((*line, 1)[2])))
+                    members = list(range(int(line[0]), int(line[1]) + 1, int([*line, "1"][2])))
                 else:
                     members = [member for word in line for member in _members(word, sets[keyword])]
                 sets[keyword][options[keyword]] += members
