@@ -18,7 +18,7 @@ import fem_ocp
 
 GAMMA = 0.1
 meshes = MeshHierarchy(fem_ocp.read_mesh(Path(__file__).resolve().parents[1] / "meshes" / "square.msh"), 4)[1:]
-steps = [4 * 2**level for level in range(len(meshes))]
+steps = [16 * 2**level for level in range(len(meshes))]
 
 
 def errors_on(mesh, steps, scheme):

@@ -37,7 +37,7 @@ def default_parameters(plain: bool, chosen: Mapping[str, Any], most_vectors: int
         "ksp_rtol": DEFAULT_RTOL,
         "ksp_atol": 0,
         "ksp_divtol": 1e12,
-        "ksp_max_it": 500 if plain else 3000,
+        "ksp_max_it": 500 if plain else 20_000,
         "pc_type": "python",
         "pc_python_type": "fem_ocp.RBDPC" if plain else "fem_ocp.PRESBPC",
     }

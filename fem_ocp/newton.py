@@ -89,6 +89,9 @@ class Newton:
                 norm = self._change_slope(min(1.0, EASY_GAIN / self._gain()))
             elif length == 1 and system.slope < 1:
                 norm = self._change_slope(min(1.0, system.slope * SLOPE_RISE))
+            elif length == 1 and norm > 0.3 * before and not may_drop:
+                # Where p dwarfs γu, a small error in the derivative is a large one in the control.
+                self.projection.sharpen_derivative()
             krylov.record(norm)
         raise ConvergenceError(
             f"The solve with control_bounds did not converge: after {count + 1} Newton steps and {krylov.iterations} "

@@ -12,7 +12,7 @@ from .batched import smoother_diagonal
 from .sparse import LocalRows
 
 MOST_SWEEPS = 2000
-#: The derivative is computed to about this relative accuracy, which limits Newton's rate but not its answer.
+#: The derivative is first computed to about this relative accuracy, which limits Newton's rate but not its answer.
 DERIVATIVE_ACCURACY = 0.03
 
 
@@ -54,7 +54,15 @@ class Projection:
         self.v, self.difference, self._work = (np.zeros((space.mass.rows, levels)) for _ in range(3))
         self.inactive = np.ones(self.v.shape, bool)
         self._matrix = space.mass.pattern, space.mass.values["entries"], space.divisors
-        self._derivative_sweeps = 2
+        self._rough_sweeps, self._sharpness = 2, 1
+
+    @property
+    def _derivative_sweeps(self) -> int:
+        return self._rough_sweeps * self._sharpness
+
+    def sharpen_derivative(self) -> None:
+        """Give the derivative more digits from now on."""
+        self._sharpness = min(5, self._sharpness + 1)
 
     def projected(self) -> np.ndarray:
         """Return w."""
@@ -79,7 +87,7 @@ class Projection:
                 break
         if len(changes) >= 6 and 0 < changes[-1] < changes[2]:
             log_rate = math.log(changes[-1] / changes[2]) / (len(changes) - 3)
-            self._derivative_sweeps = min(30, max(2, round(math.log(DERIVATIVE_ACCURACY) / log_rate)))
+            self._rough_sweeps = min(30, max(2, round(math.log(DERIVATIVE_ACCURACY) / log_rate)))
 
     def move_linearly_to(self, v: np.ndarray) -> None:
         """Go to v as if the same bounds held there."""
