@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import scipy.optimize
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from ufl.algorithms import estimate_total_polynomial_degree
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
 
@@ -28,9 +29,11 @@ def reduced_functional(
         with set_working_tape() as tape:
             problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
             solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
-            step_cost = (
-                tau / 2 * (state - target(t)) ** 2 * target_measure + tau * gamma / 2 * control**2 * control_measure
-            )
+            # The term that pairs state and target gets the quadrature of ∫gv, which matters where g jumps.
+            g = target(t)
+            paired = g * state * target_measure(degree=estimate_total_polynomial_degree(g * v))
+            squares = (state**2 + g**2) * target_measure + gamma * control**2 * control_measure
+            step_cost = tau / 2 * squares - tau * paired
             J = 0.0
             for k, value in enumerate(controls, 1):
                 t.assign(k * tau)

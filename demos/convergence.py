@@ -55,7 +55,7 @@ for scheme in ("backward-euler", "crank-nicolson"):
         axes.loglog(steps, column, marker="o", label=f"{field}, {scheme}: order {order:.2f}")
 axes.set(xlabel="steps (h halves as they double)", ylabel="error in L² at t = ½")
 axes.set_xscale("log", base=2)
-axes.legend()
+axes.legend(fontsize="small")
 if COMM_WORLD.rank == 0:
     figure.savefig("convergence.png")
     print(*axes.get_legend_handles_labels()[1], "Wrote convergence.png", sep="\n")

@@ -88,7 +88,9 @@ def plot_day(solution, arguments):
 if __name__ == "__main__":
     arguments = room(fem_ocp.read_mesh(MESH))
     solution = fem_ocp.ControlProblem(**arguments).solve(options_prefix="")
-    pictures = {"heated_room.png": solution.plot([3, 6, 12, 18]), "heated_room_day.png": plot_day(solution, arguments)}
+    fields = solution.plot([3, 6, 9, 18])
+    fields.axes[0].collections[0].set_clim(15, 22)  # the walls' outsides are far colder
+    pictures = {"heated_room.png": fields, "heated_room_day.png": plot_day(solution, arguments)}
     if COMM_WORLD.rank == 0:
         for name, figure in pictures.items():
             figure.savefig(name)

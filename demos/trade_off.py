@@ -38,9 +38,9 @@ for price in prices:
 figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
 axes.semilogy(efforts, misfits, marker="o")
 for price, *point in zip(prices[1:], efforts[1:], misfits[1:], strict=True):
-    axes.annotate(f"γ = {price:.0e}", point, xytext=(-4, -12), textcoords="offset points", ha="right")
+    axes.annotate(f"γ = {price:.0e}", point, xytext=(6, 2), textcoords="offset points")
 axes.set(xlabel="effort ‖u‖", ylabel="misfit ‖y − g‖")
-axes.margins(x=0.2, y=0.1)
+axes.set_xlim(right=1.25 * efforts[-1])
 if COMM_WORLD.rank == 0:
     figure.savefig("trade_off.png")
     for row in zip(prices, efforts, misfits, strict=True):

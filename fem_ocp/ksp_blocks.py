@@ -32,7 +32,9 @@ def block_defaults(prefix: str, rtol: float) -> dict[str, Any]:
 
 def inner_ksp(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
     """Return the BoomerAMG cycle that blocks use by default."""
-    with default_options(prefix + "inner_", {"ksp_type": "preonly"} | amg_options()):
+    # Gauss-Seidel is weaker across ranks, and a second sweep makes up for that.
+    defaults = {"ksp_type": "preonly", "pc_hypre_boomeramg_grid_sweeps_all": min(2, matrix.comm.size)}
+    with default_options(prefix + "inner_", defaults | amg_options()):
         return configured_ksp(matrix, prefix + "inner_")
 
 

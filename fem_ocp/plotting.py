@@ -73,7 +73,9 @@ class _Frames:
             axes.set(ylim=(scale.norm.vmin, scale.norm.vmax), ylabel=name)
             return lambda k: line.set_ydata(values[k, order])
         if self.dimension == 2 and simplices.shape[1] == 3:
-            surface = axes.tripcolor(*points.T, simplices, values[frame], shading="gouraud", **style)
+            surface = axes.tripcolor(
+                *points.T, _without_slivers(points, simplices), values[frame], shading="gouraud", **style
+            )
             axes.set(aspect="equal", xlim=_extent(points[:, 0]), ylim=_extent(points[:, 1]))
             axes.label_outer()
             return lambda k: surface.set_array(values[k])
@@ -99,6 +101,15 @@ def _extent(values: np.ndarray) -> tuple[float, float]:
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     margin = 0.0 if high > low else abs(high) or 1.0
     return low - margin, high + margin
+
+
+def _without_slivers(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """Matplotlib draws a triangle that is thinner than a pixel as a long spike, and slices have many."""
+    sides = points[triangles] - points[np.roll(triangles, 1, axis=1)]
+    longest = np.linalg.norm(sides, axis=2).max(axis=1)
+    twice_area = abs(np.linalg.det(sides[:, :2]))
+    kept = twice_area > longest * np.minimum(longest / 6, np.ptp(points, axis=0).max() / 600)
+    return triangles[kept] if twice_area[kept].sum() > 0.9 * twice_area.sum() else triangles
 
 
 def _evenly_spaced_steps(solution: Solution) -> list[int]:

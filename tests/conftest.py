@@ -1,15 +1,26 @@
 import os
 import subprocess
+import sys
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+# PETSc would read pytest's arguments as its own.
+del sys.argv[1:]
+# Ranks that wait must not hold a core that another test needs.
+os.environ["OMPI_MCA_mpi_yield_when_idle"] = "1"
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_xdist_auto_num_workers():
+    """The ranks of a parallel test run it themselves."""
+    return 0 if any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")) else None
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -97,7 +97,8 @@ def test_the_objective_is_that_of_a_simulation_with_the_control():
 
 
 def test_the_gradient_from_firedrake_adjoint_vanishes():
-    arguments = general()
+    x = SpatialCoordinate(unstructured())
+    arguments = general(target=lambda t: sin(4 * t) * x[0] * (1 - x[1]))
     solution, functional = solved(arguments), taped.reduced_functional(**arguments)
     control = nodal(solution.control)[1:-1]
     value, at_answer = taped.value_and_gradient(functional, arguments["V"], control)
