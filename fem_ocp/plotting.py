@@ -89,6 +89,10 @@ class _Frames:
         axes.locator_params(nbins=3)
         return lambda k: pieces.set_array(values[k, simplices].mean(axis=1))
 
+    def entitle(self, axes: Any, name: str, frame: int) -> Any:
+        """Say which field, time and slice the axes show."""
+        return axes.set_title(f"{name}, t = {self.times[frame]:.3g}{self.where}", fontsize="medium")
+
     def add_scales(self, figure: Figure, axes: np.ndarray, location: str) -> None:
         """Add the two colour bars, to axes that are listed by field."""
         style: dict[str, Any] = {"location": location, "pad": 0.08 if self.dimension == 3 else 0.02}
@@ -133,7 +137,7 @@ def plot(solution: Solution, times: Sequence[float] | None) -> Figure:
     for row, name in zip(axes, SHOWN, strict=True):
         for frame, panel in enumerate(row):
             frames.draw(panel, name, frame)
-            panel.set_title(f"{name}, t = {frames.times[frame]:.3g}{frames.where}", fontsize="medium")
+            frames.entitle(panel, name, frame)
     if frames.dimension > 1:
         frames.add_scales(figure, axes, "right")
     return figure
@@ -157,15 +161,13 @@ def animate(solution: Solution) -> FuncAnimation:
     frames = _Frames(solution, _evenly_spaced_steps(solution))
     figure, axes = frames.panels(1, len(SHOWN))
     updates = [frames.draw(panel, name, 0) for panel, name in zip(axes[0], SHOWN, strict=True)]
-    for panel, name in zip(axes[0], SHOWN, strict=True):
-        panel.set_title(name)
     if frames.dimension > 1:
         frames.add_scales(figure, axes[0], "bottom")
 
     def show(frame: int) -> list[Any]:
         for update in updates:
             update(frame)
-        return [figure.suptitle(f"t = {frames.times[frame]:.3g}{frames.where}")]
+        return [frames.entitle(panel, name, frame) for panel, name in zip(axes[0], SHOWN, strict=True)]
 
     # Lay the figure out once: doing so for each frame is slow, and makes the panels jitter.
     show(0)

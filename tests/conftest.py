@@ -5,6 +5,7 @@ import sys
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from mpi4py import MPI
 
 # PETSc would read pytest's arguments as its own.
 del sys.argv[1:]
@@ -20,11 +21,10 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_xdist_auto_num_workers():
     """The ranks of a parallel test run it themselves."""
-    return 0 if any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")) else None
+    return 0 if MPI.COMM_WORLD.size > 1 else None
 
 
-@pytest.fixture(autouse=True, scope="session")
-def allow_nested_mpiexec():
+def pytest_configure():
     """Open MPI adds variables behind Python's back when it starts, and mpiexec refuses to run under them."""
     for entry in subprocess.check_output(["env", "-0"], text=True).split("\0"):
         name = entry.partition("=")[0]
