@@ -114,6 +114,19 @@ class SpatialMatrices:
                 "region, take its boundary out of bcs, or use dS for a line inside the mesh."
             )
 
+    def require_same_on_members(self) -> None:
+        """Each member of an ensemble contributes some rows of its matrices, so they must be the same."""
+        if self.members.count == 1:
+            return
+        mine = np.concatenate([self.free, *(diagonal(matrix) for matrix in self.full.values())])
+        first = self.members.across.bcast(mine)
+        same = mine.shape == first.shape and np.allclose(mine, first, rtol=1e-9, atol=0)
+        if not self.members.whole.allreduce(same, op=MPI.LAND):
+            raise ValueError(
+                "The members of ensemble differ in diffusivity, capacity, form, bcs or a measure; "
+                "give each the same problem."
+            )
+
     def index_set(self, nodes: np.ndarray) -> PETSc.IS:
         """Return owned nodes by their global numbers."""
         matrix = self.full["capacity"]

@@ -13,6 +13,7 @@ from pyadjoint import stop_annotating
 from . import arguments
 from .assembly import Model, SpatialMatrices
 from .bounds import Bounds
+from .collective import raised_everywhere
 from .constraints import Constraint, Unconstrained
 from .ends import EndSolves
 from .krylov import KrylovSolver, SolverOptions
@@ -111,19 +112,20 @@ class ControlProblem:
         self._read_numbers()
         self._members = arguments.ensemble_members(V.mesh(), ensemble)
         require_memory(self._members.whole, V.dim(), self._scheme.levels)
-        self._model = Model(
-            V=V,
-            diffusivity=arguments.expression(V, diffusivity, "diffusivity", tensor_allowed=True),
-            capacity=arguments.expression(V, capacity, "capacity"),
-            form=arguments.form(V, 2, form, "form"),
-            target_measure=arguments.measure(V, target_measure, "target_measure"),
-            control_measure=arguments.measure(V, control_measure, "control_measure"),
-        )
-        given = dict(target=target, source=source, load=load, bcs=bcs)
-        given |= dict(initial_state=initial_state, terminal_target=terminal_target)
-        self._data = Data(self._model, self._scheme.steps, given)
-        self._misfit = Misfit(self._model)
-        self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
+        with raised_everywhere(self._members.across):
+            self._model = Model(
+                V=V,
+                diffusivity=arguments.expression(V, diffusivity, "diffusivity", tensor_allowed=True),
+                capacity=arguments.expression(V, capacity, "capacity"),
+                form=arguments.form(V, 2, form, "form"),
+                target_measure=arguments.measure(V, target_measure, "target_measure"),
+                control_measure=arguments.measure(V, control_measure, "control_measure"),
+            )
+            given = dict(target=target, source=source, load=load, bcs=bcs)
+            given |= dict(initial_state=initial_state, terminal_target=terminal_target)
+            self._data = Data(self._model, self._scheme.steps, given)
+            self._misfit = Misfit(self._model)
+            self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
         self._is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
         affordable = affordable_vectors(self._members.whole, V.dim(), self._scheme.levels)
         self._most_vectors = affordable - self._constraint.extra_vectors
@@ -148,9 +150,13 @@ class ControlProblem:
         )
 
     def _current_matrices(self) -> SpatialMatrices:
-        fixed = self._data.fixed_nodes(1, self._read_numbers()[1] / self._scheme.steps)
+        with raised_everywhere(self._members.across):
+            fixed = self._data.fixed_nodes(1, self._read_numbers()[1] / self._scheme.steps)
         if self._matrices is None or not self._matrices.is_current(fixed):
-            self._matrices = SpatialMatrices(self._model, fixed, self._members)
+            with raised_everywhere(self._members.across):
+                matrices = SpatialMatrices(self._model, fixed, self._members)
+            matrices.require_same_on_members()
+            self._matrices = matrices
         return self._matrices
 
     def _current_system(self, matrices: SpatialMatrices, krylov: KrylovSolver) -> AllAtOnceMatrix:
@@ -226,7 +232,8 @@ class ControlProblem:
         times = np.linspace(0, system.final_time, self._scheme.steps + 1)
         with watch.phase("data"):
             b, x = krylov.attach(system)
-            loads = Loads(self._data, matrices, self._scheme, times)
+            with raised_everywhere(self._members.across):
+                loads = Loads(self._data, matrices, self._scheme, times)
             loads.assemble(system, b)
             if guess is not None:
                 load_guess(guess, matrices, system, b, x)

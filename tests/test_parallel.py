@@ -109,6 +109,9 @@ def test_files_pictures_and_errors(members):
             solved(arguments | {name: value})
     with pytest.raises(ValueError, match="diffusivity"):
         solved(arguments | {"diffusivity": SpatialCoordinate(mesh) ** 2 - 0.05})
+    if ensemble:
+        with pytest.raises(ValueError, match="members of ensemble differ"):
+            solved(arguments | {"diffusivity": 1 + ensemble.ensemble_comm.rank})
     with pytest.raises(ZeroDivisionError):
         solved(arguments | {"source": lambda t: 1 / (0 if last and t > 0.6 else 1)})
     with pytest.raises(ConvergenceError):
