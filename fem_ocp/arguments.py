@@ -153,7 +153,10 @@ def ensemble_members(mesh: Any, ensemble: Any) -> Members:
     mine = mesh.coordinates.dat.data_ro
     same = np.array_equal(mine, ensemble.ensemble_comm.bcast(mine))
     if not ensemble.global_comm.allreduce(same, op=MPI.LAND):
-        raise ValueError("The members of ensemble have different meshes or partitions; make the same mesh on each.")
+        raise ValueError(
+            "The members of ensemble have different meshes or partitions; make the same meshes on each, in the same "
+            "order and after importing fem_ocp, with SCOTCH_PTHREAD_NUMBER unset or 1."
+        )
     return Members(ensemble.ensemble_comm, ensemble.global_comm)
 
 

@@ -17,6 +17,8 @@ MOST_THREADS = 8
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
 # MPI_Init may add launcher variables to the C environment, but not to this copy.
 _launched = any(name in os.environ for name in LAUNCHER_VARIABLES)
+# With threads, Scotch partitions a mesh differently each time, and the members of an ensemble would disagree.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 
 def thread_count() -> int:

@@ -146,6 +146,15 @@ def test_files_pictures_and_errors(members):
         shutil.rmtree(folder)
 
 
+@pytest.mark.parallel(4)
+def test_members_partition_a_large_mesh_alike():
+    ensemble, comm = split(2)
+    for cells in (60, 80, 100):
+        V = FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", 1)
+        solution = solved(dict(V=V, target=1, gamma=0.25, final_time=1, steps=2, bcs=[], ensemble=ensemble))
+        assert solution.control[1].dat.data_ro == pytest.approx(1, rel=1e-5)
+
+
 @pytest.mark.parallel(2)
 def test_each_rank_keeps_to_one_thread():
     seen = []
