@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
+from petsc4py import PETSc
 
 from .layout import Members
 
@@ -35,6 +36,8 @@ class TimeSeries(Sequence[Function]):
             return [self[step] for step in range(self._count)[index]]
         if not -self._count <= operator.index(index) < self._count:
             raise IndexError(f"The {self._name} has the steps 0 to {self._count - 1}, and no step {index}.")
+        # In parallel the Functions handed out before stay in memory until this is called.
+        PETSc.garbage_cleanup(self._V.mesh().comm)
         function = Function(self._V, name=self._name)
         function.dat.data_wo[:] = values_at(self, operator.index(index) % self._count)
         return function

@@ -5,6 +5,7 @@ Each test starts its own processes, so each covers much.
 
 import shutil
 import tempfile
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -156,7 +157,7 @@ def test_members_partition_a_large_mesh_alike():
 
 
 @pytest.mark.parallel(2)
-def test_each_rank_keeps_to_one_thread():
+def test_each_rank_keeps_to_one_thread_and_frees_the_functions_that_it_hands_out():
     seen = []
 
     def source(t):
@@ -166,5 +167,7 @@ def test_each_rank_keeps_to_one_thread():
     with threadpoolctl.threadpool_limits(2):
         problem = fem_ocp.ControlProblem(**general(square(COMM_WORLD), source=source))
         seen.clear()
-        problem.solve()
+        solution = problem.solve()
     assert set(seen) == {1} and thread_count() == 1
+    arrays = [weakref.ref(function.dat.data_ro.base) for function in solution.state]
+    assert sum(array() is not None for array in arrays) <= 2
