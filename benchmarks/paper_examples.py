@@ -10,7 +10,7 @@ import scipy.fft
 import scipy.sparse as sparse
 import scipy.sparse.linalg
 import sympy
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 import fem_ocp
 

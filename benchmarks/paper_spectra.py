@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import petsctools
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 
 import fem_ocp
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import petsctools
+from firedrake.petsc import PETSc
 from hypothesis import strategies as st
 from paper_examples import as_petsc
-from petsc4py import PETSc
 
 import fem_ocp
 
