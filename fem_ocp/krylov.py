@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,25 @@ FIELD_TOLERANCE = 2e-6
 OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "elliptic_")
 
 
-def default_parameters(plain: bool, chosen: Mapping[str, Any], most_vectors: int) -> dict[str, Any]:
-    """Return the defaults: for the paper's problem, or for one with regions, bounds or a terminal target."""
+@dataclass(frozen=True)
+class Needs:
+    """What the defaults depend on. A plain problem is the paper's: it has no regions, bounds or terminal target."""
+
+    plain: bool
+    linear: bool
+    most_vectors: int
+
+
+def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults that go with the `chosen` options."""
+    plain, most_vectors = needs.plain, needs.most_vectors
+    # A long cycle to full accuracy loses orthogonality, and then stalls until it restarts.
+    refinement = "refine_ifneeded" if needs.linear and not plain else "refine_never"
     # The paper's problem loses little by restarting often, and short cycles save memory and time.
     short_cycle = 4 if "PRESB" in str(chosen.get("pc_python_type")) else 5
     return {
         "ksp_gmres_restart": short_cycle if plain else min(100, max(short_cycle, most_vectors // 2 - 2)),
+        "ksp_orthogonalization_cgs_refinement_type": refinement,
         "ksp_type": "fgmres",
         "ksp_rtol": DEFAULT_RTOL,
         "ksp_atol": 0,
@@ -46,9 +60,7 @@ def default_parameters(plain: bool, chosen: Mapping[str, Any], most_vectors: int
 class SolverOptions:
     """A caller's parameters between the defaults and PETSc's options database, which has the last word."""
 
-    def __init__(
-        self, parameters: Mapping[str, Any] | None, prefix: str | None, plain: bool, most_vectors: int
-    ) -> None:
+    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, needs: Needs) -> None:
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"solver_parameters must be a dict of PETSc options, not {type(parameters).__name__}.")
         if not isinstance(prefix, str | None):
@@ -60,7 +72,7 @@ class SolverOptions:
         # Without a prefix, the database also holds options that are meant for others.
         self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
         self.has_tolerance = "ksp_rtol" in self.given or "ksp_atol" in self.given
-        for key, value in default_parameters(plain, self.manager.parameters, most_vectors).items():
+        for key, value in default_parameters(needs, self.manager.parameters).items():
             self.manager.set_default_parameter(key, value)
         self.key = (self.prefix, dict(self.manager.parameters))
 

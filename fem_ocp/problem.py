@@ -16,7 +16,7 @@ from .bounds import Bounds
 from .collective import raised_everywhere
 from .constraints import Constraint, Unconstrained
 from .ends import EndSolves
-from .krylov import KrylovSolver, SolverOptions
+from .krylov import KrylovSolver, Needs, SolverOptions
 from .loads import Data, Loads
 from .memory import affordable_vectors, require_memory
 from .objective import Misfit
@@ -126,9 +126,9 @@ class ControlProblem:
             self._data = Data(self._model, self._scheme.steps, given)
             self._misfit = Misfit(self._model)
             self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
-        self._is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
+        is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
         affordable = affordable_vectors(self._members.whole, V.dim(), self._scheme.levels)
-        self._most_vectors = affordable - self._constraint.extra_vectors
+        self._needs = Needs(is_plain, control_bounds is None, affordable - self._constraint.extra_vectors)
 
         self._matrices: SpatialMatrices | None = None
         self._system: AllAtOnceMatrix | None = None
@@ -202,7 +202,7 @@ class ControlProblem:
         """
         self._read_numbers()
         self._check_guess(initial_guess)
-        options = SolverOptions(solver_parameters, options_prefix, self._is_plain, self._most_vectors)
+        options = SolverOptions(solver_parameters, options_prefix, self._needs)
         # In parallel, PETSc frees the objects that Python has dropped only here.
         for comm in (self._members.whole, self._model.V.mesh().comm):
             PETSc.garbage_cleanup(comm)

@@ -46,6 +46,11 @@ def test_regions(control, target):
     assert most_iterations(arguments, None, (1e-2, 1e-4, 1e-6)) <= 60
 
 
+def test_a_long_cycle_does_not_stall_short_of_its_tolerance():
+    arguments = cases.extended(unstructured("square", 4), 32, "heater and a boundary target")
+    assert solved(arguments | {"gamma": 1e-6}, {"ksp_rtol": 1e-9}).iterations <= 60
+
+
 @pytest.mark.parametrize("parameters", [RBD, PRESB], ids=["rbd", "presb"])
 @pytest.mark.parametrize("length, time", [(1e3, 1 / 3600), (1e-6, 1e-6), (1e6, 1e9)], ids=["mm-hours", "tiny", "huge"])
 def test_units_change_neither_the_answer_nor_the_count(length, time, parameters):
