@@ -16,10 +16,14 @@ def reduced_functional(
     load=None, control_measure=fd.dx, target_measure=fd.dx,
 ) -> Any:  # fmt: skip
     """Return J as a function of the controls at steps 1 … N − 1. The arguments are ControlProblem's."""
-    u, v, tau = fd.TrialFunction(V), fd.TestFunction(V), final_time / steps
+    u, v, tau = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(final_time / steps)
     state, before, control = fd.Function(V), fd.Function(V).interpolate(initial_state), fd.Function(V)
     # The tape records changes to a Function, and not to a Constant.
-    t = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0))
+    t, level = (fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)) for _ in range(2))
+    try:
+        g = target(t)
+    except ValueError:  # a schedule of plain numbers
+        g = level
     a = capacity * u * v / tau * fd.dx + fd.inner(diffusivity * fd.grad(u), fd.grad(v)) * fd.dx + (form or 0)
     L = capacity * before * v / tau * fd.dx + control * v * control_measure
     L += (source(t) * v * fd.dx if source else 0) + (load(t) if load else 0)
@@ -30,13 +34,14 @@ def reduced_functional(
             problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
             solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
             # The term that pairs state and target gets the quadrature of ∫gv, which matters where g jumps.
-            g = target(t)
             paired = g * state * target_measure(degree=estimate_total_polynomial_degree(g * v))
             squares = (state**2 + g**2) * target_measure + gamma * control**2 * control_measure
             step_cost = tau / 2 * squares - tau * paired
             J = 0.0
             for k, value in enumerate(controls, 1):
-                t.assign(k * tau)
+                t.assign(k * float(tau))
+                if g is level:
+                    level.assign(target(k * float(tau)))
                 control.assign(value)
                 solver.solve()
                 before.assign(state)
