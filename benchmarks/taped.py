@@ -41,7 +41,7 @@ def reduced_functional(
             for k, value in enumerate(controls, 1):
                 t.assign(k * float(tau))
                 if g is level:
-                    level.assign(target(k * float(tau)))
+                    level.assign(float(target(k * float(tau))))
                 control.assign(value)
                 solver.solve()
                 before.assign(state)
