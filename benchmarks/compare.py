@@ -151,7 +151,7 @@ def extensions() -> None:
 
 def room() -> None:
     given = {"path": str(meshing.GEOMETRIES / "room.msh"), "steps": 96, "case": "room"}
-    mine, theirs = measure("control", **given, repeats=3), measure("optimiser", **given, most=400)
+    mine, theirs = measure("control", **given, repeats=3), measure("optimiser", **given, most=60)
     rows = [
         ["fem_ocp", *cost(mine), "1.0"],
         [
