@@ -70,16 +70,26 @@ def test_a_guess_from_another_grid_is_refused():
         fem_ocp.ControlProblem(**general()).solve(initial_guess=solved(general(steps=3)))
 
 
+def live_communicators():
+    # MPI hands out the lowest free handles, so the live ones are the gaps in a long run of new ones. Which handles
+    # they are depends on the order in which earlier communicators were freed.
+    comms = [COMM_WORLD.Dup() for _ in range(500)]
+    gaps = max(comm.py2f() for comm in comms) + 1 - len(comms)
+    for comm in comms:
+        comm.Free()
+    return gaps
+
+
+def test_the_count_of_communicators_sees_a_single_one():
+    gc.collect()
+    before = live_communicators()
+    comm = COMM_WORLD.Dup()
+    assert live_communicators() == before + 1
+    comm.Free()
+
+
 @pytest.mark.parametrize("anew", [False, True], ids=["one problem", "new problems"])
 def test_a_hundred_solves_leak_neither_memory_nor_communicators(anew):
-    def first_free_handles():
-        # MPI hands out the lowest free handles, so a communicator that is never freed moves these up.
-        comms = [COMM_WORLD.Dup() for _ in range(50)]
-        handles = [comm.py2f() for comm in comms]
-        for comm in comms:
-            comm.Free()
-        return handles
-
     diffusivity = Constant(1)
     arguments = cases.tracking(unstructured("square", 2), 8) | {"gamma": 1e-4, "diffusivity": diffusivity}
     problem, usage = fem_ocp.ControlProblem(**arguments), []
@@ -88,7 +98,7 @@ def test_a_hundred_solves_leak_neither_memory_nor_communicators(anew):
         (fem_ocp.ControlProblem(**arguments) if anew else problem).solve()
         if count in (9, 109):
             gc.collect()
-            usage.append((psutil.Process().memory_info().rss, first_free_handles()))
+            usage.append((psutil.Process().memory_info().rss, live_communicators()))
     # One solve holds about 5 MB.
     assert usage[1][0] - usage[0][0] < 20e6
     assert usage[1][1] == usage[0][1]
