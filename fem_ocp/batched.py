@@ -1,7 +1,6 @@
 """The batched block solver: one compiled V-cycle for as many frequencies as the CPU has lanes."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +20,13 @@ DENSE_ROWS = 40
 
 @dataclass
 class _Workspace:
-    """The vectors of one level, for one thread."""
+    """The vectors of one level, for one thread, and what fills their ghost rows."""
 
     x: np.ndarray
     b: np.ndarray
     coarse_ghost: np.ndarray
+    halo: compiled.Halo | None
+    coarse_halo: compiled.Halo | None
 
 
 class BatchedBlocks:
@@ -46,9 +47,7 @@ class BatchedBlocks:
 
         self._threads = shares(len(shifts), 2 * kernels.lanes * self.grids[0].rows.rows)
         workspaces = [self._workspaces() for _ in range(self._threads)]
-        self._exchange = None
-        if coarsest.comm.size > 1:
-            self._exchange = compiled.exchange_callback(partial(_exchange, self.grids, self._halos, workspaces[0]))
+        self._exchanges = [halo for room in workspaces[0] for halo in (room.halo, room.coarse_halo) if halo]
 
         self._levels: dict[bool, list[Any]] = {}
         self._shifts, self._inverses = {}, {}
@@ -75,6 +74,8 @@ class BatchedBlocks:
                 x=vector(grid.rows.rows + halo.count),
                 b=vector(0 if grid is self.grids[0] else grid.rows.rows),
                 coarse_ghost=vector(grid.interpolation.halo.count if grid.interpolation else 0),
+                halo=halo.for_kernels(self.kernels),
+                coarse_halo=grid.interpolation.halo.for_kernels(self.kernels) if grid.interpolation else None,
             )
             for grid, halo in zip(self.grids, self._halos, strict=True)
         ]
@@ -116,9 +117,12 @@ class BatchedBlocks:
             for batch in range(thread, len(spectrum), self._threads):
                 inverse = self._inverses[transposed][batch] if self._dense else None
                 levels, shifts = self._levels[transposed][thread], self._shifts[transposed][batch]
-                self.kernels.call("vcycle", levels, shifts, inverse, spectrum[batch], self._exchange)
+                self.kernels.call("vcycle", levels, shifts, inverse, spectrum[batch])
 
         run_shares(cycles, self._threads)
+        for halo in self._exchanges:
+            if halo.error:
+                raise PETSc.Error(halo.error)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""
@@ -147,15 +151,3 @@ def _needed_grids(pencil: Pencil, hierarchy: Hierarchy, smallest_shift: float) -
         if grid.rows.size <= DENSE_ROWS or grid.rows.comm.tompi4py().allreduce(light, op=MPI.LAND):
             return [*hierarchy.grids[:depth], Grid(grid.rows)]
     return hierarchy.grids
-
-
-def _exchange(grids: list[Grid], halos: list[Halo], workspaces: list[_Workspace], depth: int, what: int) -> None:
-    """Send the messages that vcycle.c asks for."""
-    room, interpolation = workspaces[depth], grids[depth].interpolation
-    if what == 0:
-        owned = grids[depth].rows.rows
-        halos[depth].fetch(room.x[:owned], room.x[owned:])
-    elif interpolation and what == 1:
-        interpolation.halo.add_to_owners(room.coarse_ghost, workspaces[depth + 1].b)
-    elif interpolation:
-        interpolation.halo.fetch(workspaces[depth + 1].x, room.coarse_ghost)

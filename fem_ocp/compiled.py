@@ -9,7 +9,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -109,8 +109,33 @@ class Level(Struct):
     _fields_ = _fields(
         pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, damped=_POINTER, ghosts=_SIZE,
         sweeps=_SIZE, x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER, coarse_ghost=_POINTER,
-        coarse_ghosts=_SIZE,
+        coarse_ghosts=_SIZE, halo=_POINTER, coarse_halo=_POINTER,
     )  # fmt: skip
+
+
+class Halo(Struct):
+    """See halo.h. `row` is the datatype of a row of `received`."""
+
+    _fields_ = _fields(
+        broadcast=_POINTER * 2, gather=_POINTER * 2, forest=_POINTER, row=_POINTER, replace=_POINTER, arrivals=_SIZE,
+        original=_POINTER, received=_POINTER, error=ctypes.c_int,
+    )  # fmt: skip
+
+    def __init__(self, forest: PETSc.SF, row: MPI.Datatype, original: np.ndarray, received: np.ndarray) -> None:
+        def stages(name: str) -> tuple[int | None, ...]:
+            return tuple(ctypes.cast(_petsc()[f"PetscSF{name}{end}"], _POINTER).value for end in ("Begin", "End"))
+
+        super().__init__(
+            broadcast=stages("Bcast"),
+            gather=stages("Gather"),
+            forest=forest.handle,
+            row=MPI._addressof(row),
+            replace=MPI._addressof(MPI.REPLACE),
+            arrivals=len(original),
+            original=original,
+            received=received,
+        )
+        self.handled = forest, row
 
 
 def struct_array(structs: list[Any]) -> Any:
@@ -118,11 +143,6 @@ def struct_array(structs: list[Any]) -> Any:
     array = (type(structs[0]) * len(structs))(*structs)
     array.structs = structs
     return array
-
-
-def exchange_callback(exchange: Callable[[int, int], None]) -> Any:
-    """Wrap `exchange` as vcycle.c's Exchange."""
-    return ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_int)(exchange)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -138,14 +158,17 @@ class Kernels:
 
     def __init__(self, dtype: DTypeLike, comm: MPI.Comm) -> None:
         self.dtype = np.dtype(dtype)
-        real = "-DREAL=" + {4: "float", 8: "double"}[self.dtype.itemsize]
+        types = (
+            "-DREAL=" + {4: "float", 8: "double"}[self.dtype.itemsize],
+            "-DHANDLE=" + ("int" if MPI._sizeof(MPI.Datatype) == ctypes.sizeof(ctypes.c_int) else "ptrdiff_t"),
+        )
         chosen = os.environ.get("FEM_OCP_CFLAGS")
         with raised_everywhere(comm):
-            self._library = _load((real,), chosen)
+            self._library = _load(types, chosen)
         widths = comm.allgather(self._library.vector_bytes())
         if min(widths) != max(widths):
             with raised_everywhere(comm):
-                self._library = _load((real, f"-DVECTOR_BYTES={min(widths)}"), chosen)
+                self._library = _load((*types, f"-DVECTOR_BYTES={min(widths)}"), chosen)
         self.lanes: int = min(widths) // self.dtype.itemsize
 
     def call(self, name: str, *arguments: Any) -> None:
@@ -170,10 +193,15 @@ class Kernels:
 
 
 @cache
+def _petsc() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)
+
+
+@cache
 def _petsc_allocator() -> Any:
     try:
-        return ctypes.byref(_POINTER.in_dll(ctypes.CDLL(PETSc.__file__), "PetscTrMalloc"))
-    except (OSError, ValueError):
+        return ctypes.byref(_POINTER.in_dll(_petsc(), "PetscTrMalloc"))
+    except ValueError:
         return None
 
 
@@ -182,7 +210,7 @@ def _argument(value: Any) -> Any:
         return _SIZE(int(value))
     if isinstance(value, float):
         return _DOUBLE(value)
-    return value if callable(value) else _POINTER(_address(value))
+    return _POINTER(_address(value))
 
 
 @cache

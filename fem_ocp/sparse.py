@@ -9,6 +9,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from . import compiled
 from .compiled import ENTRIES_AHEAD, Kernels, Pattern
 
 T = TypeVar("T")
@@ -75,6 +76,15 @@ class Halo:
             self._forest.gatherEnd(row, ghost, received)
             for rows, places in rounds:
                 owned[rows] += received[places]
+
+    def for_kernels(self, kernels: Kernels) -> compiled.Halo | None:
+        """Return the halo for rows of one complex number per lane, as the kernels use it."""
+        if self._forest is None:
+            return None
+        degree = self._forest.computeDegree()
+        original = np.repeat(np.arange(len(degree), dtype=np.int32), degree)
+        received = compiled.aligned_zeros((len(original), 2, kernels.lanes), kernels.dtype)
+        return compiled.Halo(self._forest, _row_type(received.shape[1:], received.itemsize), original, received)
 
     @cached_property
     def _arrivals(self) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:

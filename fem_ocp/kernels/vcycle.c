@@ -1,6 +1,6 @@
 /* One V-cycle on (shift M + K) x = b, for a different complex shift in each lane.
    Gauss-Seidel runs forward once on the way down, and backward `sweeps` times on the way up. */
-#include "lanes.h"
+#include "halo.h"
 
 typedef struct {
   const Pattern *pattern;
@@ -14,11 +14,8 @@ typedef struct {
   const REAL *weights;
   cvec *coarse_ghost; /* the rows of the next level that the interpolation needs from other ranks */
   ptrdiff_t coarse_ghosts;
+  Halo *halo, *coarse_halo; /* for x's ghost rows, and for coarse_ghost */
 } Level;
-
-/* Messages are the caller's: it is told the level and what to send. NULL on one rank. */
-enum { UPDATE_GHOSTS, ADD_COARSE_GHOSTS, FETCH_COARSE_GHOSTS };
-typedef void (*Exchange)(int level, int what);
 
 enum { ROWS_AHEAD = 24 };
 
@@ -96,11 +93,13 @@ static void add_correction(const Level *shared, const cvec *coarse) {
   }
 }
 
+INLINE void update_ghosts(const Level *level) { fetch(level->halo, level->x, level->x + level->pattern->rows); }
+
 /* inverse holds this rank's rows; here every other row is a ghost. */
-static void solve_densely(const Level *level, int depth, const cvec *inverse, cvec *b, Exchange exchange) {
+static void solve_densely(const Level *level, const cvec *inverse, cvec *b) {
   const ptrdiff_t rows = level->pattern->rows, all = rows + level->ghosts;
   memcpy(level->x, b, rows * sizeof(cvec));
-  if (exchange) exchange(depth, UPDATE_GHOSTS);
+  update_ghosts(level);
   for (ptrdiff_t i = 0; i < rows; i++) {
     cvec sum = {0};
     for (ptrdiff_t j = 0; j < all; j++) sum = plus(sum, times(inverse[i * all + j], level->x[j]));
@@ -109,31 +108,31 @@ static void solve_densely(const Level *level, int depth, const cvec *inverse, cv
   memcpy(level->x, b, rows * sizeof(cvec));
 }
 
-static void descend(const Level *level, int depth, const cvec *shifts, const cvec *inverse, cvec *b, Exchange exchange) {
+static void descend(const Level *level, int depth, const cvec *shifts, const cvec *inverse, cvec *b) {
   const cvec shift = *shifts;
   if (!level->interpolation && inverse) {
-    solve_densely(level, depth, inverse, b, exchange);
+    solve_densely(level, inverse, b);
     return;
   }
   sweep_from_zero(level, shift, b);
   if (level->interpolation) {
     const Level *coarse = level + 1;
-    if (exchange) exchange(depth, UPDATE_GHOSTS);
+    update_ghosts(level);
     restrict_residual(level, shift, b, coarse->b);
-    if (exchange) exchange(depth, ADD_COARSE_GHOSTS);
-    descend(coarse, depth + 1, shifts, inverse, coarse->b, exchange);
-    if (exchange) exchange(depth, FETCH_COARSE_GHOSTS);
+    add_to_owners(level->coarse_halo, level->coarse_ghost, coarse->b);
+    descend(coarse, depth + 1, shifts, inverse, coarse->b);
+    fetch(level->coarse_halo, coarse->x, level->coarse_ghost);
     add_correction(level, coarse->x);
   }
   for (int done = 0; done < level->sweeps; done++) {
-    if (exchange) exchange(depth, UPDATE_GHOSTS);
+    update_ghosts(level);
     sweep_backward(level, shift, b, depth == 0 && done == level->sweeps - 1);
   }
 }
 
 /* Replaces b by the result. Without an inverse, the coarsest level is only smoothed. */
-void vcycle(const Level *levels, const cvec *shifts, const cvec *inverse, cvec *b, Exchange exchange) {
+void vcycle(const Level *levels, const cvec *shifts, const cvec *inverse, cvec *b) {
   const unsigned mode = flush_denormals();
-  descend(levels, 0, shifts, inverse, b, exchange);
+  descend(levels, 0, shifts, inverse, b);
   restore_denormals(mode);
 }
