@@ -67,8 +67,7 @@ class Bounds:
         by_rows = np.zeros((scheme.steps + 1, len(rows)))
         by_rows[1 : scheme.levels + 1] = levels.T
         scheme.recover_control(by_rows)
-        by_times, first = members.room(by_rows, len(lower)), members.share(len(by_rows)).start
-        members.to_items(by_rows, by_times)
+        by_times, first = members.by_items(by_rows, len(lower)), members.share(len(by_rows)).start
         nodes, controlled, left_out = matrices.nodes, matrices.controlled, scheme.times_left_out()
 
         def values(adjoint: Callable[[int], np.ndarray], step: int) -> np.ndarray:

@@ -6,11 +6,13 @@ from functools import partial
 
 from petsc4py import PETSc
 
-from .options import amg_options, default_options
+from .options import amg_options, default_options, options_under
 from .sparse import LocalRows, map_distinct
 
 # Coarsening stops at this many rows.
 FEWEST_ROWS = 3
+# Linear elements on triangles have at most this many entries per row, on average.
+PLANAR_ENTRIES = 7
 
 
 @dataclass
@@ -32,6 +34,19 @@ class Hierarchy:
             self.grids.append(Grid(LocalRows(matrices)))
 
 
+class Coarsening:
+    """The interpolations of a matrix, under the options with `prefix`."""
+
+    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
+        self.steps = interpolations(matrix, prefix)
+        self._read = [key for key in options_under(prefix) if PETSc.Options().used(prefix + key)]
+
+    def mark_options_used(self, prefix: str) -> None:
+        """Read the options that shaped it again, lest a later solve warn that nothing used them."""
+        for key in self._read:
+            PETSc.Options(prefix).hasName(key)
+
+
 def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.ptap(interpolation)
 
@@ -47,6 +62,11 @@ def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
         "mg_levels_pc_type": "none",
         "mg_coarse_pc_type": "none",
     }
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    if entries <= PLANAR_ENTRIES * matrix.getSize()[0]:
+        # This coarsening saves iterations, most of all in parallel, but on denser matrices it makes huge levels.
+        defaults["hmg_inner_pc_hypre_boomeramg_coarsen_type"] = "Falgout"
+        defaults["hmg_inner_pc_hypre_boomeramg_strong_threshold"] = 0.4
     pc = PETSc.PC().create(matrix.comm)
     pc.setOptionsPrefix(prefix)
     pc.setType("hmg")

@@ -90,6 +90,12 @@ class Members:
         if self.count > 1:
             self._exchange(*self._pieces(by_rows, by_items))
 
+    def by_items(self, by_rows: np.ndarray, rows: int) -> np.ndarray:
+        """Return (my items, all `rows`, …) for (all items, my rows, …)."""
+        by_items = self.room(by_rows, rows)
+        self.to_items(by_rows, by_items)
+        return by_items
+
     def to_rows(self, by_items: np.ndarray, by_rows: np.ndarray) -> None:
         """Move (my items, all rows, …) into (all items, my rows, …)."""
         if self.count > 1:

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from .elliptic import scaled
-from .hierarchy import Hierarchy, interpolations
+from .hierarchy import Coarsening, Hierarchy
 from .layout import Members
 from .options import options_under
 from .sparse import LocalRows, linear_combination, map_distinct
@@ -38,7 +37,7 @@ class Operators:
         self.size = matrices["capacity"].getSize()[0]
         self.members = members or Members(MPI.COMM_SELF, self.comm.tompi4py())
         self._hierarchy: tuple[object, Hierarchy] | None = None
-        self._interpolations: list[Any] = []
+        self._coarsening: dict[object, Coarsening] = {}
 
     @classmethod
     def create(
@@ -67,7 +66,7 @@ class Operators:
         target_mass = self.matrices["target_mass"]
         coupling = {"coupling": scaled(target_mass, chi, None), "coupling_transposed": scaled(target_mass, None, chi)}
         operators = Operators(self.matrices | coupling, chi, self.members)
-        operators._interpolations = self._interpolations
+        operators._coarsening = self._coarsening
         return operators
 
     @property
@@ -98,19 +97,20 @@ class Operators:
 
     def hierarchy(self, final_time: float, prefix: str, third: str) -> Hierarchy:
         """Return the multigrid hierarchy of C, K and a `third` matrix. It serves every number of steps."""
-        key = (final_time, options_under(prefix), third)
-        if self._hierarchy is None or self._hierarchy[0] != key:
-            with PETSc.Log.Event("OCPHierarchy"):
-                if not self._interpolations or self._interpolations[0] != key:
-                    # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
-                    coarsened = linear_combination(
-                        *self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"])
-                    )
-                    self._interpolations[:] = key, interpolations(coarsened, prefix)
+        key = (final_time, *sorted(options_under(prefix).items()))
+        with PETSc.Log.Event("OCPHierarchy"):
+            if key not in self._coarsening:
+                # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
+                coarsened = linear_combination(*self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"]))
+                self._coarsening.clear()
+                self._coarsening[key] = Coarsening(coarsened, prefix)
+            coarsening = self._coarsening[key]
+            coarsening.mark_options_used(prefix)
+            if self._hierarchy is None or self._hierarchy[0] != (coarsening, third):
                 wanted = {
                     name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))
                 }
-                self._hierarchy = key, Hierarchy(wanted, self.rows, self._interpolations[1])
+                self._hierarchy = (coarsening, third), Hierarchy(wanted, self.rows, coarsening.steps)
         return self._hierarchy[1]
 
 

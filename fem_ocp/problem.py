@@ -240,6 +240,7 @@ class ControlProblem:
         with watch.phase("iterations"), krylov.counting():
             control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
         with watch.phase("results"):
+            system.release_scratch()
             if self._ends is None or self._ends.key != (matrices.operators, system.tau):
                 self._ends = EndSolves(matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
             state, adjoint = recover(system, loads, control, self._ends, x)

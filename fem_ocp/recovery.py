@@ -47,7 +47,7 @@ def recover(
         -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
     )
     fields, levels = system.layout.read(x), slice(1, system.scheme.levels + 1)
-    state, adjoint = by_rows = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
+    state, adjoint = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
     state[0] = 0
     np.multiply(fields[:, 0].T, system.gamma**-0.5, out=state[levels])
     adjoint[levels] = fields[:, 1].T
@@ -55,9 +55,8 @@ def recover(
 
     free, fixed, nodes = loads.matrices.free, loads.matrices.fixed, loads.matrices.nodes
     first, initial, boundary = members.share(len(state)).start, loads.initial_state, loads.boundary_values
-    state, adjoint = by_times = [members.room(array, len(free)) for array in by_rows]
-    for source, destination in zip(by_rows, by_times, strict=True):
-        members.to_items(source, destination)
+    state = members.by_items(state, len(free))
+    adjoint = members.by_items(adjoint, len(free))
 
     def on_all_nodes(free_values: np.ndarray, fixed_values: Any) -> np.ndarray:
         values = np.empty(nodes)

@@ -52,7 +52,9 @@ def values_at(series: TimeSeries, step: int) -> np.ndarray:
     if members.count == 1:
         return series._values(step)
     owner = members.owner(step, len(series))
-    return np.asarray(members.across.bcast(series._values(step) if members.index == owner else None, root=owner))
+    values = np.array(series._values(step)) if members.index == owner else np.empty(series._V.dof_dset.size)
+    members.across.Bcast(values, root=owner)
+    return values
 
 
 def local_values(series: TimeSeries) -> Callable[[int], np.ndarray]:

@@ -65,6 +65,11 @@ class AllAtOnceMatrix:
         """A vector for residuals."""
         return self.layout.vector()
 
+    def release_scratch(self) -> None:
+        """Free that vector until it is next used. In parallel, dropping it would not."""
+        if (vector := vars(self).pop("scratch", None)) is not None:
+            vector.destroy()
+
     def createVecs(self, matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Return vectors that the matrix maps from and to."""
         return tuple(PETSc.Vec().createMPI(self.layout.sizes, comm=self.layout.comm) for _ in range(2))

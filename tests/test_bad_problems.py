@@ -107,6 +107,14 @@ def test_options_that_are_used_get_none():
         assert solved(general(), inner).iterations > 0
 
 
+def test_options_of_a_reused_coarsening_count_as_used_and_misspelt_ones_do_not():
+    problem = fem_ocp.ControlProblem(**general())
+    threshold = {"rbd_amg_hmg_inner_pc_hypre_boomeramg_strong_threshold": 0.5, "rbd_amg_treshold": 0.5}
+    for rtol in (1e-3, 1e-4):
+        with pytest.warns(UserWarning, match="Nothing used the option fem_ocp_rbd_amg_treshold;"):
+            problem.solve(threshold | {"ksp_rtol": rtol})
+
+
 def test_the_database_overrides_parameters_which_override_the_defaults():
     problem, database = fem_ocp.ControlProblem(**general()), PETSc.Options()
     loose, tight = (problem.solve(PRESB | {"ksp_rtol": rtol}, "mine_").iterations for rtol in (1e-2, 1e-10))
