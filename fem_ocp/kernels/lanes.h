@@ -20,6 +20,14 @@
 
 typedef REAL vec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
 
+/* On x86 the compiler would load a vector anew for each multiplication. */
+INLINE vec loaded_once(vec x) {
+#if defined(__AVX512F__) || (defined(__AVX__) && VECTOR_BYTES <= 32)
+  __asm__("" : "+v"(x));
+#endif
+  return x;
+}
+
 /* One complex number per lane. */
 typedef struct { vec re, im; } cvec;
 
@@ -80,16 +88,21 @@ INLINE void row_products(const Pattern *pattern, ptrdiff_t i, int count, const R
     }
     return;
   }
-  const int ahead = last - first < ENTRIES_AHEAD ? last - first : ENTRIES_AHEAD; /* about the next row */
+  const int entries = last - first;
+  const REAL *rows[entries + 1];
+  for (int e = 0; e < entries; e++) rows[e] = ROW(pattern, x, ghost, pattern->column[first + e], width);
+  /* The next row's last column is the one that no earlier row is likely to have brought into the cache. */
+  const int next_last = pattern->start[i + 1 < pattern->rows ? i + 2 : i + 1];
+  const REAL *unseen = ROW(pattern, x, ghost, pattern->column[next_last - 1], width);
   for (ptrdiff_t next = 0; next < length; next += STRETCH) {
     const ptrdiff_t k = next + STRETCH <= length ? next : length - STRETCH; /* the last stretch overlaps */
     vec sum[3][UNROLL] = {0};
-    for (int e = first; e < last; e++) {
-      const vec *row = (const vec *)(ROW(pattern, x, ghost, pattern->column[e], width) + k);
-      prefetch(ROW(pattern, x, ghost, pattern->column[e + ahead], width) + k, STRETCH * sizeof(REAL));
-      for (int u = 0; u < UNROLL; u++)
-        for (int m = 0; m < count; m++) sum[m][u] += values[m][e] * row[u];
-    }
+    prefetch(unseen + k, STRETCH * sizeof(REAL));
+    for (int e = 0; e < entries; e++)
+      for (int u = 0; u < UNROLL; u++) {
+        const vec z = loaded_once(((const vec *)(rows[e] + k))[u]);
+        for (int m = 0; m < count; m++) sum[m][u] += values[m][first + e] * z;
+      }
     for (int m = 0; m < count; m++)
       for (int u = 0; u < UNROLL; u++) ((vec *)(out[m] + k))[u] = sum[m][u];
   }
