@@ -1,4 +1,4 @@
-"""The batched block solver: one compiled V-cycle for as many frequencies as the CPU has lanes."""
+"""The batched block solver: one compiled V-cycle for a batch of frequencies, one in each SIMD lane."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +30,7 @@ class _Workspace:
 
 
 class BatchedBlocks:
-    """A `BlockSolver` for shifts of shape (batches, lanes)."""
+    """A `BlockSolver` for shifts of shape (batches, batch size)."""
 
     def __init__(
         self, pencil: Pencil, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, shifts: np.ndarray
@@ -45,7 +45,7 @@ class BatchedBlocks:
             others = np.setdiff1d(np.arange(coarsest.size), mine)
             self._halos[-1] = Halo(coarsest.ranges, others, coarsest.comm)
 
-        self._threads = shares(len(shifts), 2 * kernels.lanes * self.grids[0].rows.rows)
+        self._threads = shares(len(shifts), 2 * kernels.batch_size * self.grids[0].rows.rows)
         workspaces = [self._workspaces() for _ in range(self._threads)]
         self._exchanges = [halo for room in workspaces[0] for halo in (room.halo, room.coarse_halo) if halo]
 
@@ -67,7 +67,7 @@ class BatchedBlocks:
 
     def _workspaces(self) -> list[_Workspace]:
         def vector(rows: int) -> np.ndarray:
-            return compiled.aligned_zeros((rows, 2, self.kernels.lanes), self.kernels.dtype)
+            return compiled.aligned_zeros((rows, 2, self.kernels.batch_size), self.kernels.dtype)
 
         return [
             _Workspace(
@@ -127,7 +127,7 @@ class BatchedBlocks:
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""
         viewer.printfASCII(
-            f"batched blocks: V(1,{self.sweeps}) cycle, {self.kernels.lanes} lanes of {self.kernels.dtype}, "
+            f"batched blocks: V(1,{self.sweeps}) cycle, batches of {self.kernels.batch_size} in {self.kernels.dtype}, "
             f"{self._threads} thread(s), rows by level {[grid.rows.size for grid in self.grids]}\n"
         )
 

@@ -99,7 +99,7 @@ class Plan(Struct):
     """See transform.c."""
 
     _fields_ = _fields(
-        batches=_SIZE, radix=_SIZE, odd_stage=_POINTER, vector_stages=_POINTER, lane_stages=_POINTER, scale=_POINTER
+        vectors=_SIZE, radix=_SIZE, odd_stage=_POINTER, vector_stages=_POINTER, lane_stages=_POINTER, scale=_POINTER
     )
 
 
@@ -170,6 +170,7 @@ class Kernels:
             with raised_everywhere(comm):
                 self._library = _load((*types, f"-DVECTOR_BYTES={min(widths)}"), chosen)
         self.lanes: int = min(widths) // self.dtype.itemsize
+        self.batch_size: int = self._library.batch_size()
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a kernel. Arrays and structs go as pointers, integers as ptrdiff_t and floats as double."""

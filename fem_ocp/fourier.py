@@ -38,7 +38,7 @@ class PaperTransform:
 
 
 class LaneTransform:
-    """The compiled one, whose batches are as wide as the CPU's vectors; transform.c has the algorithm.
+    """The compiled one, whose batches fill one or two of the CPU's vectors; transform.c has the algorithm.
 
     The levels are padded with zeros to a fast length L, and the corner is +ε. That is as close to the true matrix
     as −ε is, and its L/2 distinct frequencies fill the lanes exactly.
@@ -48,33 +48,34 @@ class LaneTransform:
 
     def __init__(self, kernels: compiled.Kernels, rows: int, levels: int, epsilon: float) -> None:
         self.kernels, lanes = kernels, kernels.lanes
-        batches, radix = self.batches(levels, lanes)
-        self.width = 2 * lanes * batches
-        self.spectrum = compiled.aligned_zeros((batches, rows, 2, lanes), kernels.dtype)
+        batches, radix = self.batches(levels, kernels.batch_size)
+        self.width = 2 * kernels.batch_size * batches
+        self.spectrum = compiled.aligned_zeros((batches, rows, 2, kernels.batch_size), kernels.dtype)
+        vectors = self.width // (2 * lanes)
 
         # `turns` holds arg(c)/2π for each factor zᵐ − c, and every stage halves it.
         turns = (0.25 + np.arange(radix)) / radix
         odd_stage = _unit(np.outer(turns, np.arange(radix)))
         vector_stages = [np.zeros(0, complex)]
-        while len(turns) < batches:
+        while len(turns) < vectors:
             vector_stages.append(_unit(turns / 2))
             turns = _split(turns)
         forward, backward = [], []
-        while len(turns) < batches * lanes:
+        while len(turns) < vectors * lanes:
             turns = _split(turns)
             upper = np.arange(len(turns)) % 2 == 1
-            forward.append(np.repeat(_unit(turns), batches * lanes // len(turns)))
-            backward.append(np.repeat(np.where(upper, _unit(-turns), 1), batches * lanes // len(turns)))
-        self.delays = epsilon ** (1 / self.width) * _unit(turns).reshape(batches, lanes)
+            forward.append(np.repeat(_unit(turns), vectors * lanes // len(turns)))
+            backward.append(np.repeat(np.where(upper, _unit(-turns), 1), vectors * lanes // len(turns)))
+        self.delays = epsilon ** (1 / self.width) * _unit(turns).reshape(batches, -1)
 
         def plan(lane_stages: list[np.ndarray], weights: np.ndarray) -> compiled.Plan:
-            by_batch = np.reshape(lane_stages, (-1, batches, lanes)).swapaxes(0, 1)
+            by_vector = np.reshape(lane_stages, (-1, vectors, lanes)).swapaxes(0, 1)
             return compiled.Plan(
-                batches=batches,
+                vectors=vectors,
                 radix=radix,
                 odd_stage=odd_stage.view(float).astype(kernels.dtype),
                 vector_stages=np.concatenate(vector_stages).view(float).astype(kernels.dtype),
-                lane_stages=in_lanes(by_batch, kernels.dtype),
+                lane_stages=in_lanes(by_vector, kernels.dtype),
                 scale=np.pad(weights, (0, self.width - levels)).astype(kernels.dtype),
             )
 
@@ -84,9 +85,9 @@ class LaneTransform:
             self._plans[transposed] = plan(forward, weights), plan(backward, 2 / (self.width * weights))
 
     @classmethod
-    def batches(cls, levels: int, lanes: int) -> tuple[int, int]:
+    def batches(cls, levels: int, batch_size: int) -> tuple[int, int]:
         """Return the fewest batches that hold `levels` and are a small odd radix times a power of two, and it."""
-        needed = -(-levels // (2 * lanes))
+        needed = -(-levels // (2 * batch_size))
         return min((radix << (-(-needed // radix) - 1).bit_length(), radix) for radix in cls.RADICES)
 
     def to_frequencies(self, source: compiled.Source, scratch: np.ndarray, transposed: bool) -> None:

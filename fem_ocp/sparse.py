@@ -78,12 +78,12 @@ class Halo:
                 owned[rows] += received[places]
 
     def for_kernels(self, kernels: Kernels) -> compiled.Halo | None:
-        """Return the halo for rows of one complex number per lane, as the kernels use it."""
+        """Return the halo for rows of one batch of frequencies, as the V-cycle uses it."""
         if self._forest is None:
             return None
         degree = self._forest.computeDegree()
         original = np.repeat(np.arange(len(degree), dtype=np.int32), degree)
-        received = compiled.aligned_zeros((len(original), 2, kernels.lanes), kernels.dtype)
+        received = compiled.aligned_zeros((len(original), 2, kernels.batch_size), kernels.dtype)
         return compiled.Halo(self._forest, _row_type(received.shape[1:], received.itemsize), original, received)
 
     @cached_property

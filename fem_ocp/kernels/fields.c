@@ -1,7 +1,9 @@
 /* The two ends of a preconditioner: from a residual to a time solve, and from two time solves to the result. */
+#include "batch.h"
 #include "fields.h"
 
 int vector_bytes(void) { return VECTOR_BYTES; }
+int batch_size(void) { return PARTS * LANES; }
 
 void evaluate(const Source *source, REAL *out, ptrdiff_t begin, ptrdiff_t end) {
   const ptrdiff_t width = source->width;

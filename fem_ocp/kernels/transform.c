@@ -4,13 +4,14 @@
    splits z^2m - w^2 into z^m - w and z^m + w, which maps the halves (u, v) to (u + w v, u - w v): first between
    whole vectors, then between the lanes of each. What remains is the row's value at H roots of z^L = -1; the
    other H values are their conjugates. `fourier.py` makes the tables. */
+#include "batch.h"
 #include "fields.h"
 
 typedef struct {
-  ptrdiff_t batches, radix;  /* batches = radix * a power of two, with radix odd */
+  ptrdiff_t vectors, radix;  /* vectors = radix * a power of two, with radix odd */
   const REAL *odd_stage;     /* radix x radix complex numbers */
   const REAL *vector_stages; /* one complex number per butterfly group */
-  const cvec *lane_stages;   /* per batch, one per stage */
+  const cvec *lane_stages;   /* per vector, one per stage */
   const vec *scale;          /* the epsilon weights of the levels; zero in the padding */
 } Plan;
 
@@ -35,7 +36,7 @@ INLINE cvec rotated(cvec x, const REAL *w, REAL sign) {
 }
 
 INLINE void odd_stage(const Plan *plan, cvec *x, int inverse) {
-  const ptrdiff_t radix = plan->radix, span = plan->batches / radix;
+  const ptrdiff_t radix = plan->radix, span = plan->vectors / radix;
   if (radix == 1) return;
   for (ptrdiff_t a = 0; a < span; a++) {
     cvec in[LARGEST_RADIX];
@@ -50,7 +51,7 @@ INLINE void odd_stage(const Plan *plan, cvec *x, int inverse) {
 }
 
 INLINE void vector_stage(const Plan *plan, cvec *x, ptrdiff_t groups, int inverse) {
-  const ptrdiff_t half = plan->batches / groups / 2;
+  const ptrdiff_t half = plan->vectors / groups / 2;
   const REAL *w = plan->vector_stages + 2 * (groups - plan->radix);
   for (ptrdiff_t group = 0; group < groups; group++, w += 2)
     for (cvec *low = x + 2 * half * group, *stop = low + half; low < stop; low++) {
@@ -61,19 +62,19 @@ INLINE void vector_stage(const Plan *plan, cvec *x, ptrdiff_t groups, int invers
 }
 
 /* spectrum is (batch, row). */
-void to_frequencies(const Plan *plan, const Source *source, cvec *spectrum, ptrdiff_t rows, ptrdiff_t begin,
+void to_frequencies(const Plan *plan, const Source *source, Batch *spectrum, ptrdiff_t rows, ptrdiff_t begin,
                     ptrdiff_t end) {
-  const ptrdiff_t batches = plan->batches;
+  const ptrdiff_t vectors = plan->vectors;
   const unsigned mode = flush_denormals();
-  cvec *x = aligned_zeros(2 * batches * sizeof(cvec));
-  vec *row = (vec *)(x + batches);
+  cvec *x = aligned_zeros(2 * vectors * sizeof(cvec));
+  vec *row = (vec *)(x + vectors);
   for (ptrdiff_t i = begin; i < end; i++) {
     load_row(source, i, (REAL *)row);
-    for (ptrdiff_t a = 0; a < batches; a++)
-      x[a] = (cvec){plan->scale[a] * row[a], plan->scale[a + batches] * row[a + batches]};
+    for (ptrdiff_t a = 0; a < vectors; a++)
+      x[a] = (cvec){plan->scale[a] * row[a], plan->scale[a + vectors] * row[a + vectors]};
     odd_stage(plan, x, 0);
-    for (ptrdiff_t groups = plan->radix; groups < batches; groups *= 2) vector_stage(plan, x, groups, 0);
-    for (ptrdiff_t a = 0; a < batches; a++) {
+    for (ptrdiff_t groups = plan->radix; groups < vectors; groups *= 2) vector_stage(plan, x, groups, 0);
+    for (ptrdiff_t a = 0; a < vectors; a++) {
       cvec z = x[a];
 #pragma GCC unroll 4
       for (int stage = 0; stage < LANE_STAGES; stage++) {
@@ -83,7 +84,7 @@ void to_frequencies(const Plan *plan, const Source *source, cvec *spectrum, ptrd
         const cvec w = plan->lane_stages[a * LANE_STAGES + stage];
         z = (cvec){u.re + w.re * v.re - w.im * v.im, u.im + w.re * v.im + w.im * v.re};
       }
-      spectrum[a * rows + i] = z;
+      set_part(spectrum + (size_t)a / PARTS * rows + i, (size_t)a % PARTS, z);
     }
   }
   free(x);
@@ -91,16 +92,17 @@ void to_frequencies(const Plan *plan, const Source *source, cvec *spectrum, ptrd
 }
 
 /* The same stages, conjugated and in reverse. out is (row, L). */
-void to_levels(const Plan *plan, const cvec *spectrum, ptrdiff_t rows, vec *out, ptrdiff_t begin, ptrdiff_t end) {
-  const ptrdiff_t batches = plan->batches;
+void to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out, ptrdiff_t begin, ptrdiff_t end) {
+  const ptrdiff_t vectors = plan->vectors;
   const unsigned mode = flush_denormals();
-  cvec *x = aligned_zeros(batches * sizeof(cvec));
+  cvec *x = aligned_zeros(vectors * sizeof(cvec));
   vec sign[LANE_STAGES];
   for (int stage = 0; stage < LANE_STAGES; stage++)
     for (int l = 0; l < LANES; l++) sign[stage][l] = l & (LANES >> (stage + 1)) ? -1 : 1;
   for (ptrdiff_t i = begin; i < end; i++) {
-    for (ptrdiff_t a = 0; a < batches; a++) {
-      cvec z = spectrum[a * rows + i];
+    for (ptrdiff_t a = 0; a < vectors; a++) {
+      const Batch *batch = spectrum + (size_t)a / PARTS * rows + i;
+      cvec z = {batch->re[(size_t)a % PARTS], batch->im[(size_t)a % PARTS]};
 #pragma GCC unroll 4
       for (int stage = LANE_STAGES - 1; stage >= 0; stage--) {
         const int half = LANES >> (stage + 1);
@@ -109,12 +111,12 @@ void to_levels(const Plan *plan, const cvec *spectrum, ptrdiff_t rows, vec *out,
       }
       x[a] = z;
     }
-    for (ptrdiff_t groups = batches / 2; groups >= plan->radix; groups /= 2) vector_stage(plan, x, groups, 1);
+    for (ptrdiff_t groups = vectors / 2; groups >= plan->radix; groups /= 2) vector_stage(plan, x, groups, 1);
     odd_stage(plan, x, 1);
-    vec *row = out + 2 * batches * i;
-    for (ptrdiff_t a = 0; a < batches; a++) {
+    vec *row = out + 2 * vectors * i;
+    for (ptrdiff_t a = 0; a < vectors; a++) {
       row[a] = plan->scale[a] * x[a].re;
-      row[a + batches] = plan->scale[a + batches] * x[a].im;
+      row[a + vectors] = plan->scale[a + vectors] * x[a].im;
     }
   }
   free(x);
