@@ -1,6 +1,7 @@
 /* Types shared by the kernels. The build defines REAL as float or double. */
 #pragma once
 #include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -19,6 +20,17 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef REAL vec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(REAL)), may_alias));
+
+typedef __typeof__(_Generic((REAL)0, float: (int32_t)0, double: (int64_t)0)) LaneNumber;
+typedef LaneNumber ivec __attribute__((vector_size(VECTOR_BYTES)));
+
+/* (0, 1, 2, ...), in a form that the compiler folds into a shuffle's constant mask. */
+INLINE ivec lane_numbers(void) {
+  static const LaneNumber numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  ivec lanes;
+  memcpy(&lanes, numbers, sizeof lanes);
+  return lanes;
+}
 
 /* On x86 the compiler would load a vector anew for each multiplication. */
 INLINE vec loaded_once(vec x) {
@@ -73,11 +85,13 @@ INLINE unsigned flush_denormals(void) { return 0; }
 INLINE void restore_denormals(unsigned mode) { (void)mode; }
 #endif
 
+/* A row's entries are applied to this many vectors at a time. */
+enum { UNROLL = 4, STRETCH = UNROLL * LANES };
+
 /* out[m][k] = sum_j values[m]_ij x_j[k], for `count` matrices on one pattern and k < length.
    Each stretch of x_j is loaded once for all the matrices. */
 INLINE void row_products(const Pattern *pattern, ptrdiff_t i, int count, const REAL *const *values, const REAL *x,
                          const REAL *ghost, ptrdiff_t width, ptrdiff_t length, REAL *const *out) {
-  enum { UNROLL = 4, STRETCH = UNROLL * LANES };
   const int first = pattern->start[i], last = pattern->start[i + 1];
   if (length < STRETCH) {
     for (int m = 0; m < count; m++) memset(out[m], 0, length * sizeof(REAL));

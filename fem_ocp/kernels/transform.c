@@ -24,10 +24,7 @@ INLINE vec permuted(vec x, int keep, int flip) {
   for (int l = 0; l < LANES; l++) out[l] = x[(l & keep) ^ flip];
   return out;
 #else
-  __typeof__(x < x) from;
-#pragma GCC unroll 16
-  for (int l = 0; l < LANES; l++) from[l] = (l & keep) ^ flip;
-  return __builtin_shuffle(x, from);
+  return __builtin_shuffle(x, (lane_numbers() & keep) ^ flip);
 #endif
 }
 
