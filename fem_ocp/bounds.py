@@ -61,6 +61,7 @@ class Bounds:
 
         levels = system.projection.projected() / gamma
         del system.projection
+        system.unmixing = None
         squares = np.vdot(levels, space.mass.multiply(system.kernels, space.mass.values["entries"], levels))
         at_end = np.clip(0.0, lower[rows], upper[rows])[:, None]
         last_load = space.load.multiply(system.kernels, space.load.values["entries"], at_end)[:, 0]

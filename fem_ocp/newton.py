@@ -7,8 +7,11 @@ Near bang-bang that takes hundreds of short steps. The method then prices the co
 its last value, which makes γu the projection of slope · p + (1 − slope) · γu_last, and raises the slope back to one.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from firedrake import ConvergenceError
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .elliptic import EllipticSolver, multiply
@@ -17,6 +20,7 @@ from .projection import Projection
 from .sparse import linear_combination
 from .system import AllAtOnceMatrix
 from .true_residual import SLACK
+from .unmixing import LEAST_SHARE, Unmixing, control_shares
 
 MOST_STEPS = 400
 MOST_ITERATIONS_PER_STEP = 100
@@ -32,6 +36,7 @@ class NewtonMatrix(AllAtOnceMatrix):
 
     is_bounded = True
     projection: Projection
+    unmixing: Unmixing | None = None
     slope = 1.0
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -49,12 +54,26 @@ class NewtonMatrix(AllAtOnceMatrix):
     def linearise(self) -> None:
         """Tell the preconditioner where the control responds to the adjoint."""
         space, inactive = self.projection.space, self.projection.inactive.astype(np.float32)
-        response = np.empty((self.layout.rows, self.layout.levels), np.float32)
+        response = np.zeros((self.layout.rows, self.layout.levels), np.float32)
         controlled = np.diff(space.to_free.start) > 0
         response[controlled] = np.concatenate([inactive, space.to_free.halo.ghosts_of(inactive)])[space.to_free.column]
+        shares = control_shares(self, self.slope)
+        outweighs = self.comm.allreduce(shares.max(initial=0), op=MPI.MAX) > LEAST_SHARE
+        self.projection.measure_derivative_against_result(outweighs)
+        self.unmixing = Unmixing(self, self.projection, response.copy(), shares) if outweighs else None
         response[~controlled] = np.sqrt(self.comm.allreduce(inactive.sum(axis=0)) / space.mass.size)
         response *= np.float32(self.slope**0.5)
         self.response = response
+
+    def precondition(self, following: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply it in the variables in which the response is all that it needs to know."""
+        if self.unmixing is None:
+            following(x, y)
+            return
+        x.copy(y)
+        self.unmixing.apply_to_residual(y)
+        following(y, y)
+        self.unmixing.apply_to_result(y)
 
 
 class Newton:

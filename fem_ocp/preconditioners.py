@@ -1,6 +1,7 @@
 """The preconditioners for the all-at-once system: two time solves each."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -177,6 +178,13 @@ class PRESBPC(TimeSolvePC):
         target_mass = self.pencil.unit * system.alpha * system.running.max() * system.rows.values["target_mass"]
         self._target_term = {"pattern": system.rows.pattern, "matrix": target_mass.astype(solver.kernels.dtype)}
         self._response: np.ndarray | None = None
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Precondition x into y."""
+        if isinstance(self.solver, WaveformSolver):
+            self.system.precondition(partial(super().apply, pc), x, y)
+        else:
+            super().apply(pc, x, y)
 
     def _weights(self) -> compiled.Weights:
         """Return X. Only the waveform solver can follow where a bounded control responds."""

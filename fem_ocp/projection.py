@@ -54,15 +54,22 @@ class Projection:
         self.v, self.difference, self._work = (np.zeros((space.mass.rows, levels)) for _ in range(3))
         self.inactive = np.ones(self.v.shape, bool)
         self._matrix = space.mass.pattern, space.mass.values["entries"], space.divisors
-        self._rough_sweeps, self._sharpness = 2, 1
+        self._rough_sweeps, self._sharpness, self._needed_sharpness = 2, 1, 1.0
 
     @property
     def _derivative_sweeps(self) -> int:
-        return self._rough_sweeps * self._sharpness
+        return round(self._rough_sweeps * max(self._sharpness, self._needed_sharpness))
 
     def sharpen_derivative(self) -> None:
         """Give the derivative more digits from now on."""
         self._sharpness = min(5, self._sharpness + 1)
+
+    def measure_derivative_against_result(self, wanted: bool) -> None:
+        """Choose whether the derivative's error must be small beside w, which v may dwarf, or only beside v."""
+        self._needed_sharpness = 1.0
+        if wanted and (largest := self._largest(self.v)) > self.size:
+            ratio = max(self.size / largest, np.finfo(float).eps)
+            self._needed_sharpness += math.log(ratio) / math.log(DERIVATIVE_ACCURACY)
 
     def projected(self) -> np.ndarray:
         """Return w."""
@@ -91,7 +98,7 @@ class Projection:
 
     def move_linearly_to(self, v: np.ndarray) -> None:
         """Go to v as if the same bounds held there."""
-        self.difference += self._complete(self._held_change(v), 2 * self._derivative_sweeps)
+        self.difference += self.fill(self.fill(self._held_change(v)))
         self.v = v
 
     def _held_change(self, v: np.ndarray) -> np.ndarray:
@@ -100,11 +107,11 @@ class Projection:
         change *= ~self.inactive
         return change
 
-    def _complete(self, change: np.ndarray, sweeps: int) -> np.ndarray:
-        """Fill in a change of `difference` where no bound holds."""
-        for _ in range(sweeps):
+    def fill(self, change: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
+        """Fill in `change` where no bound holds, so that the mass matrix times it is `load`, or zero, there."""
+        for _ in range(self._derivative_sweeps):
             ghost = self.space.mass.halo.ghosts_of(change)
-            self.kernels.call("project_linearly", *self._matrix, change, ghost, change.shape[1], self.inactive)
+            self.kernels.call("project_linearly", *self._matrix, load, change, ghost, change.shape[1], self.inactive)
         return change
 
     def _largest(self, values: np.ndarray) -> float:
@@ -116,4 +123,4 @@ class Projection:
         ghost = space.from_free.halo.ghosts_of(fields)
         arguments = space.from_free.pattern, fields, ghost, d.shape[1], self.inactive, d
         self.kernels.over_rows("hold_active", len(d), d.shape[1], *arguments)
-        return self._complete(d, self._derivative_sweeps)
+        return self.fill(d)

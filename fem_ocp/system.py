@@ -102,6 +102,10 @@ class AllAtOnceMatrix:
         if self.border:
             self.layout.write_border(y, self.border.diagonal_block(q) - border)
 
+    def precondition(self, following: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Precondition x into y, with a preconditioner that follows `response`."""
+        following(x, y)
+
     def field_sizes(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude in each of the two fields."""
         fields = self.layout.read(x)

@@ -26,9 +26,9 @@ void project(const Pattern *pattern, const REAL *mass, const REAL *divisors, con
   free(product);
 }
 
-/* One sweep for the projection's derivative, which changes d only where no bound holds. */
-void project_linearly(const Pattern *pattern, const REAL *mass, const REAL *divisors, REAL *d, const REAL *ghost,
-                      ptrdiff_t n, const char *inactive) {
+/* One sweep on M d = load, which changes d only where no bound holds. The derivative has no load. */
+void project_linearly(const Pattern *pattern, const REAL *mass, const REAL *divisors, const REAL *load, REAL *d,
+                      const REAL *ghost, ptrdiff_t n, const char *inactive) {
   REAL *product = aligned_zeros(n * sizeof(REAL));
   for (ptrdiff_t i = 0; i < pattern->rows; i++) {
     const REAL inverse = 1 / divisors[i];
@@ -36,6 +36,7 @@ void project_linearly(const Pattern *pattern, const REAL *mass, const REAL *divi
     REAL *restrict di = d + i * n;
     if (!memchr(is_inactive, 1, n)) continue;
     row_products(pattern, i, 1, &mass, d, ghost, n, n, &product);
+    for (ptrdiff_t k = 0; load && k < n; k++) product[k] -= load[i * n + k];
     for (ptrdiff_t k = 0; k < n; k++) di[k] -= is_inactive[k] * inverse * product[k];
   }
   free(product);
