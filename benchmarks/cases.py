@@ -41,11 +41,7 @@ def tracking(mesh: Any, steps: int, degree: int = 1, diffusivity: Callable[[Any]
 
 
 HEATER, SENSOR, LEFT, RIGHT, FLOOR = range(101, 106)
-EXTENSIONS: dict[str, dict[str, Any]] = {
-    "a = 1": {},
-    "Crank–Nicolson": {"scheme": "crank-nicolson"},
-    "bounds": {"control_bounds": (0, 20)},
-    "bang-bang, a = 0.02": {"control_bounds": (0, 5), "diffusivity": 0.02},
+REGIONS: dict[str, dict[str, Any]] = {
     "heater": {"control_measure": fd.dx(HEATER)},
     "sensor": {"target_measure": fd.dx(SENSOR)},
     "heater and a distant sensor": {"control_measure": fd.dx(HEATER), "target_measure": fd.dx(SENSOR)},
@@ -53,6 +49,13 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
     "boundary target": {"target_measure": fd.ds(RIGHT), "source": 1},
     "flux control and a distant sensor": {"control_measure": fd.ds(LEFT), "target_measure": fd.dx(SENSOR)},
     "heater and a boundary target": {"control_measure": fd.dx(HEATER), "target_measure": fd.ds(RIGHT), "source": 1},
+}
+EXTENSIONS: dict[str, dict[str, Any]] = {
+    "a = 1": {},
+    "Crank–Nicolson": {"scheme": "crank-nicolson"},
+    "bounds": {"control_bounds": (0, 20)},
+    "bang-bang, a = 0.02": {"control_bounds": (0, 5), "diffusivity": 0.02},
+    **REGIONS,
     "terminal target too": {"terminal_target": 0.5},
     "terminal target alone": {"terminal_target": 0.5, "target": None},
 }

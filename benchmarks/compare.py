@@ -2,17 +2,18 @@
 
 import argparse
 import os
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import meshing
+from cases import PRECONDITIONERS, REGIONS, hard_cases
 from cost_model import Iteration, prediction
-from measure import finish, measure, print_table, start
+from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
 Rows = Iterator[list[Any]]
 
-PRESB, RBD = ({"pc_python_type": f"fem_ocp.{name}PC"} for name in ("PRESB", "RBD"))
+PRESB, RBD = PRECONDITIONERS["PRESB"], PRECONDITIONERS["RBD"]
 LEAN = PRESB | {"ksp_type": "richardson"}
 SIZES = {"2D, 16k × 128": (2, 16_000, 128), "2D, 66k × 256": (2, 66_000, 256), "3D, 60k × 128": (3, 60_000, 128)}
 SMALL, LARGE, SOLID = SIZES
@@ -44,7 +45,7 @@ def simulation() -> None:
             fastest = min(result["seconds"] for result in forward.values())
             for solver, result in forward.items():
                 yield [name, f"simulation, {solver}", "", *cost(result), f"{result['seconds'] / fastest:.2f}", ""]
-            for method, parameters in {"PRESB": PRESB, "RBD": RBD}.items():
+            for method, parameters in PRECONDITIONERS.items():
                 for gamma in GAMMAS:
                     result = ours(name, parameters, gamma=gamma)
                     yield [
@@ -85,25 +86,30 @@ def baselines() -> None:
 
 
 def growth() -> None:
+    def run(nodes: int, steps: int, parameters: dict[str, Any] = PRESB) -> Callable[[], dict[str, Any]]:
+        return partial(measure, "control", **size(2, nodes, steps), parameters=parameters)
+
+    base = "PRESB, 16k × 128"
+    runs = {
+        base: run(16_000, 128),
+        "10 × the nodes": run(160_000, 128),
+        "10 × the steps": run(16_000, 1280),
+        "127 steps": run(16_000, 127),
+        "131 steps": run(16_000, 131),
+        "PRESB, 66k × 256": run(66_000, 256),
+        "defaults (RBD), 66k × 256": run(66_000, 256, {}),
+        "PRESB, `ksp_type richardson`, 66k × 256": run(66_000, 256, LEAN),
+    }
+    rounds = in_rounds(runs, 3)
+
     def rows() -> Rows:
-        base = ours(SMALL)
-        runs = {
-            "PRESB, 16k × 128": lambda: base,
-            "10 × the nodes": lambda: measure("control", **size(2, 160_000, 128), parameters=PRESB),
-            "10 × the steps": lambda: measure("control", **size(2, 16_000, 1280), parameters=PRESB),
-            "127 steps": lambda: ours(SMALL, steps=127),
-            "131 steps": lambda: ours(SMALL, steps=131),
-            "PRESB, 66k × 256": lambda: ours(LARGE),
-            "defaults (RBD), 66k × 256": lambda: ours(LARGE, {}),
-            "PRESB, `ksp_type richardson`, 66k × 256": lambda: ours(LARGE, LEAN),
-        }
-        for name, run in runs.items():
-            result = run()
-            ratios = (f"{result[key] / base[key]:.1f}" for key in ("seconds", "added"))
+        for name in runs:
+            result = typical(rounds, name)
             yield [
                 name,
                 *cost(result),
-                *ratios,
+                spread([each[name]["seconds"] / each[base]["seconds"] for each in rounds], digits=1),
+                f"{result['added'] / typical(rounds, base)['added']:.1f}",
                 *(f"{result[key] / result['unknowns']:.0f}" for key in ("added", "peak")),
             ]
 
@@ -112,8 +118,6 @@ def growth() -> None:
 
 
 def hard() -> None:
-    from cases import hard_cases
-
     gammas = [1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10]
 
     def rows() -> Rows:
@@ -135,16 +139,19 @@ def hard() -> None:
 
 
 def extensions() -> None:
-    from cases import EXTENSIONS
+    chosen = {
+        (SMALL, 1e-4): ["Crank–Nicolson", "bounds", "terminal target too", "terminal target alone"],
+        (LARGE, 1e-4): ["bounds"],
+        (SMALL, 1e-6): ["bang-bang, a = 0.02", *REGIONS],
+    }
 
     def rows() -> Rows:
-        for name, gamma in [(SMALL, 1e-4), (SMALL, 1e-6), (LARGE, 1e-4)]:
+        for (name, gamma), cases in chosen.items():
             plain = ours(name, gamma=gamma, case="a = 1")
             yield [name, f"{gamma:.0e}", "a = 1", *cost(plain), "1.0"]
-            for case in EXTENSIONS if name == SMALL else ["bounds"]:
-                if case not in ("a = 1", "bang-bang, a = 0.02" if gamma > 1e-6 else "bounds"):
-                    result = ours(name, gamma=gamma, case=case, repeats=3 if case == "bounds" and name == SMALL else 1)
-                    yield [name, f"{gamma:.0e}", case, *cost(result), f"{result['seconds'] / plain['seconds']:.1f}"]
+            for case in cases:
+                result = ours(name, gamma=gamma, case=case, **({"repeats": 1} if gamma < 1e-4 else {}))
+                yield [name, f"{gamma:.0e}", case, *cost(result), f"{result['seconds'] / plain['seconds']:.1f}"]
 
     print_table("Further arguments", ["nodes × steps", "γ", "case", "s", "iterations", "MB", "× plain"], rows())
 
@@ -164,25 +171,30 @@ def room() -> None:
 
 
 def parallel() -> None:
-    serial = ours(LARGE, repeats=3)
-    copies = [start("control", **size(*SIZES[LARGE]) | {"repeats": 3}, parameters=PRESB) for _ in range(2)]
-    pair = max(map(finish, copies), key=lambda result: result["seconds"])
+    arguments = size(*SIZES[LARGE]) | {"parameters": PRESB}
+
+    def copies() -> dict[str, Any]:
+        pair = [start("control", **arguments) for _ in range(2)]
+        slower = max(map(finish, pair), key=lambda result: result["seconds"])
+        return slower | {"seconds": slower["seconds"] / 2}
+
     runs = {
-        "one rank": serial,
-        "two independent copies": pair | {"seconds": pair["seconds"] / 2},
-        "two ranks in space": ours(LARGE, ranks=2, repeats=3),
-        "two ranks in time": ours(LARGE, ranks=2, members=2, repeats=3),
-        "two threads": ours(LARGE, threads=2, repeats=3),
+        "one rank": partial(measure, "control", **arguments),
+        "two independent copies": copies,
+        "two ranks in space": partial(measure, "control", **arguments, ranks=2),
+        "two ranks in time": partial(measure, "control", **arguments, ranks=2, members=2),
+        "two threads": partial(measure, "control", **arguments, threads=2),
     }
-    rows = (
-        [name, *cost(run), f"{serial['seconds'] / run['seconds']:.2f}", f"{run['peak'] / serial['peak']:.0%}"]
-        for name, run in runs.items()
-    )
-    print_table(
-        f"In parallel, {LARGE}",
-        ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"],
-        rows,
-    )
+    rounds = in_rounds(runs, 5)
+
+    def rows() -> Rows:
+        for name in runs:
+            speed_ups = [each["one rank"]["seconds"] / each[name]["seconds"] for each in rounds]
+            run, serial = typical(rounds, name), typical(rounds, "one rank")
+            yield [name, *cost(run), spread(speed_ups), f"{run['peak'] / serial['peak']:.0%}"]
+
+    header = ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"]
+    print_table(f"In parallel, {LARGE}", header, rows())
 
 
 def model() -> None:
@@ -209,7 +221,7 @@ def model() -> None:
     def check() -> Rows:
         for (name, ranks, members), run in runs.items():
             one, events, count = (
-                Iteration(run["grids"], SIZES[name][2], members, run["lanes"]),
+                Iteration(run["grids"], SIZES[name][2], members, run["batch_size"]),
                 run["events"],
                 run["iterations"],
             )

@@ -14,7 +14,7 @@ class Iteration:
     grids: list[tuple[float, float]]
     steps: int
     members: int = 1
-    lanes: int = 16
+    batch_size: int = 16
 
     @property
     def unknowns(self) -> float:
@@ -23,12 +23,12 @@ class Iteration:
     @property
     def cycles(self) -> int:
         """V-cycles: two time solves, each over the member's batches."""
-        return 2 * math.ceil(self.steps / (2 * self.lanes * self.members))
+        return 2 * math.ceil(self.steps / (2 * self.batch_size * self.members))
 
     @property
     def cycle_bytes(self) -> float:
         """The finest level passes 12 times over a vector and 3 over its matrix; the others 13 and 2 times."""
-        vector, (finest, *coarse) = 8 * self.lanes, self.grids
+        vector, (finest, *coarse) = 8 * self.batch_size, self.grids
         one = (
             12 * vector * finest[0]
             + 3 * 12 * finest[1]
@@ -43,7 +43,7 @@ class Iteration:
     @property
     def flops(self) -> float:
         (rows, nonzeros), *coarse = self.grids
-        cycle = self.lanes * (3 * (8 * nonzeros + 22 * rows) + sum(2 * (8 * n + 22 * r) for r, n in coarse))
+        cycle = self.batch_size * (3 * (8 * nonzeros + 22 * rows) + sum(2 * (8 * n + 22 * r) for r, n in coarse))
         return self.cycles * cycle + self.unknowns * (5 * nonzeros / rows + 5 * math.log2(self.steps) + 25)
 
     @property

@@ -2,8 +2,10 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any
 
 MARK = "RESULT "
@@ -27,6 +29,22 @@ def finish(process: subprocess.Popen[str]) -> dict[str, Any]:
 def measure(method: str, **arguments: Any) -> dict[str, Any]:
     """Run a measurement to its end."""
     return finish(start(method, **arguments))
+
+
+def in_rounds(runs: dict[str, Callable[[], dict[str, Any]]], count: int) -> list[dict[str, dict[str, Any]]]:
+    """Take the runs in turn, `count` times, so that a slow spell of the machine falls on all alike."""
+    return [{name: run() for name, run in runs.items()} for _ in range(count)]
+
+
+def typical(rounds: list[dict[str, dict[str, Any]]], name: str) -> dict[str, Any]:
+    """Return one run's result from the round in which it took its median time."""
+    return sorted((each[name] for each in rounds), key=lambda result: result["seconds"])[len(rounds) // 2]
+
+
+def spread(ratios: list[float], digits: int = 2) -> str:
+    """Return the median, and the range."""
+    low, middle, high = (f"{pick(ratios):.{digits}f}" for pick in (min, statistics.median, max))
+    return middle if low == high else f"{middle} ({low}–{high})"
 
 
 def print_table(title: str, header: list[str], rows: Any) -> None:

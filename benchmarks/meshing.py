@@ -1,14 +1,15 @@
 """Unstructured meshes of any size for the benchmarks, made with Gmsh and kept in results/."""
 
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 RESULTS = Path(__file__).resolve().parents[1] / "results"
 GEOMETRIES = Path(__file__).resolve().parents[1] / "meshes"
 
 
-def _generate(name: str, dimension: int, describe: Callable[..., None]) -> Path:
-    path = RESULTS / "meshes" / f"{name}.msh"
+def unit_box(dimension: int, nodes: int, quadrilaterals: bool = False, grading: float = 1) -> Path:
+    """Mesh the unit square or cube with about `nodes` nodes. Cells at the centre are `grading` times smaller."""
+    path = RESULTS / "meshes" / f"box-{dimension}d-{nodes}{'-quad' * quadrilaterals}-{grading:g}.msh"
     if path.exists():
         return path
     import gmsh
@@ -18,7 +19,7 @@ def _generate(name: str, dimension: int, describe: Callable[..., None]) -> Path:
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.option.setNumber("Mesh.Binary", 1)
-        describe(gmsh)
+        _describe_box(gmsh, dimension, nodes, quadrilaterals, grading)
         gmsh.model.mesh.generate(dimension)
         draft = path.with_suffix(".draft.msh")
         gmsh.write(str(draft))
@@ -28,29 +29,24 @@ def _generate(name: str, dimension: int, describe: Callable[..., None]) -> Path:
     return path
 
 
-def unit_box(dimension: int, nodes: int, quadrilaterals: bool = False, grading: float = 1) -> Path:
-    """Mesh the unit square or cube with about `nodes` nodes. Cells at the centre are `grading` times smaller."""
+def _describe_box(gmsh: Any, dimension: int, nodes: int, quadrilaterals: bool, grading: float) -> None:
     size = (1.175 / nodes) ** (1 / 2) if dimension == 2 else (0.828 / nodes) ** (1 / 3)
-
-    def describe(gmsh) -> None:
-        if dimension == 2:
-            gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
-        else:
-            gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    if dimension == 2:
+        gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+    else:
+        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.option.setNumber("Mesh.RecombineAll", quadrilaterals)
+    gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
+    if grading > 1:
+        gmsh.option.setNumber("Mesh.Algorithm", 5)
+        centre = gmsh.model.occ.addPoint(0.5, 0.5, 0)
         gmsh.model.occ.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.option.setNumber("Mesh.RecombineAll", quadrilaterals)
-        gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
-        if grading > 1:
-            gmsh.option.setNumber("Mesh.Algorithm", 5)
-            centre = gmsh.model.occ.addPoint(0.5, 0.5, 0)
-            gmsh.model.occ.synchronize()
-            gmsh.model.mesh.embed(0, [centre], 2, 1)
-            gmsh.model.mesh.setSizeCallback(
-                lambda d, t, x, y, z, lc: size / grading + 0.15 * abs(complex(x - 0.5, y - 0.5))
-            )
-
-    return _generate(f"box-{dimension}d-{nodes}{'-quad' * quadrilaterals}-{grading:g}", dimension, describe)
+        gmsh.model.mesh.embed(0, [centre], 2, 1)
+        gmsh.model.mesh.setSizeCallback(
+            lambda d, t, x, y, z, lc: size / grading + 0.15 * abs(complex(x - 0.5, y - 0.5))
+        )
 
 
 def tiny_like(path: str) -> Path:

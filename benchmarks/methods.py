@@ -110,7 +110,7 @@ def control(
                 "phases": solution._report.seconds,
                 "events": dict(zip(EVENTS, (logged() - before).tolist(), strict=True)),
                 "grids": [(grid.rows.rows, len(grid.rows.column)) for grid in grids],
-                "lanes": blocks.kernels.batch_size if grids else 0,
+                "batch_size": blocks.kernels.batch_size if grids else 0,
             }
 
         return run

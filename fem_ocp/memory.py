@@ -16,8 +16,8 @@ class TooLarge(MemoryError, ValueError):
     """The arguments describe a problem that does not fit in memory."""
 
 
-def require_memory(comm: MPI.Comm, rows: int, levels: int, vectors: int = FEWEST_VECTORS) -> None:
-    """Raise on all ranks unless each machine has room for its share of a system with `rows` × `levels` × 2 unknowns."""
+def require_memory(comm: MPI.Comm, rows: int, levels: int, vectors: int = FEWEST_VECTORS) -> int:
+    """Return how many vectors of `rows` × `levels` × 2 unknowns fit with a margin, or raise if `vectors` do not fit."""
     unknowns = 2 * rows * levels
     needed = unknowns * (OTHER_BYTES + 8 * vectors)
     available = _available_bytes(comm)
@@ -30,11 +30,7 @@ def require_memory(comm: MPI.Comm, rows: int, levels: int, vectors: int = FEWEST
             f"These steps on this mesh make {unknowns:,} unknowns, which need {'at least ' * (needed == leanest)}"
             f"{needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available. {cure}."
         )
-
-
-def affordable_vectors(comm: MPI.Comm, rows: int, levels: int) -> int:
-    """Return how many vectors of such a system fit, with a margin."""
-    return int((0.7 * _available_bytes(comm) / max(1, 2 * rows * levels) - OTHER_BYTES) / 8)
+    return int((0.7 * available / max(1, unknowns) - OTHER_BYTES) / 8)
 
 
 def _available_bytes(comm: MPI.Comm) -> float:

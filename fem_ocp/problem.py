@@ -18,7 +18,7 @@ from .constraints import Constraint, Unconstrained
 from .ends import EndSolves
 from .krylov import KrylovSolver, Needs, SolverOptions
 from .loads import Data, Loads
-from .memory import affordable_vectors, require_memory
+from .memory import require_memory
 from .objective import Misfit
 from .progress import Stopwatch
 from .recovery import load_guess, recover
@@ -111,7 +111,7 @@ class ControlProblem:
         )
         self._read_numbers()
         self._members = arguments.ensemble_members(V.mesh(), ensemble)
-        require_memory(self._members.whole, V.dim(), self._scheme.levels)
+        affordable = require_memory(self._members.whole, V.dim(), self._scheme.levels)
         with raised_everywhere(self._members.across):
             self._model = Model(
                 V=V,
@@ -127,7 +127,6 @@ class ControlProblem:
             self._misfit = Misfit(self._model)
             self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
         is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
-        affordable = affordable_vectors(self._members.whole, V.dim(), self._scheme.levels)
         self._needs = Needs(is_plain, control_bounds is None, affordable - self._constraint.extra_vectors)
 
         self._matrices: SpatialMatrices | None = None

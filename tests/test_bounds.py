@@ -54,6 +54,17 @@ def test_the_optimum_of_an_independent_solver(name, scheme):
     assert solution.objective == pytest.approx(reference.objective(optimum), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"gamma": 1e-8}, {"bcs": []}, {"steps": 16}, {"scheme": "crank-nicolson"}, {"degree": 2}],
+    ids=str,
+)
+def test_bang_bang_on_a_coarse_mesh_takes_hundreds_of_iterations_and_not_thousands(changes):
+    hard = {"steps": 4, "control_bounds": (-2, 3), "initial_state": 0.3, "source": 0, "diffusivity": 0.02}
+    solution = solved(general(**hard | {"gamma": 1e-6} | changes), {"ksp_max_it": 800})
+    assert np.isin(nodal(solution.control), (-2, 3)).mean() > 0.5
+
+
 @pytest.mark.parametrize("bounds", [(None, None), (-1e9, 1e9)])
 def test_bounds_that_never_bind_change_nothing(bounds):
     assert_same_fields(solved(general(control_bounds=bounds)), solved(general()))

@@ -89,6 +89,11 @@ def test_the_serial_solution_in_as_many_iterations(members):
     assert_agree(solution, solved(arguments[1] | everything(arguments[1]["V"])))
     assert problem.solve(initial_guess=solution).iterations < solution.iterations
 
+    bang_bang = {"control_bounds": (-2, 3), "diffusivity": 0.02, "gamma": 1e-5, "steps": 3}
+    if COMM_WORLD.size == 2:  # its many messages are slow with more ranks than cores
+        solution = solved(general(square(comm), ensemble=ensemble, **bang_bang), {"ksp_max_it": 800})
+        assert_agree(solution, solved(general(square(COMM_SELF), **bang_bang)))
+
     # One free node, so that most ranks have none.
     for changes in ({}, {"control_bounds": (-3, 1)}, {"terminal_target": 1}):
         arguments = [general(UnitSquareMesh(2, 2, comm=each), **changes) for each in (comm, COMM_SELF)]
