@@ -40,7 +40,7 @@ def tracking(mesh: Any, steps: int, degree: int = 1, diffusivity: Callable[[Any]
     }
 
 
-HEATER, SENSOR, LEFT, RIGHT, FLOOR = range(101, 106)
+HEATER, SENSOR, LEFT, RIGHT, FLOOR, CEILING = range(101, 107)
 REGIONS: dict[str, dict[str, Any]] = {
     "heater": {"control_measure": fd.dx(HEATER)},
     "sensor": {"target_measure": fd.dx(SENSOR)},
@@ -50,12 +50,18 @@ REGIONS: dict[str, dict[str, Any]] = {
     "flux control and a distant sensor": {"control_measure": fd.ds(LEFT), "target_measure": fd.dx(SENSOR)},
     "heater and a boundary target": {"control_measure": fd.dx(HEATER), "target_measure": fd.ds(RIGHT), "source": 1},
 }
+CLOSE_REGIONS: dict[str, dict[str, Any]] = {
+    "flux control and a close sensor": {"control_measure": fd.ds(RIGHT), "target_measure": fd.dx(SENSOR)},
+    "heater and a close side": {"control_measure": fd.dx(HEATER), "target_measure": fd.ds(LEFT), "source": 1},
+    "sides that meet": {"control_measure": fd.ds(LEFT), "target_measure": fd.ds(CEILING), "source": 1},
+}
 EXTENSIONS: dict[str, dict[str, Any]] = {
     "a = 1": {},
     "Crank–Nicolson": {"scheme": "crank-nicolson"},
     "bounds": {"control_bounds": (0, 20)},
     "bang-bang, a = 0.02": {"control_bounds": (0, 5), "diffusivity": 0.02},
     **REGIONS,
+    **CLOSE_REGIONS,
     "terminal target too": {"terminal_target": 0.5},
     "terminal target alone": {"terminal_target": 0.5, "target": None},
 }
@@ -74,6 +80,7 @@ def extended(mesh: Any, steps: int, name: str) -> dict[str, Any]:
         LEFT: (facets, x[0] < 1e-9),
         RIGHT: (facets, x[0] > 1 - 1e-9),
         FLOOR: (facets, x[1] < 1e-9),
+        CEILING: (facets, x[1] > 1 - 1e-9),
     }
     markers = [fd.Function(space).interpolate(fd.conditional(inside, 1, 0)) for space, inside in places.values()]
     arguments = tracking(fd.RelabeledMesh(mesh, markers, list(places)), steps) | {"diffusivity": 1} | EXTENSIONS[name]

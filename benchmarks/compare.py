@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import meshing
-from cases import PRECONDITIONERS, REGIONS, hard_cases
+from cases import CLOSE_REGIONS, PRECONDITIONERS, REGIONS, hard_cases
 from cost_model import Iteration, prediction
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
@@ -142,7 +142,7 @@ def extensions() -> None:
     chosen = {
         (SMALL, 1e-4): ["Crank–Nicolson", "bounds", "terminal target too", "terminal target alone"],
         (LARGE, 1e-4): ["bounds"],
-        (SMALL, 1e-6): ["bang-bang, a = 0.02", *REGIONS],
+        (SMALL, 1e-6): ["bang-bang, a = 0.02", *REGIONS, *CLOSE_REGIONS],
     }
 
     def rows() -> Rows:

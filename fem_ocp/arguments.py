@@ -150,14 +150,13 @@ def ensemble_members(mesh: Any, ensemble: Any) -> Members:
         return Members(MPI.COMM_SELF, mesh.comm)
     if MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("With an ensemble, V's mesh must be made with comm=ensemble.comm.")
-    mine = mesh.coordinates.dat.data_ro
-    same = np.array_equal(mine, ensemble.ensemble_comm.bcast(mine))
-    if not ensemble.global_comm.allreduce(same, op=MPI.LAND):
+    members = Members(ensemble.ensemble_comm, ensemble.global_comm)
+    if not members.agree_on(mesh.coordinates.dat.data_ro):
         raise ValueError(
             "The members of ensemble have different meshes or partitions; make the same meshes on each, in the same "
             "order and after importing fem_ocp, with SCOTCH_PTHREAD_NUMBER unset or 1."
         )
-    return Members(ensemble.ensemble_comm, ensemble.global_comm)
+    return members
 
 
 def require_positive(V: WithGeometry, value: Any, name: str, zero_allowed: bool) -> None:

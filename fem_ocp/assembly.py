@@ -119,9 +119,7 @@ class SpatialMatrices:
         if self.members.count == 1:
             return
         mine = np.concatenate([self.free, *(diagonal(matrix) for matrix in self.full.values())])
-        first = self.members.across.bcast(mine)
-        same = mine.shape == first.shape and np.allclose(mine, first, rtol=1e-9, atol=0)
-        if not self.members.whole.allreduce(same, op=MPI.LAND):
+        if not self.members.agree_on(mine, rtol=1e-9):
             raise ValueError(
                 "The members of ensemble differ in diffusivity, capacity, form, bcs or a measure; "
                 "give each the same problem."

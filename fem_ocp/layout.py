@@ -71,6 +71,12 @@ class Members:
         self.across, self.whole = across, whole
         self.count, self.index = across.size, across.rank
 
+    def agree_on(self, values: np.ndarray, rtol: float = 0) -> bool:
+        """Return, on all ranks, whether every member has the same `values`."""
+        first = self.across.bcast(values)
+        same = values.shape == first.shape and np.allclose(values, first, rtol=rtol, atol=0)
+        return bool(self.whole.allreduce(same, op=MPI.LAND))
+
     def share(self, count: int) -> range:
         """Return this member's share of `count` items or rows."""
         return even_ranges(count, self.count)[self.index]

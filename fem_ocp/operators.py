@@ -98,19 +98,19 @@ class Operators:
     def hierarchy(self, final_time: float, prefix: str, third: str) -> Hierarchy:
         """Return the multigrid hierarchy of C, K and a `third` matrix. It serves every number of steps."""
         key = (final_time, *sorted(options_under(prefix).items()))
-        with PETSc.Log.Event("OCPHierarchy"):
-            if key not in self._coarsening:
-                # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
-                coarsened = linear_combination(*self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"]))
-                self._coarsening.clear()
-                self._coarsening[key] = Coarsening(coarsened, prefix)
-            coarsening = self._coarsening[key]
-            coarsening.mark_options_used(prefix)
-            if self._hierarchy is None or self._hierarchy[0] != (coarsening, third):
+        if self._hierarchy is None or self._hierarchy[0] != (self._coarsening.get(key), third):
+            with PETSc.Log.Event("OCPHierarchy"):
+                if key not in self._coarsening:
+                    # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
+                    terms = *self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"])
+                    self._coarsening.clear()
+                    self._coarsening[key] = Coarsening(linear_combination(*terms), prefix)
                 wanted = {
                     name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))
                 }
+                coarsening = self._coarsening[key]
                 self._hierarchy = (coarsening, third), Hierarchy(wanted, self.rows, coarsening.steps)
+        self._coarsening[key].mark_options_used(prefix)
         return self._hierarchy[1]
 
 

@@ -61,8 +61,10 @@ def test_the_optimum_of_an_independent_solver(name, scheme):
 )
 def test_bang_bang_on_a_coarse_mesh_takes_hundreds_of_iterations_and_not_thousands(changes):
     hard = {"steps": 4, "control_bounds": (-2, 3), "initial_state": 0.3, "source": 0, "diffusivity": 0.02}
-    solution = solved(general(**hard | {"gamma": 1e-6} | changes), {"ksp_max_it": 800})
-    assert np.isin(nodal(solution.control), (-2, 3)).mean() > 0.5
+    arguments = general(**hard | {"gamma": 1e-6} | changes)
+    solution, reference = solved(arguments, {"ksp_max_it": 800}), Reference(**arguments)
+    steps = reference.step_controls(solution, averaged="scheme" in changes)
+    assert difference(steps[: reference.paid], reference.bounded_optimum()[: reference.paid]) < 1e-5
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (-1e9, 1e9)])
