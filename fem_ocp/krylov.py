@@ -25,6 +25,8 @@ DEFAULT_PREFIX = "fem_ocp_"
 DEFAULT_RTOL = 1e-8
 #: Without a tolerance from the caller, the estimated error must be this small beside both state and adjoint.
 FIELD_TOLERANCE = 2e-6
+#: FGMRES keeps two vectors for each iteration of a cycle, and these.
+FGMRES_WORK_VECTORS = 4
 OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "elliptic_")
 
 
@@ -39,13 +41,13 @@ class Needs:
 
 def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that go with the `chosen` options."""
-    plain, most_vectors = needs.plain, needs.most_vectors
+    plain, longest_cycle = needs.plain, (needs.most_vectors - FGMRES_WORK_VECTORS) // 2
     # A long cycle to full accuracy loses orthogonality, and then stalls until it restarts.
     refinement = "refine_ifneeded" if needs.linear and not plain else "refine_never"
     # The paper's problem loses little by restarting often, and short cycles save memory and time.
     short_cycle = 4 if "PRESB" in str(chosen.get("pc_python_type")) else 5
     return {
-        "ksp_gmres_restart": short_cycle if plain else min(100, max(short_cycle, most_vectors // 2 - 2)),
+        "ksp_gmres_restart": short_cycle if plain else min(100, max(short_cycle, longest_cycle)),
         "ksp_orthogonalization_cgs_refinement_type": refinement,
         "ksp_type": "fgmres",
         "ksp_rtol": DEFAULT_RTOL,
@@ -143,7 +145,8 @@ class KrylovSolver:
     def vectors(self) -> int:
         """About how many vectors the KSP keeps."""
         restart = min(30, self.most_iterations, PETSc.Options(self.options.prefix).getInt("ksp_gmres_restart", 30))
-        known = {"fgmres": 2 * restart + 4, "gmres": restart + 5, "gcr": 63, "richardson": 2, "chebyshev": 3}
+        flexible = 2 * restart + FGMRES_WORK_VECTORS
+        known = {"fgmres": flexible, "gmres": restart + 5, "gcr": 63, "richardson": 2, "chebyshev": 3}
         return int(known.get(self.ksp.getType(), 8))
 
     @property
