@@ -171,6 +171,7 @@ class KrylovSolver:
     def counting(self) -> Iterator[None]:
         """Count iterations anew and show their progress, over one or more linear solves."""
         self.iterations, self._history.norms = 0, []
+        self.system.residual_norms = self._history.norms
         with progress("Solving") as self._history.report:
             yield
 

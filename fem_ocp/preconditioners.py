@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from . import compiled
 from .blocks import Pencil, TimeSolver
+from .reduced_basis import ReducedBasisCorrection
 from .system import AllAtOnceMatrix
 from .time_solvers import Settings
 from .true_residual import TrueResidualGuard
@@ -27,6 +28,8 @@ petsctools.add_citation(
 
 # These KSPs do not rely on the preconditioner being a linear map.
 FLEXIBLE = ("fgmres", "gcr", "richardson", "chebyshev")
+# These let it be another map in each iteration.
+ADAPTIVE = ("fgmres", "gcr")
 
 
 class TimeSolvePC(petsctools.PCBase):
@@ -168,10 +171,21 @@ class PRESBPC(TimeSolvePC):
     """The ε-circulant preconditioned square block method: about half of RBD's iterations, at the same cost each.
 
     With S = (𝒯_ε + αXMt)⁻¹ it maps a residual (a, b) to (h + Xp, p), where h = S(Xa − b) and p = Sᵀ(a − αMt h).
-    The diagonal X is 1 unless there are regions or bounds. It has `RBDPC`'s options, under ``presb_``.
+    The diagonal X is 1 unless there are regions or bounds. A slow solve with regions and no bounds also gets a
+    `ReducedBasisCorrection`. It has `RBDPC`'s options, under ``presb_``.
     """
 
     prefix = "presb_"
+    _correction: ReducedBasisCorrection | None = None
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Also choose the correction. A solve from zero learns anew, so that it can be repeated exactly."""
+        super().preSolve(pc, ksp, b, x)
+        system, last = self.system, self._correction
+        if ksp.getType() not in ADAPTIVE or not ReducedBasisCorrection.suits(system):
+            self._correction = None
+        elif last is None or last.system is not system or not ksp.getInitialGuessNonzero():
+            self._correction = ReducedBasisCorrection(system)
 
     def _prepare(self, solver: TimeSolver) -> None:
         system = self.system
@@ -183,6 +197,8 @@ class PRESBPC(TimeSolvePC):
         """Precondition x into y."""
         if isinstance(self.solver, WaveformSolver):
             self.system.precondition(partial(super().apply, pc), x, y)
+        elif self._correction is not None:
+            self._correction.apply(partial(super().apply, pc), x, y)
         else:
             super().apply(pc, x, y)
 

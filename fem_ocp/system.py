@@ -1,6 +1,6 @@
 """The all-at-once optimality system, which is never assembled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ class AllAtOnceMatrix:
     is_bounded = False
     #: With bounds, how strongly the control responds to the adjoint at each row and level.
     response: np.ndarray | None = None
+    #: One for each iteration so far, if our own solver is at work.
+    residual_norms: Sequence[float] = ()
 
     def __init__(
         self,

@@ -46,6 +46,13 @@ def test_regions(control, target):
     assert most_iterations(arguments, None, (1e-2, 1e-4, 1e-6)) <= 60
 
 
+@pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
+@pytest.mark.parametrize("name", cases.CLOSE_REGIONS)
+def test_regions_that_lie_close(name, scheme):
+    arguments = cases.extended(unstructured("square", 3), 32, name) | {"scheme": scheme}
+    assert most_iterations(arguments, None, (1e-6,)) <= 60
+
+
 def test_a_long_cycle_does_not_stall_short_of_its_tolerance():
     arguments = cases.extended(unstructured("square", 4), 32, "heater and a boundary target")
     assert solved(arguments | {"gamma": 1e-6}, {"ksp_rtol": 1e-9}).iterations <= 60

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from firedrake import *
-from problems import DISC, LEFT, PLATE, PRESB, RIGHT, ROOT, general, solved
+from problems import DISC, LEFT, PLATE, PRESB, RIGHT, ROOT, TOP, general, solved
 
 import fem_ocp
 from fem_ocp.threads import thread_count
@@ -77,6 +77,7 @@ def test_the_serial_solution_in_as_many_iterations(members):
         ({}, {"rbd_blocks": "ksp"}),
         ({}, {"rbd_time": "sequential"}),
         ({"scheme": "crank-nicolson", "control_measure": ds(RIGHT), "terminal_target": 1}, {}),
+        ({"control_measure": ds(RIGHT), "target_measure": ds(TOP), "gamma": 1e-6}, {}),
     ]:
         solution = solved(general(meshes[0], ensemble=ensemble, **changes), parameters)
         serial = solved(general(meshes[1], **changes), parameters)
