@@ -2,11 +2,11 @@
 
 import firedrake as _firedrake  # noqa: F401  (first, since it starts PETSc with the command line)
 
-from .checkpoint import load_solution
-from .meshes import read_mesh
-from .preconditioners import PRESBPC, RBDPC
-from .problem import ControlProblem
-from .system import OptimalitySystem
-from .tags import mesh_tags
+from .meshes.reading import read_mesh
+from .meshes.tags import mesh_tags
+from .preconditioners.base import PRESBPC, RBDPC
+from .problem.control_problem import ControlProblem
+from .results.checkpoint import load_solution
+from .system.matrix import OptimalitySystem
 
 __all__ = ["PRESBPC", "RBDPC", "ControlProblem", "OptimalitySystem", "load_solution", "mesh_tags", "read_mesh"]

@@ -50,9 +50,9 @@ build_bindings() {
   use_petsc
   CC=mpicc CXX=mpicxx "$python" -m pip install --no-cache-dir \
     numpy cython mpi4py pkgconfig pybind11 hatchling petsctools libsupermesh firedrake-rtree
-  CFLAGS=-O1 pip_against_petsc "petsc4py==$PETSC_VERSION" &
+  CFLAGS=${BINDING_FLAGS:--O1} pip_against_petsc "petsc4py==$PETSC_VERSION" &
   local petsc4py=$!
-  CFLAGS=-O1 pip_against_petsc --no-binary h5py h5py
+  CFLAGS=${BINDING_FLAGS:--O1} pip_against_petsc --no-binary h5py h5py
   wait "$petsc4py"
 }
 

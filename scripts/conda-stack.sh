@@ -48,4 +48,6 @@ build_gmsh() {
 use_petsc() {
   . "$scripts/conda-activate.sh"
   export PATH=$prefix/venv/bin:$PATH HDF5_DIR=$prefix/native
+  # Compiling is most of the wait, and the bindings only pass calls on.
+  export BINDING_FLAGS=-O0 CFLAGS=-O1 CXXFLAGS=-O1
 }

@@ -1,0 +1,1 @@
+"""What every stage uses: collective errors, options, paths and progress."""

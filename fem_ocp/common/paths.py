@@ -1,0 +1,34 @@
+"""Checks of the paths that callers give."""
+
+import errno
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+
+def as_path(path: Any, name: str = "path") -> Path:
+    """Require a string or a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a string or a Path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def require_file(path: Path) -> None:
+    """Raise unless `path` is a file that can be read."""
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, f"No such file, looking from '{Path.cwd()}'; check the path", str(path))
+    if not path.is_file():
+        raise ValueError(f"'{path}' is a folder or a device; give the path of a file.")
+    path.open("rb").close()
+
+
+def require_writable(path: Path) -> None:
+    """Make the folder of `path` if it is missing, and raise unless a file can be written there."""
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "This is a folder; give the path of a file", str(path))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write here ({error.strerror}); choose another folder", str(path)) from None

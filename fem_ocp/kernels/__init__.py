@@ -1,0 +1,1 @@
+"""The C, and the module that compiles and calls it."""

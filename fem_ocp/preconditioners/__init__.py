@@ -1,0 +1,1 @@
+"""RBD, PRESB and the coupled multigrid, and their parts."""

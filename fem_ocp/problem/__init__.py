@@ -1,0 +1,1 @@
+"""UFL in: the arguments, their data in time, and assembly."""

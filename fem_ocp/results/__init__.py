@@ -1,0 +1,1 @@
+"""Functions, files and pictures out."""

@@ -1,0 +1,98 @@
+"""Fields as values on line segments or triangles, gathered from all ranks, for drawing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Function, FunctionSpace, SpatialCoordinate, get_interpolator, interpolate
+from firedrake.functionspaceimpl import WithGeometry
+from scipy.spatial import Delaunay
+
+from ..meshes.reference import reference_points
+
+# With the corners below the plane first: the edges that bound each triangle of the cut, by their number.
+CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+@dataclass
+class _Mixture:
+    """Points that lie between two sample points each."""
+
+    ends: np.ndarray
+    fraction: np.ndarray
+
+    def of(self, samples: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            samples[self.ends[:, 0]].T * (1 - self.fraction) + samples[self.ends[:, 1]].T * self.fraction
+        ).T
+
+
+class Sampler:
+    """Splits cells into simplices, finely enough to show V's degree. A solid is cut by its largest middle plane.
+
+    Attributes
+    ----------
+    points, simplices
+        The vertices, and the segments or triangles.
+    axes
+        The names of the points' coordinates.
+    plane
+        Where the solid is cut, in words.
+    """
+
+    def __init__(self, V: WithGeometry) -> None:
+        mesh = V.mesh()
+        self._comm = mesh.comm
+        degrees = [np.max(element.degree()) for element in (V.ufl_element(), mesh.ufl_coordinate_element())]
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        space = FunctionSpace(mesh, family, int(min(3, max(degrees))), variant="equispaced")
+        self._field, self._samples = Function(V), Function(space)
+        self._interpolator = get_interpolator(interpolate(self._field, space))
+        points = np.column_stack([Function(space).interpolate(x).dat.data_ro for x in SpatialCoordinate(mesh)])
+        reference = reference_points(space)
+        if reference.shape[1] == 1:
+            order = np.argsort(reference[:, 0])
+            pieces = np.column_stack([order[:-1], order[1:]])
+        else:
+            pieces = Delaunay(reference).simplices
+        simplices = (np.arange(0, len(points), len(reference))[:, None, None] + pieces).reshape(-1, pieces.shape[1])
+
+        self.axes, self.plane = list("xyz"[: points.shape[1]]), ""
+        self._cut: _Mixture | None = None
+        if pieces.shape[1] == 4:
+            points, simplices = self._slice(points, simplices)
+        counts = self._comm.allgather(len(points))
+        self.points = np.concatenate(self._comm.allgather(points))
+        self.simplices = np.concatenate(self._comm.allgather(simplices + sum(counts[: self._comm.rank])))
+
+    def _slice(self, points: np.ndarray, tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low = np.min(self._comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+        high = np.max(self._comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+        middle, best = (low + high) / 2, -1.0
+        for axis in (2, 1, 0):
+            cut = _cut(points[:, axis] - middle[axis], tetrahedra)
+            flat = np.delete(cut.of(points), axis, axis=1)
+            triangles = flat.reshape(-1, 3, 2)
+            area = self._comm.allreduce(abs(np.linalg.det(triangles[:, 1:] - triangles[:, :1])).sum())
+            if area > 1.001 * best:
+                best, self._cut, kept = area, cut, flat
+                self.axes = [name for name in "xyz" if name != "xyz"[axis]]
+                self.plane = f"{'xyz'[axis]} = {middle[axis]:.3g}"
+        return kept, np.arange(len(kept)).reshape(-1, 3)
+
+    def values(self, function: Function) -> np.ndarray:
+        """Return a Function's values at the points."""
+        self._field.assign(function)
+        samples = self._interpolator.assemble(tensor=self._samples).dat.data_ro
+        return np.concatenate(self._comm.allgather(samples if self._cut is None else self._cut.of(samples)))
+
+
+def _cut(height: np.ndarray, tetrahedra: np.ndarray) -> _Mixture:
+    """Return the corners, three by three, of the triangles in which height is zero."""
+    ordered = np.take_along_axis(tetrahedra, np.argsort(height[tetrahedra], axis=1), axis=1)
+    below = (height[ordered] < 0).sum(axis=1)
+    ends = np.concatenate([ordered[below == count][:, edges].reshape(-1, 2) for count, edges in CUTS.items()])
+    return _Mixture(ends, height[ends[:, 0]] / (height[ends[:, 0]] - height[ends[:, 1]]))

@@ -1,0 +1,62 @@
+"""A field at all times, stored as arrays and handed out as Functions."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from petsc4py import PETSc
+
+from ..system.layout import Members
+
+
+class TimeSeries(Sequence[Function]):
+    """One Function per time. Each access makes a new one, so changing it does not change the solution.
+
+    Under an ensemble each member holds its share of the times, and an access is collective.
+
+    Parameters
+    ----------
+    values
+        Gives the owned entries at a time in this member's share.
+    """
+
+    def __init__(
+        self, name: str, V: WithGeometry, count: int, members: Members, values: Callable[[int], np.ndarray]
+    ) -> None:
+        self._name, self._V, self._count, self._members, self._values = name, V, count, members, values
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[step] for step in range(self._count)[index]]
+        if not -self._count <= operator.index(index) < self._count:
+            raise IndexError(f"The {self._name} has the steps 0 to {self._count - 1}, and no step {index}.")
+        # In parallel the Functions handed out before stay in memory until this is called.
+        PETSc.garbage_cleanup(self._V.mesh().comm)
+        function = Function(self._V, name=self._name)
+        function.dat.data_wo[:] = values_at(self, operator.index(index) % self._count)
+        return function
+
+    def __repr__(self) -> str:
+        return f"<{self._name} at {self._count} times>"
+
+
+def values_at(series: TimeSeries, step: int) -> np.ndarray:
+    """Return the owned entries at any time. Under an ensemble this is collective."""
+    members = series._members
+    if members.count == 1:
+        return series._values(step)
+    owner = members.owner(step, len(series))
+    values = np.array(series._values(step)) if members.index == owner else np.empty(series._V.dof_dset.size)
+    members.across.Bcast(values, root=owner)
+    return values
+
+
+def local_values(series: TimeSeries) -> Callable[[int], np.ndarray]:
+    """Return the function from a time in this member's share to the owned entries."""
+    return series._values

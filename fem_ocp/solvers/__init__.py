@@ -1,0 +1,1 @@
+"""FGMRES, Newton's method, and the rule for stopping."""

@@ -1,0 +1,146 @@
+"""Side sets, facet files, pieces and seams."""
+
+import warnings
+
+import meshio
+import netCDF4
+import numpy as np
+import pytest
+from firedrake import *
+from mesh_checks import centre, read_text, size
+from problems import ROOT, unstructured
+
+import fem_ocp
+
+SQUARE = meshio.read(ROOT / "meshes" / "square.msh")
+POINTS, TRIANGLES, LINES = SQUARE.points[:, :2], SQUARE.cells_dict["triangle"], SQUARE.cells_dict["line"]
+LINE_IDS = SQUARE.cell_data_dict["gmsh:physical"]["line"]
+
+
+@pytest.mark.parametrize(
+    "kind, axes, side, middle",
+    [
+        ("QUAD4", 2, 1, [1, 0]), ("QUAD4", 3, 1, [1, 0]), ("QUAD", 3, 3, [1, 1]), ("SHELL4", 2, 3, [1, 0]),
+        ("SHELL4", 3, 6, [0, 0.5]), ("TRI3", 3, 2, [2, 0.5]), ("TRISHELL3", 3, 3, [1, 0]), ("TRI3", 3, 4, [2, 0.5]),
+    ],
+)  # fmt: skip
+def test_exodus_numbers_sides_by_element_type(tmp_path, kind, axes, side, middle):
+    count = 3 if "TRI" in kind else 4
+    with netCDF4.Dataset(tmp_path / "a.exo", "w", format="NETCDF3_64BIT_OFFSET") as file:
+        for name, length in dict(num_dim=axes, num_nodes=4, one=1, count=count).items():
+            file.createDimension(name, length)
+        points = np.array([[0, 2, 2, 0], [0, 0, 1, 1], [0] * 4])
+        file.createVariable("coord", "f8", ("num_dim", "num_nodes"))[:] = points[:axes]
+        cells = file.createVariable("connect1", "i4", ("one", "count"))
+        cells[:], cells.elem_type = [range(1, count + 1)], kind
+        for name, value in dict(eb_prop1=1, ss_prop1=5, elem_ss1=1, side_ss1=side).items():
+            file.createVariable(name, "i4", ("one",))[:] = value
+    assert middle == centre(fem_ocp.read_mesh(tmp_path / "a.exo"), ds, 5)
+
+
+def assert_has_the_squares_sides(mesh):
+    for tag, middle in {1: [0, 0.5], 2: [1, 0.5], 3: [0.5, 0], 4: [0.5, 1]}.items():
+        assert middle == centre(mesh, ds, tag) and size(mesh, ds, tag) == 1
+
+
+@pytest.mark.parametrize("suffix", ["xdmf", "vtu"])
+def test_facets_in_a_file_with_its_own_numbering(tmp_path, suffix):
+    (folder := tmp_path / "12:30").mkdir()
+    meshio.Mesh(POINTS, [("triangle", TRIANGLES)]).write(folder / "cells.xdmf")
+    order = np.random.default_rng(0).permutation(len(POINTS))
+    for name, shift in (("facets", 0), ("foreign", 0.01)):
+        lines = meshio.Mesh(POINTS[order] + shift, [("line", np.argsort(order)[LINES])], cell_data={"f": [LINE_IDS]})
+        lines.write(folder / f"{name}.{suffix}")
+    assert_has_the_squares_sides(fem_ocp.read_mesh(folder / "cells.xdmf", facets=folder / f"facets.{suffix}"))
+    with pytest.raises(ValueError, match="foreign.*same mesh"):
+        fem_ocp.read_mesh(folder / "cells.xdmf", facets=folder / f"foreign.{suffix}")
+    with pytest.raises(ValueError, match="facets.*no tags"):
+        fem_ocp.read_mesh(folder / "cells.xdmf", facets=folder / "cells.xdmf")
+
+
+@pytest.mark.parametrize("form", ["sorted", "as met", "by cell"])
+def test_dolfins_facet_region_is_found_by_itself(tmp_path, form):
+    meshio.Mesh(POINTS, [("triangle", TRIANGLES)]).write(tmp_path / "a.xml")
+    tags = {tuple(sorted(line)): tag for line, tag in zip(LINES.tolist(), LINE_IDS, strict=True)}
+    local = [edge for a, b, c in np.sort(TRIANGLES).tolist() for edge in ((b, c), (a, c), (a, b))]
+    edges = sorted(set(local)) if form == "sorted" else list(dict.fromkeys(local))
+    entries = "".join(f'<entity index="{k}" value="{tags.get(edge, 0)}"/>' for k, edge in enumerate(edges))
+    text = f'<mesh_function type="uint" dim="1" size="{len(edges)}">{entries}</mesh_function>'
+    if form == "by cell":
+        entries = "".join(
+            f'<value cell_index="{k // 3}" local_entity="{k % 3}" value="{tags.get(edge, 2**64 - 1)}"/>'
+            for k, edge in enumerate(local)
+        )
+        text = f'<mesh_function><mesh_value_collection dim="1">{entries}</mesh_value_collection></mesh_function>'
+    (tmp_path / "a_facet_region.xml").write_text(f"<dolfin>{text}</dolfin>")
+    assert_has_the_squares_sides(fem_ocp.read_mesh(tmp_path / "a.xml"))
+    (tmp_path / "a_facet_region.xml").rename(tmp_path / "b.xml")
+    assert_has_the_squares_sides(fem_ocp.read_mesh(tmp_path / "a.xml", facets=tmp_path / "b.xml"))
+
+
+def xdmf_grid(shift=0):
+    return (
+        f'<Grid Name="mesh"><Topology TopologyType="Triangle" BaseOffset="1"><DataItem Dimensions="1 3" '
+        f'NumberType="Int">1 2 3</DataItem></Topology><Geometry GeometryType="XY"><DataItem Dimensions="3 2">'
+        f"{shift} 0 {shift + 2} 0 {shift} 1</DataItem></Geometry></Grid>"
+    )
+
+
+def test_xdmf_grids(tmp_path):
+    def read(grids):
+        return read_text(
+            tmp_path, "a.xdmf", f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{grids}</Domain></Xdmf>'
+        )
+
+    both = xdmf_grid() + xdmf_grid(5)
+    assert size(read(f'<Grid GridType="Collection" CollectionType="Spatial">{both}</Grid>')) == 2
+    assert size(read(f'<Grid GridType="Collection" CollectionType="Temporal">{both}</Grid>')) == 1
+    with pytest.raises(ValueError, match="several meshes"):
+        read(both)
+    tags = (
+        '<Grid Name="tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/><Topology TopologyType="PolyLine" '
+        'NodesPerElement="2"><DataItem Dimensions="1 2" NumberType="Int">0 1</DataItem></Topology><Attribute Name="f" '
+        'Center="Cell"><DataItem Dimensions="1 1" NumberType="Int">8</DataItem></Attribute></Grid>'
+    )
+    assert size(read(xdmf_grid() + tags), ds, 8) == 2
+
+
+def test_freefems_medit(tmp_path):
+    text = """MeshVersionFormatted 0\nDimension 2\nIdentifier\n"G=a, Triangles 3"\nGeometry\n"a.gmsh"\nVertices 3
+    0 0 1\n4 0 1\n0 1 1\nEdges 1\n1 2 6\nTriangles 1\n1 2 3 5\nSubDomainFromMesh 1\n3 1 1 5\nSubDomainFromGeom 1\n2 1 1 5
+    VertexOnGeometricVertex 1\n1 1\nEdgeOnGeometricEdge 1\n1 1\n"""
+    mesh = read_text(tmp_path, "a.mesh", text + "End")
+    assert (size(mesh, dx, 5), size(mesh, ds, 6)) == (2, 4)
+    with pytest.raises(ValueError, match="Polygons"):
+        read_text(tmp_path, "a.mesh", text + "Polygons 1\n1 1\nEnd")
+
+
+def two_pieces(second):
+    def piece(points):
+        arrays = {"connectivity": "0 1 2 3", "offsets": 4, "types": 9}
+        cells = "".join(f'<DataArray type="Int32" Name="{n}" format="ascii">{v}</DataArray>' for n, v in arrays.items())
+        return (
+            '<Piece NumberOfPoints="4" NumberOfCells="1"><Points><DataArray type="Float64" NumberOfComponents="3" '
+            f'format="ascii">{points}</DataArray></Points><Cells>{cells}</Cells></Piece>'
+        )
+
+    pieces = piece("0 0 0 1 0 0 1 1 0 0 1 0") + piece(second)
+    return f'<VTKFile type="UnstructuredGrid" version="0.1"><UnstructuredGrid>{pieces}</UnstructuredGrid></VTKFile>'
+
+
+def test_pieces_that_touch_get_a_warning_and_can_be_fused(tmp_path):
+    touching = two_pieces("1 0 0 3 0 0 3 1 0 1.0000001 1 0")
+    with pytest.warns(UserWarning, match=r"a\.vtu.*merge=True\) fuses"):
+        apart = read_text(tmp_path, "a.vtu", touching)
+    with pytest.warns(UserWarning, match="do not match, so merge=True cannot"):
+        read_text(tmp_path, "a.vtu", two_pieces("1 0.2 0 3 0 0 3 1 0 1 0.7 0"), merge=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "In the mesh")
+        fused = read_text(tmp_path, "a.vtu", touching, merge=True)
+        distant = read_text(tmp_path, "a.vtu", two_pieces("1.01 0 0 3 0 0 3 1 0 1.01 1 0"), merge=True)
+    assert [(size(m), m.num_vertices()) for m in (apart, fused, distant)] == [(3, 8), (3, 6), (2.99, 8)]
+
+
+def test_names_outlast_refining():
+    assert fem_ocp.mesh_tags(unstructured("square", 2)) == fem_ocp.mesh_tags(unstructured()) != {}
+    assert size(unstructured("square", 2), ds, "left") == 1

@@ -1,0 +1,183 @@
+"""Saving, exporting, drawing and printing a solution."""
+
+import os
+import pty
+import sys
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+from firedrake import *
+from PIL import Image
+from problems import DISC, assert_same_fields, general, nodal, solved, unstructured
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+import fem_ocp
+from fem_ocp.common import progress
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return solved(general(steps=4))
+
+
+def moments(series):
+    """Return numbers that tell fields apart and do not depend on how nodes are numbered."""
+    x = SpatialCoordinate(series[0].function_space().mesh())
+    return [assemble(f**2 * (1 + x[0] + x[1] ** 2) * dx) for f in series]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {
+            "degree": 2,
+            "scheme": "crank-nicolson",
+            "control_bounds": (-3, 1),
+            "control_measure": dx(DISC),
+            "terminal_target": 1,
+        },
+    ],
+)
+def test_a_saved_solution_comes_back_whole(tmp_path, changes):
+    saved = solved(general(steps=3, **changes))
+    saved.save(tmp_path / "é b.h5")
+    loaded = fem_ocp.load_solution(tmp_path / "é b.h5")
+    for name in ("state", "adjoint", "control", "target"):
+        assert moments(getattr(loaded, name)) == pytest.approx(moments(getattr(saved, name)), rel=1e-12)
+    assert (loaded.objective, loaded.iterations, str(loaded)) == (saved.objective, saved.iterations, str(saved))
+    assert (loaded.times == saved.times).all() and (loaded.residuals == saved.residuals).all()
+    assert fem_ocp.mesh_tags(loaded.state[0].function_space().mesh())["disc"] == DISC
+
+
+def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution):
+    solution.save(tmp_path / "a.h5")
+    fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")
+    loaded = fem_ocp.load_solution(tmp_path / "a.h5")
+    again = fem_ocp.ControlProblem(**general(loaded.state[0].function_space().mesh(), steps=4)).solve(
+        initial_guess=loaded
+    )
+    assert_same_fields(again, loaded)
+    assert again.iterations <= 2
+
+
+def test_firedrake_alone_reads_the_fields(tmp_path, solution):
+    solution.save(tmp_path / "a.h5")
+    with CheckpointFile(str(tmp_path / "a.h5"), "r") as file:
+        control = file.load_function(file.load_mesh(), "control", idx=2)
+    assert moments([control]) == pytest.approx(moments(solution.control[2:3]))
+
+
+def test_an_interrupted_write_leaves_the_earlier_file(tmp_path, solution):
+    class Interrupted(list):
+        def __getitem__(self, step):
+            if step == 2:
+                raise KeyboardInterrupt
+            return super().__getitem__(step)
+
+    solution.save(tmp_path / "a.h5")
+    before, later = (tmp_path / "a.h5").read_bytes(), solved(general(steps=3))
+    later.control = Interrupted(later.control)
+    with pytest.raises(KeyboardInterrupt):
+        later.save(tmp_path / "a.h5")
+    assert (tmp_path / "a.h5").read_bytes() == before and os.listdir(tmp_path) == ["a.h5"]
+
+
+def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
+    solution.save(tmp_path / "newer.h5")
+    (tmp_path / "cut.h5").write_bytes((tmp_path / "newer.h5").read_bytes()[:20000])
+    (tmp_path / "empty.h5").touch()
+    h5py.File(tmp_path / "foreign.h5", "w").close()
+    with h5py.File(tmp_path / "newer.h5", "a") as file:
+        file["fem_ocp"].attrs["format_version"] = 2
+    for name, cause in {
+        "newer": "version 2.*upgrade",
+        "cut": "cut short",
+        "empty": "",
+        "foreign": "not a saved",
+    }.items():
+        with pytest.raises(ValueError, match=f"{name}.h5.*{cause}"):
+            fem_ocp.load_solution(tmp_path / f"{name}.h5")
+    with pytest.raises(FileNotFoundError, match="absent.h5"):
+        fem_ocp.load_solution(tmp_path / "absent.h5")
+
+
+def test_vtk_reads_a_time_series(tmp_path, solution):
+    solution.write_vtk(tmp_path / "film.pvd")
+    frames = list(ElementTree.parse(tmp_path / "film.pvd").iter("DataSet"))
+    assert [float(frame.get("timestep")) for frame in frames] == pytest.approx(solution.times)
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / frames[2].get("file")))
+    reader.Update()
+    for name in ("state", "adjoint", "control", "target"):
+        values = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray(name))
+        assert np.sort(values) == pytest.approx(np.sort(getattr(solution, name)[2].dat.data_ro))
+
+
+SHAPES = {
+    "interval": lambda: general(UnitIntervalMesh(8), degree=2),
+    "triangles": general,
+    "quadrilaterals": lambda: general(UnitSquareMesh(3, 3, quadrilateral=True), degree=2),
+    "tetrahedra": lambda: general(unstructured("cube")),
+    "hexahedra": lambda: general(UnitCubeMesh(2, 2, 2, hexahedral=True)),
+    "sphere": lambda: general(UnitIcosahedralSphereMesh(1), bcs=[]),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_pictures_have_labelled_scales_that_cover_the_fields(tmp_path, shape):
+    solution = solved(SHAPES[shape]() | {"steps": 2})
+    figure = solution.plot()
+    figure.savefig(tmp_path / "a.png", dpi=30)
+    panels = {
+        name: [a for a in figure.axes if a.get_title().startswith(name)] for name in ("target", "state", "control")
+    }
+    limits = {name: {a.collections[0].get_clim() for a in axes} for name, axes in panels.items()}
+    assert limits["target"] == limits["state"] and len(limits["state"]) == len(limits["control"]) == 1
+    low, high = limits["control"].pop()
+    assert -low == high == pytest.approx(abs(nodal(solution.control)).max(), rel=0.5)
+    assert {"target and state", "control"} <= {a.get_xlabel() or a.get_ylabel() for a in figure.axes}
+    solution.animate().save(tmp_path / "a.gif", writer="pillow", dpi=30)
+    assert Image.open(tmp_path / "a.gif").n_frames == 3
+
+
+def test_a_panel_shows_the_field_and_time_in_its_title(solution):
+    (panel,) = [axes for axes in solution.plot([0.35]).axes if axes.get_title() == "state, t = 0.35"]
+    shown, state = panel.collections[0].get_array(), solution.state[2].dat.data_ro
+    assert (shown.min(), shown.max()) == pytest.approx((state.min(), state.max()))
+    with pytest.raises(ValueError, match="times"):
+        solution.plot([2])
+
+
+def test_the_convergence_plot_has_every_iteration(solution):
+    shown = solution.plot_convergence().axes[0].lines[0].get_ydata()
+    assert len(shown) == solution.iterations + 1 and shown[0] == 1 and shown[-1] <= 1e-8
+
+
+def test_print_gives_the_objectives_parts_the_iterations_and_the_times(solution):
+    cost = 0.7 / 4 * 1e-3 / 2 * sum(norm(u) ** 2 for u in solution.control[1:-1])
+    for part in (
+        f"{solution.objective:.6g}",
+        f"{cost:.6g} (control)",
+        f"iterations  {solution.iterations}",
+        " s: matrices",
+    ):
+        assert part in str(solution)
+
+
+def test_progress_shows_on_a_terminal_and_not_in_a_pipe(monkeypatch, capfd):
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    solved(general())
+    assert capfd.readouterr() == ("", "")
+    reading, writing = pty.openpty()
+    with open(reading, "rb", buffering=0) as screen, open(writing, "w") as terminal:
+        monkeypatch.setattr(sys, "stderr", terminal)
+        solved(general(steps=2), {"ksp_rtol": 0.01})
+        print("end", file=terminal, flush=True)
+        shown = b""
+        while b"end" not in shown:
+            shown += screen.read(4096)
+    assert b"Solving" in shown and b"100%" in shown

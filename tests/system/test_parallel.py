@@ -1,0 +1,179 @@
+"""Under MPI, split over space, time or both, everything gives the serial answer.
+
+Each test starts its own processes, so each covers much.
+"""
+
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+from firedrake import *
+from problems import DISC, LEFT, PLATE, PRESB, RIGHT, ROOT, TOP, general, solved
+
+import fem_ocp
+from fem_ocp.kernels.threads import thread_count
+
+SPLITS = [
+    pytest.param(members, marks=pytest.mark.parallel(ranks), id=f"{ranks // members} in space by {members} in time")
+    for ranks, members in [(2, 1), (2, 2), (3, 1), (3, 3), (4, 2)]
+]
+
+
+def split(members):
+    """Return the ensemble, if any, and the communicator for the mesh."""
+    ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // members) if members > 1 else None
+    return ensemble, ensemble.comm if ensemble else COMM_WORLD
+
+
+def square(comm, refinements=0):
+    mesh = fem_ocp.read_mesh(ROOT / "meshes" / "square.msh", comm)
+    return MeshHierarchy(mesh, refinements)[-1] if refinements else mesh
+
+
+def by_position(solution):
+    """Return the three fields as an array (field, time, node), with all nodes, sorted by their coordinates."""
+    V = solution.state[0].function_space()
+    mesh = V.mesh()
+    points = Function(VectorFunctionSpace(mesh, V.ufl_element())).interpolate(SpatialCoordinate(mesh)).dat.data_ro
+    values = np.array(
+        [[f.dat.data_ro for f in field] for field in (solution.state, solution.adjoint, solution.control)]
+    )
+    points = np.concatenate(mesh.comm.allgather(points.reshape(len(points), mesh.geometric_dimension)))
+    return np.concatenate(mesh.comm.allgather(values), axis=2)[..., np.lexsort(points.round(9).T)]
+
+
+def assert_agree(solution, serial):
+    actual, expected = by_position(solution), by_position(serial)
+    assert (abs(actual - expected).max(axis=(1, 2)) <= 1e-5 * abs(expected).max(axis=(1, 2))).all()
+    assert solution.objective == pytest.approx(serial.objective, rel=1e-6)
+
+
+def everything(V):
+    u, v = TrialFunction(V), TestFunction(V)
+    return {
+        "scheme": "crank-nicolson",
+        "control_bounds": (-3, 1),
+        "control_measure": dx(DISC),
+        "target_measure": dx(PLATE),
+        "terminal_target": 1,
+        "form": u.dx(0) * v * dx + u * v * ds(RIGHT),
+        "load": lambda t: t * v * ds(RIGHT),
+        "bcs": lambda t: DirichletBC(V, t, LEFT),
+    }
+
+
+@pytest.mark.parametrize("members", SPLITS)
+def test_the_serial_solution_in_as_many_iterations(members):
+    ensemble, comm = split(members)
+    meshes = square(comm, 1), square(COMM_SELF, 1)
+    for changes, parameters in [
+        ({"steps": 70}, {}),
+        ({"steps": 70}, PRESB),
+        ({"steps": 2}, PRESB),
+        ({}, {"rbd_blocks": "ksp"}),
+        ({}, {"rbd_time": "sequential"}),
+        ({"scheme": "crank-nicolson", "control_measure": ds(RIGHT), "terminal_target": 1}, {}),
+        ({"control_measure": ds(RIGHT), "target_measure": ds(TOP), "gamma": 1e-6}, {}),
+    ]:
+        solution = solved(general(meshes[0], ensemble=ensemble, **changes), parameters)
+        serial = solved(general(meshes[1], **changes), parameters)
+        assert_agree(solution, serial)
+        assert abs(solution.iterations - serial.iterations) <= 3, (changes, parameters)
+
+    arguments = [general(mesh) for mesh in meshes]
+    problem = fem_ocp.ControlProblem(**arguments[0] | everything(arguments[0]["V"]), ensemble=ensemble)
+    solution = problem.solve()
+    assert_agree(solution, solved(arguments[1] | everything(arguments[1]["V"])))
+    assert problem.solve(initial_guess=solution).iterations < solution.iterations
+
+    bang_bang = {"control_bounds": (-2, 3), "diffusivity": 0.02, "gamma": 1e-5, "steps": 3}
+    if COMM_WORLD.size == 2:  # its many messages are slow with more ranks than cores
+        solution = solved(general(square(comm), ensemble=ensemble, **bang_bang), {"ksp_max_it": 800})
+        assert_agree(solution, solved(general(square(COMM_SELF), **bang_bang)))
+
+    # One free node, so that most ranks have none.
+    for changes in ({}, {"control_bounds": (-3, 1)}, {"terminal_target": 1}):
+        arguments = [general(UnitSquareMesh(2, 2, comm=each), **changes) for each in (comm, COMM_SELF)]
+        arguments = [each | {"bcs": DirichletBC(each["V"], 1, "on_boundary")} for each in arguments]
+        assert_agree(solved(arguments[0] | {"ensemble": ensemble}), solved(arguments[1]))
+
+
+@pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
+def test_files_pictures_and_errors(members):
+    ensemble, comm = split(members)
+    folder = Path(COMM_WORLD.bcast(tempfile.mkdtemp() if COMM_WORLD.rank == 0 else None))
+    mesh, last = square(comm), COMM_WORLD.rank == COMM_WORLD.size - 1
+    arguments = general(mesh, ensemble=ensemble, steps=4)
+
+    bad = Function(arguments["V"]).assign(1)
+    bad.dat.data[:1] = np.nan if last else 1
+    for name, value in [("target", [1, 1, 1, 1, bad]), ("diffusivity", bad), ("initial_state", bad)]:
+        with pytest.raises(ValueError, match=name):
+            solved(arguments | {name: value})
+    with pytest.raises(ValueError, match="diffusivity"):
+        solved(arguments | {"diffusivity": SpatialCoordinate(mesh) ** 2 - 0.05})
+    if ensemble:
+        with pytest.raises(ValueError, match="members of ensemble differ"):
+            solved(arguments | {"diffusivity": 1 + ensemble.ensemble_comm.rank})
+    with pytest.raises(ZeroDivisionError):
+        solved(arguments | {"source": lambda t: 1 / (0 if last and t > 0.6 else 1)})
+    with pytest.raises(ConvergenceError):
+        solved(arguments, {"ksp_max_it": 1})
+    with pytest.raises(FileNotFoundError, match="absent"):
+        fem_ocp.read_mesh(folder / "absent.msh", comm)
+    with pytest.raises(FileNotFoundError, match="absent"):
+        fem_ocp.load_solution(folder / "absent.h5", ensemble=ensemble)
+
+    solution, serial = solved(arguments), solved(general(square(COMM_SELF), steps=4))
+    with pytest.raises(IsADirectoryError):
+        solution.save(folder)
+    solution.save(folder / "many.h5")
+    if last:
+        serial.save(folder / "one.h5")
+    COMM_WORLD.Barrier()
+    assert_agree(fem_ocp.load_solution(folder / "many.h5", COMM_SELF), serial)
+    assert_agree(fem_ocp.load_solution(folder / "many.h5"), serial)
+    assert_agree(fem_ocp.load_solution(folder / "one.h5", ensemble=ensemble), serial)
+
+    solution.write_vtk(folder / "film.pvd")
+    assert (folder / "film.pvd").read_text().count("<DataSet") == 5
+    pictures = []
+    for each in (solution, serial):
+        figure = each.plot([0.35])
+        figure.canvas.draw()
+        pictures.append(np.array(figure.canvas.buffer_rgba(), float))
+    assert abs(pictures[0] - pictures[1]).mean() < 0.1
+    solution.animate().save(folder / f"{COMM_WORLD.rank}.gif", writer="pillow", dpi=20)
+    COMM_WORLD.Barrier()
+    if last:
+        shutil.rmtree(folder)
+
+
+@pytest.mark.parallel(4)
+def test_members_partition_a_large_mesh_alike():
+    ensemble, comm = split(2)
+    for cells in (60, 80, 100):
+        V = FunctionSpace(UnitSquareMesh(cells, cells, comm=comm), "CG", 1)
+        solution = solved(dict(V=V, target=1, gamma=0.25, final_time=1, steps=2, bcs=[], ensemble=ensemble))
+        assert solution.control[1].dat.data_ro == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parallel(2)
+def test_each_rank_keeps_to_one_thread_and_frees_the_functions_that_it_hands_out():
+    seen = []
+
+    def source(t):
+        seen.extend(library["num_threads"] for library in threadpoolctl.threadpool_info())
+        return 0
+
+    with threadpoolctl.threadpool_limits(2):
+        problem = fem_ocp.ControlProblem(**general(square(COMM_WORLD), source=source))
+        seen.clear()
+        solution = problem.solve()
+    assert set(seen) == {1} and thread_count() == 1
+    arrays = [weakref.ref(function.dat.data_ro.base) for function in solution.state]
+    assert sum(array() is not None for array in arrays) <= 2
