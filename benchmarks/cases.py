@@ -8,7 +8,7 @@ import meshing
 
 import fem_ocp
 
-PRECONDITIONERS = {name: {"pc_python_type": f"fem_ocp.{name}PC"} for name in ("PRESB", "RBD")}
+PRECONDITIONERS = {name: {"pc_python_type": f"fem_ocp.{name}PC"} for name in ("Multigrid", "PRESB", "RBD")}
 
 
 def moving_disc(mesh: Any) -> Callable[[Any], Any]:

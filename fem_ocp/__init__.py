@@ -4,9 +4,20 @@ import firedrake as _firedrake  # noqa: F401  (first, since it starts PETSc with
 
 from .meshes.reading import read_mesh
 from .meshes.tags import mesh_tags
-from .preconditioners.base import PRESBPC, RBDPC
+from .preconditioners.multigrid import MultigridPC
+from .preconditioners.presb import PRESBPC
+from .preconditioners.rbd import RBDPC
 from .problem.control_problem import ControlProblem
-from .results.checkpoint import load_solution
-from .system.matrix import OptimalitySystem
+from .results.solution import load_solution
+from .system.optimality_system import OptimalitySystem
 
-__all__ = ["PRESBPC", "RBDPC", "ControlProblem", "OptimalitySystem", "load_solution", "mesh_tags", "read_mesh"]
+__all__ = [
+    "PRESBPC",
+    "RBDPC",
+    "ControlProblem",
+    "MultigridPC",
+    "OptimalitySystem",
+    "load_solution",
+    "mesh_tags",
+    "read_mesh",
+]

@@ -29,6 +29,12 @@ def read_number(name: str, is_valid: Callable[[float], bool], wanted: str) -> fl
     raise ValueError(f"Option {name} is '{text}'; give {wanted}.")
 
 
+def read_count(name: str) -> int | None:
+    """Return option `name` if it is set, which must be a whole number of at least 1."""
+    number = read_number(name, lambda value: value >= 1 and value.is_integer(), "a whole number of at least 1")
+    return None if number is None else int(number)
+
+
 def options_under(prefix: str) -> dict[str, str]:
     """Return the options that start with `prefix`, without it."""
     return {key[len(prefix) :]: value for key, value in PETSc.Options().getAll().items() if key.startswith(prefix)}

@@ -3,8 +3,12 @@
 import errno
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+LONGEST_PATH = 200
 
 
 def as_path(path: Any, name: str = "path") -> Path:
@@ -32,3 +36,14 @@ def require_writable(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write here ({error.strerror}); choose another folder", str(path)) from None
+
+
+@contextmanager
+def short_path(path: Path) -> Iterator[str]:
+    """Give a name for the existing file `path` that Open MPI can take: version 4 copies it, with a suffix, into 256 bytes."""
+    if len(os.fsencode(path.absolute())) <= LONGEST_PATH:
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, "file.h5")).symlink_to(path.absolute())
+        yield str(link)

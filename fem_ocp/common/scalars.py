@@ -37,3 +37,14 @@ def require_real_petsc() -> None:
             f"fem_ocp needs a PETSc with real double-precision scalars, and this one has {np.dtype(PETSc.ScalarType)}. "
             "Activate a real build of Firedrake, or deactivate this one and let ./run build it."
         )
+
+
+def increasing_times(times: Any) -> np.ndarray:
+    """Return a copy of `times`, which must rise from 0 in at least two steps."""
+    try:
+        values = np.array([float(time) for time in times])
+    except (TypeError, ValueError):
+        raise TypeError(f"times must be a sequence of numbers, not {type(times).__name__}.") from None
+    if len(values) < 3 or values[0] != 0 or not (np.diff(values) > 0).all() or not np.isfinite(values[-1]):
+        raise ValueError("times must start at 0 and increase, over at least two steps; give such finite numbers.")
+    return values

@@ -1,4 +1,4 @@
-"""Compile the C kernels for the machine at hand, and call them. No other module knows ctypes."""
+"""Call the C kernels. No other module knows ctypes."""
 
 import ctypes
 import fcntl
@@ -21,12 +21,9 @@ from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
+from .building import built_library
 from .threads import run_shares, shares
 
-SOURCES = Path(__file__).parent
-FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
-# Tried in turn: x86, ARM, and a compiler that knows neither.
-NATIVE_FLAGS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
 #: How far beyond either end of a pattern's columns the kernels read; see lanes.h.
 ENTRIES_AHEAD = 32
 
@@ -62,36 +59,43 @@ class Pattern(Struct):
     _fields_ = _fields(rows=_SIZE, owned=_SIZE, start=_POINTER, column=_POINTER)
 
 
+class Term(Struct):
+    """See system.h."""
+
+    _fields_ = _fields(start=_POINTER, column=_POINTER, diagonal=_POINTER, values=_POINTER, field=_SIZE, equation=_SIZE)
+
+
 class System(Struct):
-    """See product.c."""
+    """See system.h."""
 
     _fields_ = _fields(
-        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, running=_POINTER, end=_POINTER, border=_POINTER,
-        levels=_SIZE, theta=_DOUBLE, tau=_DOUBLE, target_weight=_DOUBLE, control_weight=_DOUBLE,
+        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, target=_POINTER, step=_POINTER, control=_POINTER,
+        end=_POINTER, response=_POINTER, hold=_POINTER, is_fixed=_POINTER, terms=_POINTER, term_count=_SIZE,
+        fields=_SIZE, levels=_SIZE, width=_SIZE, theta=_DOUBLE, terminal=_DOUBLE,
     )  # fmt: skip
 
 
-class Weights(Struct):
-    """See fields.h."""
+class Grid(Struct):
+    """See multigrid.c."""
 
-    _fields_ = _fields(by_row=_POINTER, by_level=_POINTER)
+    _fields_ = _fields(
+        system=_POINTER, diagonals=_POINTER, live=_POINTER, x=_POINTER, b=_POINTER, interpolation=_POINTER,
+        weights=_POINTER,
+    )  # fmt: skip
+
+
+class Schedule(Struct):
+    """See multigrid.c."""
+
+    _fields_ = _fields(rows=_POINTER, sizes=_POINTER, count=_SIZE)
 
 
 class Source(Struct):
     """See fields.h."""
 
     _fields_ = _fields(
-        residual=_POINTER, levels=_SIZE, width=_SIZE, top=_DOUBLE, bottom=_DOUBLE, weights=_POINTER, pattern=_POINTER,
-        matrix=_POINTER, operand=_POINTER, ghost=_POINTER, end=_POINTER, border=_POINTER,
-    )  # fmt: skip
-
-
-class Waveform(Struct):
-    """See waveform.c."""
-
-    _fields_ = _fields(
-        pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, weights=_POINTER, x=_POINTER,
-        b=_POINTER, vectors=_SIZE, theta=_DOUBLE,
+        residual=_POINTER, levels=_SIZE, width=_SIZE, top=_DOUBLE, bottom=_DOUBLE, pattern=_POINTER, matrix=_POINTER,
+        operand=_POINTER, ghost=_POINTER,
     )  # fmt: skip
 
 
@@ -140,6 +144,8 @@ class Halo(Struct):
 
 def struct_array(structs: list[Any]) -> Any:
     """Return a C array of copies of `structs`, which keeps what they point to alive."""
+    if not structs:
+        return None
     array = (type(structs[0]) * len(structs))(*structs)
     array.structs = structs
     return array
@@ -174,12 +180,19 @@ class Kernels:
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a kernel. Arrays and structs go as pointers, integers as ptrdiff_t and floats as double."""
-        getattr(self._library, name)(*map(_argument, arguments))
+        if getattr(self._library, name)(*map(_argument, arguments)):
+            raise MemoryError(f"The kernel {name} found no memory for its work arrays; use fewer steps or more memory.")
 
     def over_rows(self, name: str, rows: int, row_size: int, *arguments: Any) -> None:
         """Call a kernel whose last two arguments are a range of rows, on threads where that pays."""
         count = shares(rows, row_size)
         run_shares(lambda k: self.call(name, *arguments, rows * k // count, rows * (k + 1) // count), count)
+
+    def transpose(self, source: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
+        """Set `out` to factor · sourceᵀ. The rows of either may lie apart."""
+        if source.size:
+            arrays = (part for array in (source, out) for part in (array[:1], array.strides[0] // array.itemsize))
+            self.over_rows("transpose", *source.shape, *arrays, source.shape[1], float(factor))
 
     @contextmanager
     def huge_pages(self) -> Iterator[None]:
@@ -216,54 +229,4 @@ def _argument(value: Any) -> Any:
 
 @cache
 def _load(definitions: tuple[str, ...], chosen_flags: str | None) -> ctypes.CDLL:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    if shutil.which(compiler[0]) is None:
-        raise RuntimeError(f"fem_ocp compiles its kernels, but found no '{compiler[0]}': install gcc, or set CC.")
-    sources = sorted(SOURCES.glob("*.[ch]"))
-    recipe = (compiler, FLAGS, definitions, chosen_flags, _processor(), [path.read_bytes() for path in sources])
-    library = _cache_folder() / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]}.so"
-    if not library.exists():
-        with open(library.with_suffix(".lock"), "w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            except OSError:
-                pass  # a file system without locks: several ranks compile, and the last rename wins
-            if not library.exists():
-                command = [*compiler, *FLAGS, *definitions, *(str(path) for path in sources if path.suffix == ".c")]
-                _compile(command, NATIVE_FLAGS if chosen_flags is None else (shlex.split(chosen_flags),), library)
-    return ctypes.CDLL(str(library))
-
-
-def _compile(command: list[str], flag_choices: Any, library: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        draft = Path(folder, library.name)
-        for flags in flag_choices:
-            result = subprocess.run([*command, *flags, "-o", str(draft)], capture_output=True, text=True)
-            if result.returncode == 0:
-                draft.replace(library)
-                return
-    raise RuntimeError(f"fem_ocp could not compile its kernels; check CC and FEM_OCP_CFLAGS.\n{result.stderr}")
-
-
-def _cache_folder() -> Path:
-    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache_home / "fem_ocp-kernels"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        pass
-    return folder if os.access(folder, os.W_OK) else Path(_private_folder().name)
-
-
-@cache
-def _private_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="fem_ocp-")
-
-
-def _processor() -> str:
-    """Describe the CPU, since machines that share a home folder must not share native code."""
-    try:
-        with open("/proc/cpuinfo") as info:
-            return next(line for line in info if line.startswith(("flags", "Features")))
-    except (OSError, StopIteration):
-        return platform.machine() + platform.processor()
+    return ctypes.CDLL(str(built_library(definitions, chosen_flags)))

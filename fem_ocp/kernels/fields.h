@@ -1,38 +1,27 @@
 /* The right-hand side of a time solve, formed row by row from a residual (a, b) so that it is never stored:
-       top X a + bottom b - (I x matrix) operand - end x border */
+       top a + bottom b - (I x matrix) operand */
 #pragma once
 #include "lanes.h"
-
-/* The diagonal X: one weight per row, or one per row and level, or with neither the identity. */
-typedef struct {
-  const double *by_row;
-  const REAL *by_level; /* with rows as wide as the work arrays' */
-} Weights;
 
 typedef struct {
   const double *residual; /* (row, field, level) */
   ptrdiff_t levels, width;
   double top, bottom;
-  const Weights *weights; /* or NULL */
-  const Pattern *pattern; /* or NULL; only without weights and bottom */
+  const Pattern *pattern; /* or NULL; only without bottom */
   const REAL *matrix, *operand, *ghost;
-  const double *end, *border; /* or NULL */
 } Source;
 
 /* `row` has room for `width` entries; those from `levels` on are left undefined. */
 INLINE void load_row(const Source *s, ptrdiff_t i, REAL *restrict row) {
   const ptrdiff_t n = s->levels, ahead = 2 * n * (1 + BYTES_AHEAD / (2 * n * sizeof(double)));
   const double *restrict a = s->residual + 2 * n * i, *restrict b = a + n;
-  const double top = s->weights && s->weights->by_row ? s->top * s->weights->by_row[i] : s->top, bottom = s->bottom;
+  const double top = s->top, bottom = s->bottom;
   if (top != 0) prefetch(a + ahead, n * sizeof(double));
   if (bottom != 0) prefetch(b + ahead, n * sizeof(double));
   if (s->pattern) {
     REAL *const product[1] = {row};
     row_products(s->pattern, i, 1, &s->matrix, s->operand, s->ghost, s->width, s->width, product);
     for (ptrdiff_t k = 0; k < n; k++) row[k] = (REAL)(top * a[k]) - row[k];
-  } else if (s->weights && s->weights->by_level) {
-    const REAL *restrict weight = s->weights->by_level + i * s->width;
-    for (ptrdiff_t k = 0; k < n; k++) row[k] = top * weight[k] * a[k] + bottom * b[k];
   } else if (bottom == 0) {
     for (ptrdiff_t k = 0; k < n; k++) row[k] = top * a[k];
   } else if (top == 0) {
@@ -40,6 +29,4 @@ INLINE void load_row(const Source *s, ptrdiff_t i, REAL *restrict row) {
   } else {
     for (ptrdiff_t k = 0; k < n; k++) row[k] = top * a[k] + bottom * b[k];
   }
-  if (s->border)
-    for (ptrdiff_t k = 0; k < n; k++) row[k] -= s->border[i] * s->end[k];
 }

@@ -32,6 +32,17 @@ INLINE ivec lane_numbers(void) {
   return lanes;
 }
 
+/* Lane l receives lane from[l] of the two vectors laid end to end. */
+INLINE vec shuffled(vec first, vec second, ivec from) {
+#ifdef __clang__
+  vec out;
+  for (int l = 0; l < LANES; l++) out[l] = from[l] < LANES ? first[from[l]] : second[from[l] - LANES];
+  return out;
+#else
+  return __builtin_shuffle(first, second, from);
+#endif
+}
+
 /* On x86 the compiler would load a vector anew for each multiplication. */
 INLINE vec loaded_once(vec x) {
 #if defined(__AVX512F__) || (defined(__AVX__) && VECTOR_BYTES <= 32)
@@ -58,9 +69,14 @@ typedef struct {
 #define ROW(pattern, own, ghost, j, width) \
   ((j) < (pattern)->owned ? (own) + (ptrdiff_t)(j) * (width) : (ghost) + ((j) - (pattern)->owned) * (width))
 
+/* What a kernel returns. */
+enum { DONE, NO_MEMORY };
+
+/* Returns NULL if there is no memory. */
 INLINE void *aligned_zeros(size_t bytes) {
-  size_t rounded = (bytes / 64 + 1) * 64;
-  return memset(aligned_alloc(64, rounded), 0, rounded);
+  const size_t rounded = (bytes / 64 + 1) * 64;
+  void *memory = aligned_alloc(64, rounded);
+  return memory ? memset(memory, 0, rounded) : NULL;
 }
 
 /* The CPU does not foresee the jumps between rows, so the kernels ask for memory this far ahead.

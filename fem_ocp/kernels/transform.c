@@ -18,15 +18,7 @@ typedef struct {
 enum { LARGEST_RADIX = 7, LANE_STAGES = LANES == 16 ? 4 : LANES == 8 ? 3 : LANES == 4 ? 2 : 1 };
 
 /* Lane l receives lane (l & keep) ^ flip. */
-INLINE vec permuted(vec x, int keep, int flip) {
-#ifdef __clang__
-  vec out;
-  for (int l = 0; l < LANES; l++) out[l] = x[(l & keep) ^ flip];
-  return out;
-#else
-  return __builtin_shuffle(x, (lane_numbers() & keep) ^ flip);
-#endif
-}
+INLINE vec permuted(vec x, int keep, int flip) { return shuffled(x, x, (lane_numbers() & keep) ^ flip); }
 
 INLINE cvec rotated(cvec x, const REAL *w, REAL sign) {
   return (cvec){w[0] * x.re - sign * w[1] * x.im, w[0] * x.im + sign * w[1] * x.re};
@@ -59,11 +51,12 @@ INLINE void vector_stage(const Plan *plan, cvec *x, ptrdiff_t groups, int invers
 }
 
 /* spectrum is (batch, row). */
-void to_frequencies(const Plan *plan, const Source *source, Batch *spectrum, ptrdiff_t rows, ptrdiff_t begin,
-                    ptrdiff_t end) {
+int to_frequencies(const Plan *plan, const Source *source, Batch *spectrum, ptrdiff_t rows, ptrdiff_t begin,
+                   ptrdiff_t end) {
   const ptrdiff_t vectors = plan->vectors;
-  const unsigned mode = flush_denormals();
   cvec *x = aligned_zeros(2 * vectors * sizeof(cvec));
+  if (!x) return NO_MEMORY;
+  const unsigned mode = flush_denormals();
   vec *row = (vec *)(x + vectors);
   for (ptrdiff_t i = begin; i < end; i++) {
     load_row(source, i, (REAL *)row);
@@ -86,13 +79,15 @@ void to_frequencies(const Plan *plan, const Source *source, Batch *spectrum, ptr
   }
   free(x);
   restore_denormals(mode);
+  return DONE;
 }
 
 /* The same stages, conjugated and in reverse. out is (row, L). */
-void to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out, ptrdiff_t begin, ptrdiff_t end) {
+int to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out, ptrdiff_t begin, ptrdiff_t end) {
   const ptrdiff_t vectors = plan->vectors;
-  const unsigned mode = flush_denormals();
   cvec *x = aligned_zeros(vectors * sizeof(cvec));
+  if (!x) return NO_MEMORY;
+  const unsigned mode = flush_denormals();
   vec sign[LANE_STAGES];
   for (int stage = 0; stage < LANE_STAGES; stage++)
     for (int l = 0; l < LANES; l++) sign[stage][l] = l & (LANES >> (stage + 1)) ? -1 : 1;
@@ -118,4 +113,5 @@ void to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out
   }
   free(x);
   restore_denormals(mode);
+  return DONE;
 }

@@ -135,8 +135,9 @@ static void descend(const Level *level, int depth, const Batch *shifts, const Ba
 }
 
 /* Replaces b by the result. Without an inverse, the coarsest level is only smoothed. */
-void vcycle(const Level *levels, const Batch *shifts, const Batch *inverse, Batch *b) {
+int vcycle(const Level *levels, const Batch *shifts, const Batch *inverse, Batch *b) {
   const unsigned mode = flush_denormals();
   descend(levels, 0, shifts, inverse, b);
   restore_denormals(mode);
+  return DONE;
 }

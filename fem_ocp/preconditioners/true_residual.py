@@ -1,4 +1,4 @@
-"""Keep any KSP from reporting a convergence that the true residual belies.
+"""Keep a caller's KSP from reporting a convergence that the true residual belies.
 
 Most KSPs stop on a residual that they update by recurrence, or on a preconditioned one. Neither need be near
 b − Ax, least of all with inexact blocks.
@@ -9,18 +9,9 @@ import math
 from petsc4py import PETSc
 
 from ..system.matrix import AllAtOnceMatrix
+from ..system.stopping import Stopping, Tolerance
 
 Reason = PETSc.KSP.ConvergedReason
-
-#: How far the true residual may lie above the tolerance.
-SLACK = 10
-
-
-def residual(matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec) -> float:
-    """Set out = b − Ax and return its norm."""
-    matrix.mult(x, out)
-    out.aypx(-1, b)
-    return float(out.norm())
 
 
 class TrueResidualGuard:
@@ -30,27 +21,31 @@ class TrueResidualGuard:
     residual is small too. It always checks the result, and turns a false convergence into a breakdown.
     """
 
+    @staticmethod
+    def suits(ksp: PETSc.KSP) -> bool:
+        """Return whether the KSP claims a tolerance at all, and is not ours, whose residual we check anyway."""
+        claims = ksp.getType() not in ("preonly", "none") and ksp.getNormType() != PETSc.KSP.NormType.NONE
+        return bool(claims and not ksp.getAttr("is_checked"))
+
     def __init__(self, system: AllAtOnceMatrix, ksp: PETSc.KSP, b: PETSc.Vec) -> None:
-        self.system, self.b_norm = system, b.norm()
-        self._reference = 0.0
+        self.b_norm, self._reference = b.norm(), 0.0
+        self._stopping = Stopping(system, Tolerance(*ksp.getTolerances()[:2]), self.b_norm)
         # FGMRES's own residual is the true one, but for rounding.
         self.is_testing = (
-            ksp.getType() not in ("fgmres", "preonly", "none")
-            and ksp.getNormType() != PETSc.KSP.NormType.NONE
+            ksp.getType() != "fgmres"
             and ksp.getConvergenceTest() is None
             and (ksp.getOptionsPrefix() or "") + "ksp_convergence_test" not in PETSc.Options()
         )
         if self.is_testing:
             ksp.setConvergenceTest(self._test)
 
-    def _excess(self, ksp: PETSc.KSP, x: PETSc.Vec) -> float:
-        """Return the true residual over the largest that counts as converged."""
-        rtol, atol, _, _ = ksp.getTolerances()
-        norm = residual(ksp.getOperators()[0], ksp.getRhs(), x, self.system.scratch)
-        allowed = SLACK * max(rtol * self.b_norm, atol)
-        if norm > allowed:
-            allowed = max(allowed, SLACK * self.system.rounding_error(x))
-        return norm / allowed if allowed else (math.inf if norm else 0.0)
+    def _suffices(self, ksp: PETSc.KSP, x: PETSc.Vec) -> bool:
+        residual = x.duplicate()
+        ksp.getOperators()[0].mult(x, residual)
+        residual.aypx(-1, ksp.getRhs())
+        norm = residual.norm()
+        residual.destroy()
+        return self._stopping.residual_suffices(norm, x)
 
     def _test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         rtol, atol, divtol, _ = ksp.getTolerances()
@@ -60,7 +55,7 @@ class TrueResidualGuard:
             return int(Reason.DIVERGED_NANORINF)
         if norm > max(rtol * self._reference, atol):
             return int(Reason.DIVERGED_DTOL if norm >= divtol * self._reference else Reason.ITERATING)
-        if norm == 0 or not self.b_norm or self._excess(ksp, ksp.buildSolution(ksp.getRhs().duplicate())) <= 1:
+        if norm == 0 or not self.b_norm or self._suffices(ksp, ksp.buildSolution(ksp.getRhs().duplicate())):
             return int(Reason.CONVERGED_ATOL if norm < atol else Reason.CONVERGED_RTOL)
         return int(Reason.ITERATING)
 
@@ -72,8 +67,9 @@ class TrueResidualGuard:
         return float(preconditioned.norm())
 
     def finish(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        """Give the KSP its own test back, and check its verdict. That leaves b − Ax in the system's scratch vector."""
+        """Give the KSP its own test back, and check its verdict."""
         if self.is_testing:
             ksp.setConvergenceTest(None)
-        if ksp.getConvergedReason() > 0 and self.b_norm and not self._excess(ksp, x) <= 1:
+        claims = ksp.getConvergedReason() > 0 and ksp.getConvergedReason() != Reason.CONVERGED_ITS
+        if claims and self.b_norm and not self._suffices(ksp, x):
             ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)

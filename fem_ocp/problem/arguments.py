@@ -1,19 +1,19 @@
-"""Checks of a problem's Firedrake and UFL arguments. Each returns the argument in the form that is used later."""
+"""Checks of a problem's Firedrake and UFL arguments. Each returns a sample of the argument as it is now."""
 
 import numbers
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, DirichletBC, Ensemble, Function, assemble, dx
+from firedrake import Cofunction, DirichletBC, Function, assemble
 from firedrake.functionspaceimpl import WithGeometry
-from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
 from ..meshes.tags import describe_tags
-from ..system.layout import Members
+from .snapshots import Snapshot, refresh_halos
+from .spaces import plain_space
 
 
 def function_space(V: Any) -> WithGeometry:
@@ -27,18 +27,18 @@ def function_space(V: Any) -> WithGeometry:
         raise ValueError(f'V has the discontinuous element {element.family()}; give a continuous one, such as "CG".')
     if V.boundary_set:
         raise ValueError("V is a restricted space; give the whole space, and its boundary conditions as bcs.")
-    return V
+    return plain_space(V)
 
 
-def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False) -> Any:
+def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False) -> Snapshot:
     """Require a number, Constant, Function or UFL expression on V's mesh."""
-    if isinstance(value, np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
-        value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.generic | np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
+        value = value if isinstance(value, list | tuple) else value.tolist()
         value = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
     if isinstance(value, numbers.Real):
         if not np.isfinite(float(value)):
             raise ValueError(f"{name} is {value}; give finite values, not NaN or infinity.")
-        return ufl.as_ufl(float(value))
+        return Snapshot(ufl.as_ufl(float(value)))
     if not isinstance(value, ufl.core.expr.Expr) or isinstance(value, ufl.classes.Condition):
         raise TypeError(
             f"{name} must be a real number, Constant, Function or UFL expression, not {type(value).__name__}."
@@ -47,64 +47,73 @@ def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = Fa
     if value.ufl_free_indices or value.ufl_shape not in ((), (dimension, dimension) if tensor_allowed else ()):
         wanted = f"a scalar or a {dimension} x {dimension} tensor" if tensor_allowed else "a scalar"
         raise ValueError(f"{name} has shape {value.ufl_shape}; give {wanted}.")
-    for terminal in ufl.corealg.traversal.traverse_unique_terminals(value):
-        if isinstance(terminal, ufl.Argument):
-            raise ValueError(f"{name} contains a test or trial function; give an expression without one.")
-        if isinstance(terminal, ufl.Coefficient | ufl.classes.GeometricQuantity):
-            _require_mesh(
-                V,
-                [terminal.function_space().mesh()] if isinstance(terminal, Function) else extract_domains(terminal),
-                name,
-            )
-    return value
+    snapshot = _on_mesh(V, value, name)
+    if any(isinstance(terminal, ufl.Argument) for terminal in snapshot.terminals):
+        raise ValueError(f"{name} contains a test or trial function; give an expression without one.")
+    return snapshot
+
+
+def _on_mesh(V: WithGeometry, value: Any, name: str) -> Snapshot:
+    snapshot = Snapshot(value)
+    for terminal in snapshot.terminals:
+        if isinstance(terminal, Function | Cofunction):
+            _require_mesh(V, [terminal.function_space().mesh()], name)
+        elif isinstance(terminal, ufl.classes.GeometricQuantity):
+            _require_mesh(V, extract_domains(terminal), name)
+    if isinstance(value, ufl.Form):
+        _require_mesh(V, [integral.ufl_domain() for integral in value.integrals()], name)
+    return snapshot
 
 
 def _require_mesh(V: WithGeometry, meshes: Any, name: str) -> None:
     for mesh in meshes:
         if any(part is not V.mesh() for part in mesh.meshes):
-            raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first.")
+            cure = "For values at points, use sensors." if not mesh.topological_dimension else ""
+            raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first. {cure}".strip())
 
 
-def form(V: WithGeometry, rank: int, value: Any, name: str) -> ufl.Form:
-    """Require a linear (rank 1) or bilinear (rank 2) form on V. None and zero give the empty form."""
+def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str) -> Snapshot:
+    """Require a form on V whose integrals have any of `ranks`, and some the first. None and zero give the empty form."""
     if value is None or isinstance(value, numbers.Real) and value == 0 or isinstance(value, ufl.ZeroBaseForm):
-        return ufl.Form([])
-    wanted = {1: "a linear form such as flux * v * ds(1)", 2: "a bilinear form such as h * u * v * ds(1)"}[rank]
+        return Snapshot(ufl.Form([]))
+    if ranks == (1,) and isinstance(value, ufl.form.BaseForm) and not isinstance(value, ufl.Form):
+        # Such as the sum of a form and a Cofunction, or a point source that is not assembled yet.
+        refresh_halos(value)
+        value = value if isinstance(value, Cofunction) or len(value.arguments()) != 1 else assemble(value)
+        if not isinstance(value, Cofunction) or plain_space(value.function_space().dual()) != V:
+            raise ValueError(f"{name} must be {wanted}, or a Cofunction on V.dual().")
+        return Snapshot(value)
     if not isinstance(value, ufl.Form):
         raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
     # A factor of zero makes UFL drop the test function.
     value = ufl.Form([i for i in value.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)])
-    _require_mesh(V, extract_domains(value), name)
-    for integral in value.integrals():
-        spaces = [argument.function_space() for argument in extract_arguments(integral.integrand())]
-        if spaces != [V] * rank:
-            raise ValueError(f"{name} must be {wanted}, with u = TrialFunction(V) and v = TestFunction(V).")
+    snapshot = _on_mesh(V, value, name)
+    arguments = [extract_arguments(integral.integrand()) for integral in value.integrals()]
+    is_on_V = all(plain_space(argument.function_space()) == V for some in arguments for argument in some)
+    found = {tuple(argument.number() for argument in some) for some in arguments}
+    if not is_on_V or found - {tuple(range(rank)) for rank in ranks} or found and tuple(range(ranks[0])) not in found:
+        raise ValueError(f"{name} must be {wanted}, with u = TrialFunction(V) and v = TestFunction(V).")
+    return snapshot
+
+
+def measure(V: WithGeometry, value: Any, name: str) -> Snapshot:
+    """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight."""
+    if isinstance(value, ufl.Measure | MeasureSum):
+        parts = value._measures if isinstance(value, MeasureSum) else [value]
+        _require_mesh(V, [part.ufl_domain() for part in parts if part.ufl_domain() is not None], name)
+        value = sum((1 * part(domain=V.mesh()) for part in parts), ufl.Form([]))
+    elif not isinstance(value, ufl.Form):
+        raise TypeError(f"{name} must be a measure such as dx, ds(1) or r * dx(3), not {type(value).__name__}.")
+    return form(V, value, name, (0,), "a measure with a weight such as r * dx")
+
+
+def require_tags(V: WithGeometry, snapshot: Snapshot, name: str) -> None:
+    """Require that the tags of a form's integrals mark something. Firedrake would integrate over an empty set."""
+    for integral in snapshot.source.integrals() if isinstance(snapshot.source, ufl.Form) else ():
         _require_tags(V, integral.integral_type(), integral.subdomain_id(), name)
-    return value
-
-
-def bounds(V: WithGeometry, value: Any) -> list[Any]:
-    """Require (lower, upper). Numbers come back as floats, and None as infinity."""
-    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
-        raise TypeError(f"control_bounds is {value!r}; give a pair (lower, upper), with None for no bound.")
-    sides = [infinity if side is None else side for side, infinity in zip(value, (-np.inf, np.inf), strict=True)]
-    return [float(side) if isinstance(side, numbers.Real) else expression(V, side, "control_bounds") for side in sides]
-
-
-def measure(V: WithGeometry, value: Any, name: str) -> tuple[ufl.Measure, ...]:
-    """Require a measure on V's mesh, and return the terms of a sum."""
-    if not isinstance(value, ufl.Measure | MeasureSum):
-        raise TypeError(f"{name} must be a measure such as dx, dx(3) or ds(1), not {type(value).__name__}.")
-    if isinstance(value, MeasureSum):
-        return tuple(term for part in value._measures for term in measure(V, part, name))
-    if value.ufl_domain() is not None:
-        _require_mesh(V, [value.ufl_domain()], name)
-    _require_tags(V, value.integral_type(), value.subdomain_id(), name)
-    return (value(domain=V.mesh()),)
 
 
 def _require_tags(V: WithGeometry, integral_type: str, ids: Any, name: str) -> None:
-    """Firedrake integrates over a tag that marks nothing as over an empty set."""
     if isinstance(ids, str):
         return
     label = "Cell Sets" if integral_type in ("cell", "exterior_facet_top", "exterior_facet_bottom") else "Face Sets"
@@ -115,74 +124,42 @@ def _require_tags(V: WithGeometry, integral_type: str, ids: Any, name: str) -> N
             raise ValueError(f"{name} uses the tag {tag}, which marks no {kind}. {describe_tags(V.mesh())}")
 
 
-def boundary_conditions(V: WithGeometry, value: Any, name: str) -> list[DirichletBC]:
-    """Require Dirichlet conditions on V that each hold some node."""
-    conditions = list(value) if isinstance(value, list | tuple) else [value]
-    for condition in conditions:
-        if not isinstance(condition, DirichletBC):
-            kind = type(condition).__name__
-            raise TypeError(f"{name} must be a DirichletBC or a list of them, not {kind}; [] means insulated.")
-        _require_mesh(V, [condition.function_space().mesh()], name)
-        if condition.function_space() != V:
-            raise ValueError(f"{name} is on another function space; make it with DirichletBC(V, ...).")
-        for part in condition.sub_domain:
-            try:
-                count = len(V.boundary_nodes(part)) if not isinstance(part, tuple) else len(condition.nodes)
-            except (LookupError, ValueError, TypeError, AssertionError):
-                count = 0
-            if not V.mesh().comm.allreduce(count):
-                raise ValueError(
-                    f"{name} has a DirichletBC on {part!r}, which holds no node. {describe_tags(V.mesh())}"
-                )
-    return conditions
+class BoundaryValues:
+    """A sample of Dirichlet conditions: the owned `nodes` of each, and its value."""
+
+    def __init__(self, V: WithGeometry, value: Any, name: str) -> None:
+        self.conditions = list(value) if isinstance(value, list | tuple) else [value]
+        self.nodes, self.values, self._counts = [], [], []
+        for condition in self.conditions:
+            if not isinstance(condition, DirichletBC):
+                kind = type(condition).__name__
+                raise TypeError(f"{name} must be a DirichletBC or a list of them, not {kind}; [] means insulated.")
+            _require_mesh(V, [condition.function_space().mesh()], name)
+            if plain_space(condition.function_space()) != V:
+                raise ValueError(f"{name} is on another function space; make it with DirichletBC(V, ...).")
+            counts = [_node_count(V, condition, part) for part in condition.sub_domain]
+            self._counts += zip(condition.sub_domain, counts, strict=True)
+            nodes = condition.nodes if None not in counts else np.zeros(0, int)
+            self.nodes.append(nodes[nodes < V.dof_dset.size])
+            refresh_halos(condition._original_arg)
+            self.values.append(Snapshot(ufl.as_ufl(condition.function_arg)))
+        self.all_nodes = np.unique(np.concatenate([np.zeros(0, int), *self.nodes]))
+
+    def equals(self, other: "BoundaryValues") -> bool:
+        """Whether nodes and values are the same on this rank."""
+        pairs = zip(self.nodes, other.nodes, self.values, other.values, strict=False)
+        return self._counts == other._counts and all(np.array_equal(a, b) and g.equals(h) for a, b, g, h in pairs)
+
+    def require_nodes(self, name: str) -> None:
+        """Require that each part of each condition holds some node."""
+        for part, count in self._counts:
+            mesh = self.conditions[0].function_space().mesh()
+            if not mesh.comm.allreduce(count or 0):
+                raise ValueError(f"{name} has a DirichletBC on {part!r}, which holds no node. {describe_tags(mesh)}")
 
 
-def checked_ensemble(ensemble: Any) -> Any:
-    """Require an ensemble or None."""
-    if not isinstance(ensemble, Ensemble | None):
-        raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
-    return ensemble
-
-
-def ensemble_members(mesh: Any, ensemble: Any) -> Members:
-    """Require an ensemble whose members all have the same mesh, partitioned in the same way."""
-    if checked_ensemble(ensemble) is None:
-        return Members(MPI.COMM_SELF, mesh.comm)
-    if MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        raise ValueError("With an ensemble, V's mesh must be made with comm=ensemble.comm.")
-    members = Members(ensemble.ensemble_comm, ensemble.global_comm)
-    if not members.agree_on(mesh.coordinates.dat.data_ro):
-        raise ValueError(
-            "The members of ensemble have different meshes or partitions; make the same meshes on each, in the same "
-            "order and after importing fem_ocp, with SCOTCH_PTHREAD_NUMBER unset or 1."
-        )
-    return members
-
-
-def require_positive(V: WithGeometry, value: Any, name: str, zero_allowed: bool) -> None:
-    """Require a scalar coefficient to be positive, or a tensor to be symmetric and positive semidefinite."""
-    if isinstance(value, Constant | ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape:
-        wrong, skew = float(value) < 0 or (float(value) == 0 and not zero_allowed), False
-    elif not value.ufl_shape:
-        # Rounding may leave a coefficient that vanishes on the boundary just below zero at nodes there.
-        nodal = np.nan_to_num(Function(V).interpolate(value).dat.data_ro, posinf=0, neginf=-1)
-        largest = V.mesh().comm.allreduce(abs(nodal).max(initial=0), op=MPI.MAX)
-        wrong = V.mesh().comm.allreduce((nodal < -1e-12 * largest).any(), op=MPI.LOR)
-        wrong, skew = wrong or _holds_somewhere(V, ufl.lt(value, 0) if zero_allowed else ufl.le(value, 0)), False
-    else:
-        size = ufl.sqrt(ufl.inner(value, value))
-        skew = _holds_somewhere(V, ufl.gt(ufl.inner(ufl.skew(value), ufl.skew(value)), 1e-20 * size**2))
-        # The eigenvalues are not negative if the characteristic polynomial's coefficients are not.
-        dimension = value.ufl_shape[0]
-        invariants = [ufl.tr(value), (ufl.tr(value) ** 2 - ufl.tr(value * value)) / 2, ufl.det(value)][:dimension]
-        negative = [ufl.conditional(ufl.lt(c, -1e-14 * size ** (k + 1)), 1, 0) for k, c in enumerate(invariants)]
-        wrong = _holds_somewhere(V, ufl.gt(sum(negative), 0))
-    if skew:
-        raise ValueError(f"{name} is a tensor that is not symmetric; give its symmetric part, and convection as form.")
-    if wrong:
-        what = "has a negative eigenvalue" if value.ufl_shape else "is negative" + " or zero" * (not zero_allowed)
-        raise ValueError(f"{name} {what} somewhere; give one that is positive on the whole mesh.")
-
-
-def _holds_somewhere(V: WithGeometry, condition: Any) -> bool:
-    return bool(assemble(ufl.conditional(condition, 1, 0) * dx(domain=V.mesh(), degree=2)) > 0)
+def _node_count(V: WithGeometry, condition: DirichletBC, part: Any) -> int | None:
+    try:
+        return len(V.boundary_nodes(part)) if not isinstance(part, tuple) else len(condition.nodes)
+    except (LookupError, ValueError, TypeError, AssertionError):
+        return None

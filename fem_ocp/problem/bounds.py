@@ -1,81 +1,123 @@
-"""Bounds on the control."""
-
-from collections.abc import Callable
-from typing import Any
+"""Bounds on the control and on the state, from UFL to the system's rows and levels."""
 
 import numpy as np
-from firedrake.functionspaceimpl import WithGeometry
+from firedrake import TestFunction, TrialFunction
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..solvers.constraints import Control
-from ..solvers.krylov import KrylovSolver
-from ..solvers.newton import Newton, NewtonMatrix
-from ..solvers.projection import ControlSpace, Projection
-from ..system.matrix import AllAtOnceMatrix
-from . import arguments
+from ..common.collective import raised_everywhere
+from ..solvers.barriers import ControlBarrier, StateBarrier
+from ..system.elliptic import diagonal, multiply
+from ..system.layout import CONTROL
 from .assembly import SpatialMatrices
-from .snapshots import Snapshot, nodal_evaluator
+from .ends import EndSolves
+from .features import Feature
+from .loads import LoadKernels, Loads
+from .recovery import Field
+from .snapshots import Snapshot
+from .time_data import Samples
 
 
-class Bounds:
-    """A `Constraint`: lower ≤ u ≤ upper at every node that the control's measure touches."""
+def _at_nodes(bound: Snapshot, kernels: LoadKernels, nodes: np.ndarray) -> np.ndarray:
+    return np.full(len(nodes), bound.number) if bound.number is not None else kernels.interpolate(bound)[nodes]
 
-    system_type: type[AllAtOnceMatrix] = NewtonMatrix
-    extra_vectors = 7
 
-    def __init__(self, V: WithGeometry, bounds: Any) -> None:
-        self._bounds, self._interpolate = arguments.bounds(V, bounds), nodal_evaluator(V)
-        self._space: ControlSpace | None = None
+def _pair(name: str, samples: Samples, step: int, kernels: LoadKernels, nodes: np.ndarray) -> list[np.ndarray]:
+    """Return the lower and the upper bound of one step at some owned nodes."""
+    lower, upper = (_at_nodes(samples[f"{name}[{side}]"][step], kernels, nodes) for side in (0, 1))
+    is_ordered = ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all()
+    if not kernels.known.function_space().mesh().comm.allreduce(is_ordered, op=MPI.LAND):
+        when = f" at t = {samples.times[step]:g}" * _varies(name, samples)
+        raise ValueError(f"{name} has a lower bound above the upper one, or NaN, somewhere{when}; give (lower, upper).")
+    return [lower, upper]
 
-    def nodal_bounds(self, matrices: SpatialMatrices) -> list[np.ndarray]:
-        """Return the bounds as they are now, at the owned controlled nodes."""
-        lower, upper = (
-            np.full(len(matrices.controlled), side)
-            if isinstance(side, float)
-            else self._interpolate(Snapshot(side))[matrices.controlled]
-            for side in self._bounds
-        )
-        if not matrices.members.whole.allreduce(
-            ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all(), op=MPI.LAND
-        ):
-            raise ValueError(
-                "control_bounds has a lower bound above the upper one, or NaN, somewhere; give (lower, upper)."
-            )
-        return [lower, upper]
 
-    def solve(
-        self, krylov: KrylovSolver, matrices: SpatialMatrices, b: PETSc.Vec, x: PETSc.Vec, from_x: bool
-    ) -> Control:
-        """Solve `krylov.system` into x."""
-        system, members, scheme = krylov.system, matrices.members, krylov.system.scheme
-        assert isinstance(system, NewtonMatrix)
-        if self._space is None or self._space.matrices is not matrices:
-            self._space = ControlSpace(matrices)
-        space, gamma, (lower, upper) = self._space, system.gamma, self.nodal_bounds(matrices)
-        rows = members.share(len(lower))
-        system.projection = Projection(space, system.kernels, scheme.levels, gamma * lower[rows], gamma * upper[rows])
-        if not from_x:
-            x.zeroEntries()
-        Newton(krylov, system, b, x).solve()
+def _varies(name: str, samples: Samples) -> bool:
+    return any(each.startswith(name) for each in samples.varying)
 
-        levels = system.projection.projected() / gamma
-        del system.projection
-        system.unmixing = None
-        squares = np.vdot(levels, space.mass.multiply(system.kernels, space.mass.values["entries"], levels))
-        at_end = np.clip(0.0, lower[rows], upper[rows])[:, None]
-        last_load = space.load.multiply(system.kernels, space.load.values["entries"], at_end)[:, 0]
-        by_rows = np.zeros((scheme.steps + 1, len(rows)))
-        by_rows[1 : scheme.levels + 1] = levels.T
+
+def require_ordered(samples: Samples, matrices: SpatialMatrices, kernels: LoadKernels) -> None:
+    """Check the control's bounds in the first step, if it has any."""
+    if "control_bounds[0]" in samples:
+        with raised_everywhere(matrices.members.across):
+            _pair("control_bounds", samples, 1, kernels, matrices.controlled)
+
+
+def _by_levels(name: str, loads: Loads, nodes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return which of my rows are among `nodes`, and their two bounds as (row, level), or (row, 1) if steady."""
+    rows, samples, steps = loads.rows, loads.samples, loads.system.scheme.steps
+    places, chosen = np.searchsorted(rows.kept, nodes), np.flatnonzero(np.isin(rows.mine, nodes))
+    share = loads.members.share(steps + 1) if _varies(name, samples) else [1]
+    by_steps = np.zeros((2, len(share), len(rows.kept)))
+    with raised_everywhere(loads.members.across):
+        for row, step in enumerate(share):
+            by_steps[:, row, places] = _pair(name, samples, step, loads.kernels, nodes)
+    if not _varies(name, samples):
+        return chosen, [side[0, loads.members.share(len(rows.kept))][chosen, None] for side in by_steps]
+    levels = slice(1, loads.system.layout.levels + 1)
+    return chosen, [np.ascontiguousarray(rows.gathered(side, steps)[levels, chosen].T) for side in by_steps]
+
+
+class ControlBounds(Feature):
+    """lower ≤ u ≤ upper at every node that the control's measure touches."""
+
+    term: ControlBarrier
+
+    def __init__(self, loads: Loads) -> None:
+        self._loads, system = loads, loads.system
+        rows, bounds = _by_levels("control_bounds", loads, loads.matrices.controlled)
+        self.term = ControlBarrier(system, rows, *(system.gamma * side for side in bounds))
+
+    def _of_step(self, step: int) -> list[np.ndarray]:
+        return _pair("control_bounds", self._loads.samples, step, self._loads.kernels, self._loads.matrices.controlled)
+
+    def complete_ends(self, ends: EndSolves) -> None:
+        """Where J leaves the last step out, the control there is as near to zero as it may be."""
+        loads = self._loads
+        nodal = np.zeros(loads.rows.nodes)
+        nodal[loads.matrices.controlled] = np.clip(0.0, *self._of_step(loads.system.scheme.steps))
+        ends.last_state_load += ends.steps[-1] * multiply(loads.matrices.full["control_mass"], nodal)[loads.rows.mine]
+
+    def control(self, x: PETSc.Vec, adjoint: Field) -> Field:
+        """Return the function from a time in this member's share to the control's owned entries."""
+        loads, rows, scheme, gamma = self._loads, self._loads.rows, self._loads.system.scheme, self._loads.system.gamma
+        by_rows = rows.to_steps(loads.system.layout.read(x)[:, CONTROL], scheme.steps, 1 / gamma)
         scheme.recover_control(by_rows)
-        by_times, first = members.by_items(by_rows, len(lower)), members.share(len(by_rows)).start
-        nodes, controlled, left_out = matrices.nodes, matrices.controlled, scheme.times_left_out()
+        share, controlled = loads.members.share(scheme.steps + 1), loads.matrices.controlled
+        by_steps, places = rows.scattered(by_rows), np.searchsorted(rows.kept, controlled)
+        steady = None if _varies("control_bounds", loads.samples) else self._of_step(1)
+        for step, values in zip(share, by_steps, strict=True):
+            if step in scheme.times_left_out() and not 0 < step <= scheme.levels:
+                values[places] = adjoint(step)[controlled] / gamma
+            # Dividing by γ may have rounded a value across its bound. Crank–Nicolson's lie between two steps' bounds.
+            if steady is not None or scheme.theta == 1:
+                values[places] = np.clip(values[places], *(steady or self._of_step(step)))
+        nodes = rows.nodes
 
-        def values(adjoint: Callable[[int], np.ndarray], step: int) -> np.ndarray:
+        def at(step: int) -> np.ndarray:
             control = np.zeros(nodes)
-            control[controlled] = np.clip(
-                adjoint(step)[controlled] / gamma if step in left_out else by_times[step - first], lower, upper
-            )
+            control[controlled] = by_steps[step - share.start, places]
             return control
 
-        return Control(float(gamma * system.tau / 2 * system.comm.allreduce(squares)), last_load, values)
+        return at
+
+
+class StateBounds(Feature):
+    """lower ≤ y ≤ upper at the free nodes that a measure touches, in every step."""
+
+    def __init__(self, loads: Loads) -> None:
+        system, matrices = loads.system, loads.matrices
+        touched = np.flatnonzero(diagonal(matrices.mass(loads.samples.first("state_bounds[2]"), "state_bounds")) > 0)
+        nodes = np.intersect1d(touched, matrices.free)
+        if not matrices.V.mesh().comm.allreduce(len(nodes)):
+            raise ValueError("state_bounds has a measure that touches Dirichlet nodes only; choose another.")
+        rows, bounds = _by_levels("state_bounds", loads, nodes)
+        if system.scheme.theta < 1:
+            # The first step's mean has half of y⁰, which is no part of the unknown.
+            start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
+            bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
+        self._loads = loads
+        self.term = StateBarrier(system, rows, *(system.gamma**0.5 * side for side in bounds), self._place)
+
+    def _place(self, row: int, level: int) -> str:
+        raise NotImplementedError

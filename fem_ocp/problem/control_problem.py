@@ -1,7 +1,6 @@
 """The entry point: a control problem in UFL."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,22 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from ..common.collective import raised_everywhere
 from ..common.progress import Stopwatch
-from ..common.scalars import positive_number, require_real_petsc, whole_steps
 from ..kernels.threads import without_oversubscription
+from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
-from ..results.solution import Report, Solution
-from ..solvers.constraints import Constraint, Unconstrained
-from ..solvers.krylov import KrylovSolver, Needs, SolverOptions
-from ..solvers.memory import require_memory
-from ..system.matrix import AllAtOnceMatrix
-from ..system.schemes import SCHEMES
-from . import arguments
-from .assembly import Model, SpatialMatrices
-from .bounds import Bounds
-from .ends import EndSolves
-from .loads import Data, Loads
-from .objective import Misfit
-from .recovery import load_guess, recover
+from ..results.solution import Solution
+from ..solvers.krylov import KrylovSolver
+from ..solvers.newton import Newton
+from ..solvers.options import check_types
+from .bounds import ControlBounds, StateBounds, require_ordered
+from .features import Feature
+from .guesses import Guess
+from .loads import Loads
+from .nonlinear import NonlinearKernels, NonlinearTerms, joins_across_facets
+from .recovery import control_cost, end_solves, free_control, recover
+from .statement import Statement
+from .workspace import Workspace
 
 
 class ControlProblem:
@@ -41,33 +38,41 @@ class ControlProblem:
         A space of scalar continuous elements.
     target
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
-        that returns one. None drops the running term, for a problem with only a `terminal_target`.
+        that returns one. None drops the running term.
     gamma
         γ > 0, the price of the control.
     final_time, steps
         T, and the number of equal time steps.
+    times
+        Increasing times from 0, in the place of those two.
     bcs
         A DirichletBC, a list of them (``[]`` for insulated), or a callable of t that returns either.
     diffusivity
-        a, a scalar or a symmetric tensor.
+        a, a scalar or a symmetric tensor, or a callable of t that returns one.
     source
         f, given as `target` is.
     initial_state
         y₀, which is interpolated into V.
     scheme
-        ``"backward-euler"`` or ``"crank-nicolson"``.
+        ``"backward-euler"`` (the default), ``"backward-euler-full"`` or ``"crank-nicolson"``.
     control_bounds
-        (lower, upper): numbers, expressions in space or None, which hold at every node and time.
+        (lower, upper): numbers, expressions in space, callables of t or None, which hold at every node and time.
+    state_bounds
+        The same for the state, with an optional third entry: the measure whose free nodes they hold at.
     control_measure, target_measure
-        Where the control acts and is paid for, and where the targets count, such as ``dx(3)`` or ``ds(1)``.
+        Where the control acts and is paid for, and where the targets count, such as ``dx(3)`` or ``r * ds(1)``.
     terminal_target, terminal_weight
         Add (weight/2)‖y(T) − terminal_target‖².
     capacity
         c > 0.
     form
-        A bilinear form that is added to the diffusion term: reaction, Robin, convection.
+        A bilinear form, or a callable of t that returns one, that is added to the diffusion term: reaction, Robin,
+        convection. It may have data in it.
+    nonlinear_form, state_cost
+        Callables of y and t. They return a linear form that is added to the left-hand side, and a functional that is
+        added to the running cost.
     load
-        A linear form, or a callable of t that returns one, that is added to the source term.
+        A linear form or a Cofunction, or a callable of t that returns one, that is added to the source term.
     ensemble
         A ``firedrake.Ensemble`` whose members share the times and frequencies. V's mesh is on ``ensemble.comm``.
     """
@@ -78,103 +83,37 @@ class ControlProblem:
         target: Any = 0,
         *,
         gamma: Any,
-        final_time: Any,
-        steps: int,
+        final_time: Any = None,
+        steps: int | None = None,
         bcs: Any,
+        times: Any = None,
         diffusivity: Any = 1,
         source: Any = 0,
         initial_state: Any = 0,
-        scheme: str = "backward-euler",
+        scheme: str | None = None,
         control_bounds: tuple[Any, Any] | None = None,
+        state_bounds: tuple[Any, ...] | None = None,
         control_measure: Any = dx,
         target_measure: Any = dx,
         terminal_target: Any = None,
         terminal_weight: Any = None,
         capacity: Any = 1,
         form: Any = None,
+        nonlinear_form: Callable[[Any, Any], Any] | None = None,
+        state_cost: Callable[[Any, Any], Any] | None = None,
         load: Any = None,
         ensemble: Any = None,
     ) -> None:
-        require_real_petsc()
-        V = arguments.function_space(V)
-        if not isinstance(scheme, str) or scheme not in SCHEMES:
-            raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
-        if terminal_target is None and target is None:
-            raise ValueError("target is None and there is no terminal_target, so nothing is tracked; give either.")
-        if terminal_target is None and terminal_weight is not None:
-            raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
-        self._scheme = SCHEMES[scheme](whole_steps(steps), terminal=terminal_target is not None)
-        self._numbers = (
-            gamma,
-            final_time,
-            0 if terminal_target is None else 1 if terminal_weight is None else terminal_weight,
-        )
-        self._read_numbers()
-        self._members = arguments.ensemble_members(V.mesh(), ensemble)
-        affordable = require_memory(self._members.whole, V.dim(), self._scheme.levels)
-        with raised_everywhere(self._members.across):
-            self._model = Model(
-                V=V,
-                diffusivity=arguments.expression(V, diffusivity, "diffusivity", tensor_allowed=True),
-                capacity=arguments.expression(V, capacity, "capacity"),
-                form=arguments.form(V, 2, form, "form"),
-                target_measure=arguments.measure(V, target_measure, "target_measure"),
-                control_measure=arguments.measure(V, control_measure, "control_measure"),
-            )
-            given = dict(target=target, source=source, load=load, bcs=bcs)
-            given |= dict(initial_state=initial_state, terminal_target=terminal_target)
-            self._data = Data(self._model, self._scheme.steps, given)
-            self._misfit = Misfit(self._model)
-            self._constraint: Constraint = Unconstrained() if control_bounds is None else Bounds(V, control_bounds)
-        is_plain = self._model.is_distributed and control_bounds is None and terminal_target is None
-        self._needs = Needs(is_plain, control_bounds is None, affordable - self._constraint.extra_vectors)
-
-        self._matrices: SpatialMatrices | None = None
-        self._system: AllAtOnceMatrix | None = None
-        self._system_key: tuple[Any, ...] = ()
-        self._krylov: KrylovSolver | None = None
-        self._ends: EndSolves | None = None
+        given = {name: value for name, value in locals().items() if name not in ("self", "V")}
         self._watch = Stopwatch()
         with stop_annotating(), self._watch.phase("matrices"):
-            matrices = self._current_matrices()
-            if isinstance(self._constraint, Bounds):
-                self._constraint.nodal_bounds(matrices)
-
-    def _read_numbers(self) -> tuple[float, float, float]:
-        gamma, final_time, weight = self._numbers
-        return (
-            positive_number(gamma, "gamma"),
-            positive_number(final_time, "final_time"),
-            positive_number(weight, "terminal_weight", zero_allowed=True),
-        )
-
-    def _current_matrices(self) -> SpatialMatrices:
-        with raised_everywhere(self._members.across):
-            fixed = self._data.fixed_nodes(1, self._read_numbers()[1] / self._scheme.steps)
-        if self._matrices is None or not self._matrices.is_current(fixed):
-            with raised_everywhere(self._members.across):
-                matrices = SpatialMatrices(self._model, fixed, self._members)
-            matrices.require_same_on_members()
-            self._matrices = matrices
-        return self._matrices
-
-    def _current_system(self, matrices: SpatialMatrices, krylov: KrylovSolver) -> AllAtOnceMatrix:
-        gamma, final_time, weight = self._read_numbers()
-        key = (matrices, gamma, final_time, weight, krylov)
-        if self._system is None or key != self._system_key:
-            self._system, self._system_key = (
-                self._constraint.system_type(
-                    matrices.operators,
-                    self._scheme,
-                    gamma,
-                    final_time,
-                    self._data.has_target,
-                    weight,
-                    krylov.options.elliptic_prefix,
-                ),
-                key,
-            )
-        return self._system
+            statement = self._statement = Statement(V, given)
+            work = self._workspace = Workspace(statement)
+            work.footprint().require()
+            # Whatever is wrong with the coefficients shows now, and not in the first solve.
+            samples = statement.sample(first_step_only=True)
+            require_ordered(samples, work.matrices(samples), work.load_kernels)
+            self._nonlinear = NonlinearKernels(statement.unknown) if statement.unknown is not None else None
 
     def solve(
         self,
@@ -198,76 +137,89 @@ class ControlProblem:
         ------
         firedrake.ConvergenceError
             If the solve does not converge.
+
+        Warns
+        -----
+        UserWarning
+            If rounding leaves the answer fewer than five digits.
         """
-        self._read_numbers()
-        self._check_guess(initial_guess)
-        options = SolverOptions(solver_parameters, options_prefix, self._needs)
+        check_types(solver_parameters, options_prefix)
+        statement, work = self._statement, self._workspace
         # In parallel, PETSc frees the objects that Python has dropped only here.
-        for comm in (self._members.whole, self._model.V.mesh().comm):
+        for comm in (statement.members.whole, statement.V.mesh().comm):
             PETSc.garbage_cleanup(comm)
         watch, self._watch = self._watch, Stopwatch()
-        with stop_annotating(), without_oversubscription(), options.inserted():
+        with stop_annotating(), without_oversubscription():
+            guess = None if initial_guess is None else Guess(initial_guess, statement)
+            with watch.phase("data"):
+                samples = statement.sample()
             with watch.phase("matrices"):
-                matrices = self._current_matrices()
-            # A KSP that an error interrupts is not used again.
-            krylov, self._krylov = self._krylov, None
-            is_new = krylov is None or krylov.options.key != options.key
-            if krylov is None or is_new:
-                self._ends = None
-                krylov = KrylovSolver(options, self._members.whole)
-                vectors = krylov.vectors + self._constraint.extra_vectors
-                require_memory(self._members.whole, matrices.operators.size, self._scheme.levels, vectors)
-            solution = self._solve(matrices, krylov, initial_guess, watch)
-            if is_new and solution.iterations:
-                options.warn_of_unused()
-        self._krylov = krylov
+                matrices = work.matrices(samples, joins_across_facets(samples))
+            options = work.options(matrices, samples.times, solver_parameters, options_prefix)
+            with options.inserted():
+                krylov, is_new = work.take_krylov(options)
+                with watch.phase("matrices"):
+                    system = work.system(matrices, samples)
+                with watch.phase("data"):
+                    b, x = krylov.attach(system)
+                    loads = Loads(work.load_kernels, samples, matrices, system)
+                    loads.assemble(b)
+                    features = self._features(loads)
+                    if guess is not None:
+                        guess.load(loads, x)
+                with watch.phase("iterations"), krylov.counting():
+                    newton_steps = self._solve(krylov, features, b, x, guess is not None)
+                solution = self._report(loads, features, krylov, x, newton_steps, watch)
+                if is_new and solution.iterations:
+                    options.warn_of_unused()
+        work.give_back(krylov)
         return solution
 
-    def _solve(
-        self, matrices: SpatialMatrices, krylov: KrylovSolver, guess: Solution | None, watch: Stopwatch
-    ) -> Solution:
-        with watch.phase("matrices"):
-            system = self._current_system(matrices, krylov)
-        times = np.linspace(0, system.final_time, self._scheme.steps + 1)
-        with watch.phase("data"):
-            b, x = krylov.attach(system)
-            with raised_everywhere(self._members.across):
-                loads = Loads(self._data, matrices, self._scheme, times)
-            loads.assemble(system, b)
-            if guess is not None:
-                load_guess(guess, matrices, system, b, x)
-        with watch.phase("iterations"), krylov.counting():
-            control = self._constraint.solve(krylov, matrices, b, x, guess is not None)
-        with watch.phase("results"):
-            system.release_scratch()
-            if self._ends is None or self._ends.key != (matrices.operators, system.tau):
-                self._ends = EndSolves(matrices.operators, system.tau, krylov.options.elliptic_prefix, krylov.rtol)
-            state, adjoint = recover(system, loads, control, self._ends, x)
-            target_values, interpolate = loads.targets, self._data.interpolate
-            if not self._data.has_target and loads.terminal_target is not None:
-                target_values = dict.fromkeys(target_values, loads.terminal_target)
-            fields: dict[str, Callable[[int], np.ndarray]] = {
-                "state": state,
-                "adjoint": adjoint,
-                "control": partial(control.values, adjoint),
-                "target": lambda step: interpolate(target_values[step]),
-            }
-            series = {name: TimeSeries(name, self._model.V, len(times), self._members, f) for name, f in fields.items()}
-        with watch.phase("objective"):
-            parts = self._misfit.parts(system, loads, series["state"]) | {"control": control.cost}
-        report = Report(
-            self._scheme.name, system.gamma, krylov.iterations, krylov.residuals.tolist(), parts, watch.seconds
-        )
-        return Solution(self._model.V, self._members, times, series, report)
+    def _features(self, loads: Loads) -> list[Feature]:
+        features: list[Feature] = [NonlinearTerms(self._nonlinear, loads)] if self._nonlinear else []
+        kinds = {"control_bounds": ControlBounds, "state_bounds": StateBounds}
+        return features + [kind(loads) for name, kind in kinds.items() if self._statement.has(name)]
 
-    def _check_guess(self, guess: Any) -> None:
-        if guess is None:
-            return
-        if not isinstance(guess, Solution):
-            raise TypeError(f"initial_guess must be an earlier solution, not {type(guess).__name__}.")
-        if guess._V != self._model.V or len(guess.times) != self._scheme.steps + 1:
-            raise ValueError(
-                "initial_guess has another space or number of steps than this problem; give a solution on both."
-            )
-        if guess._members.count != self._members.count:
-            raise ValueError("initial_guess was made with another ensemble; give a solution on this problem's.")
+    @staticmethod
+    def _solve(krylov: KrylovSolver, features: list[Feature], b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> int:
+        """Solve into x, and return the number of Newton steps."""
+        if not features:
+            krylov.solve(b, x, from_x)
+            return 0
+        return Newton(krylov, [feature.term for feature in features], b, x).solve(from_x)
+
+    def _report(
+        self, loads: Loads, features: list[Feature], krylov: KrylovSolver, x: PETSc.Vec, steps: int, watch: Stopwatch
+    ) -> Solution:
+        statement, work, system, samples = self._statement, self._workspace, loads.system, loads.samples
+        V, members = statement.V, statement.members
+        with watch.phase("results"):
+            ends = end_solves(work.end_solvers(loads.matrices, krylov), loads, x)
+            for feature in features:
+                feature.complete_ends(ends)
+            state, adjoint = recover(loads, ends, x)
+            bounded = [feature for feature in features if isinstance(feature, ControlBounds)]
+            control = bounded[0].control(x, adjoint) if bounded else free_control(loads, adjoint)
+            fields = {"state": state, "adjoint": adjoint, "control": control, "target": self._targets(loads)}
+            series = {name: TimeSeries(name, V, len(samples.times), members, values) for name, values in fields.items()}
+        with watch.phase("objective"):
+            parts = work.misfit.parts(system, samples, series["state"], members)
+            for feature in features:
+                parts |= feature.objective_parts(series["state"])
+            parts["control"] = control_cost(loads, x)
+        residuals = krylov.residuals.tolist()
+        report = Report(system.scheme.name, system.gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps)
+        return Solution(Record(V, members, samples.times, series, report))
+
+    def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:
+        """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
+        statement, interpolate, geometry = self._statement, loads.kernels.interpolate, Geometry(self._statement.V.mesh())
+        targets = loads.samples["target"]
+        if statement.has_terminal and not statement.has_target:
+            targets = dict.fromkeys(targets, loads.samples.first("terminal_target"))
+
+        def values(step: int) -> np.ndarray:
+            with stop_annotating(), geometry.restored():
+                return np.asarray(interpolate(targets[step]))
+
+        return values

@@ -1,55 +1,73 @@
 """The elliptic solves that complete a solution at the two ends of time."""
 
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..system.elliptic import EllipticSolver, multiply
 from ..system.operators import Operators
 from ..system.sparse import linear_combination
 
 
+class EndSolvers:
+    """The solvers, which serve as long as the matrices do. Dirichlet rows, if the system has any, stay apart."""
+
+    def __init__(self, operators: Operators, prefix: str, outer_rtol: float) -> None:
+        self.operators, self._prefix = operators, prefix
+        self.capacity = operators.whole.matrices["capacity"]
+        self._rtol = min(1e-9, max(outer_rtol / 10, 1e-14))
+        self._steps: dict[str, tuple[float, EllipticSolver]] = {}
+
+    def step(self, tau: float, transposed: bool, addition: PETSc.Mat | None = None) -> EllipticSolver:
+        """Return the solver of C + τ(K + addition), with K or its transpose. It uses any hierarchy that is there."""
+        whole = self.operators.whole
+        name = "stiffness_transposed" if transposed and not whole.symmetric else "stiffness"
+        if addition is not None:
+            matrix = linear_combination((1.0, self.capacity), (tau, whole.matrices[name]), (tau, addition))
+            return EllipticSolver(matrix, self._prefix, self._rtol, symmetric=False)
+        if name not in self._steps or self._steps[name][0] != tau:
+            hierarchy = whole.last_hierarchy
+            finest, *coarser = (
+                linear_combination((1.0, matrices["capacity"]), (tau, matrices[name]))
+                for matrices in (hierarchy.matrices if hierarchy else [whole.matrices])
+            )
+            levels = list(zip(coarser, hierarchy.steps if hierarchy else [], strict=True))
+            self._steps[name] = tau, EllipticSolver(finest, self._prefix, self._rtol, whole.symmetric, levels=levels)
+        return self._steps[name][1]
+
+    def mass(self) -> EllipticSolver:
+        """Return the solver of C."""
+        return EllipticSolver(self.capacity, self._prefix, self._rtol, is_mass=True)
+
+
+@dataclass
 class EndSolves:
-    """A scheme's `Ends`. The solvers serve as long as the matrices and the time step do.
+    """A scheme's `Ends`, with the data of one solve on this rank's rows.
 
     Attributes
     ----------
-    first_adjoint_load, last_state_load, terminal_load
-        The data in the three equations, which each solve sets.
+    first_addition
+        The transpose of what K has at t = 0 beyond its constant part, if anything.
     """
 
+    solvers: EndSolvers
+    steps: np.ndarray
     first_adjoint_load: np.ndarray
     last_state_load: np.ndarray
     terminal_load: np.ndarray
-
-    def __init__(self, operators: Operators, tau: float, prefix: str, outer_rtol: float) -> None:
-        self.key = (operators, tau)
-        self._matrices, self._tau, self._prefix = operators.whole.matrices, tau, prefix
-        self._rtol = min(1e-9, max(outer_rtol / 10, 1e-14))
-        self._symmetric = self._matrices["stiffness"] is self._matrices["stiffness_transposed"]
-
-    def _step(self, stiffness: str) -> EllipticSolver:
-        matrix = linear_combination((1.0, self._matrices["capacity"]), (self._tau, self._matrices[stiffness]))
-        return EllipticSolver(matrix, self._prefix, self._rtol, self._symmetric)
-
-    @cached_property
-    def _forward(self) -> EllipticSolver:
-        return self._step("stiffness")
-
-    @cached_property
-    def _backward(self) -> EllipticSolver:
-        return self._forward if self._symmetric else self._step("stiffness_transposed")
+    first_addition: PETSc.Mat | None = field(default=None)
 
     def last_state(self, before: np.ndarray) -> np.ndarray:
         """Return yᴺ from yᴺ⁻¹."""
-        return self._forward.solve(multiply(self._matrices["capacity"], before) + self.last_state_load)
+        load = multiply(self.solvers.capacity, before) + self.last_state_load
+        return self.solvers.step(self.steps[-1], False).solve(load, before)
 
     def first_adjoint(self, after: np.ndarray) -> np.ndarray:
         """Return p⁰ from p¹."""
-        return self._backward.solve(multiply(self._matrices["capacity"], after) + self.first_adjoint_load)
+        load = multiply(self.solvers.capacity, after) + self.first_adjoint_load
+        return self.solvers.step(self.steps[0], True, self.first_addition).solve(load, after)
 
     def terminal_adjoint(self) -> np.ndarray:
         """Return p(T)."""
-        return EllipticSolver(self._matrices["capacity"], self._prefix, self._rtol, is_mass=True).solve(
-            self.terminal_load
-        )
+        return self.solvers.mass().solve(self.terminal_load)

@@ -6,66 +6,60 @@ the free nodes. The system is solved for z, which vanishes at the start and on t
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function, TestFunction, dx
-from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
 from ..common.progress import progress
-from ..system.layout import Members
+from ..system.layout import ADJOINT, STATE
 from ..system.matrix import AllAtOnceMatrix
-from ..system.schemes import Scheme
-from . import arguments
-from .assembly import Model, SpatialMatrices, integral
-from .snapshots import Snapshot, load_evaluator, nodal_evaluator
-from .time_data import TimeData
+from .arguments import BoundaryValues
+from .assembly import SpatialMatrices, bilinear_part, stiffness_forms
+from .evaluators import is_empty, load_evaluator, nodal_evaluator
+from .measures import integral
+from .snapshots import Snapshot
+from .time_data import Samples
 
 
-class Data:
-    """The arguments that only the right-hand side depends on, with their compiled evaluators."""
+class LoadKernels:
+    """The evaluators of a space's loads. They serve all solves."""
 
-    def __init__(self, model: Model, steps: int, given: dict[str, Any]) -> None:
-        V = self.V = model.V
-        series = partial(TimeData, steps=steps, comm=V.mesh().comm)
-        scalar = partial(arguments.expression, V)
-        self.has_target = given["target"] is not None
-        self.target = series("target", given["target"] if self.has_target else 0, check=scalar)
-        self.source = series("source", given["source"], check=scalar)
-        self.load = series("load", given["load"], check=partial(arguments.form, V, 1))
-        self.bcs = series("bcs", given["bcs"], check=partial(arguments.boundary_conditions, V), sequences=False)
-        self.initial_state = scalar(given["initial_state"], "initial_state")
-        self.terminal_target = None
-        if given["terminal_target"] is not None:
-            self.terminal_target = scalar(given["terminal_target"], "terminal_target")
-        v = TestFunction(V)
-        self.integrate_target = load_evaluator(V, lambda g: integral(g * v, model.target_measure))
-        self.integrate_source = load_evaluator(V, lambda f: f * v * dx(domain=V.mesh()))
-        self.integrate_load = load_evaluator(V, lambda form: form)
+    def __init__(self, V: Any) -> None:
+        v, self.known = TestFunction(V), Function(V)
         self.interpolate = nodal_evaluator(V)
+        self.target = load_evaluator(V, lambda g, measure: integral(g * v, measure))
+        self.source = load_evaluator(V, lambda f: f * v * dx(domain=V.mesh()))
+        self.load = load_evaluator(V, lambda form: form)
+        self.form_data = load_evaluator(V, _data_part)
+        self.stiffness = {
+            name: load_evaluator(V, lambda value, form=form: _applied(bilinear_part(form(value)), self.known))
+            for name, form in stiffness_forms(V).items()
+        }
 
-    def fixed_nodes(self, step: int, time: float) -> np.ndarray:
-        """Return the owned Dirichlet nodes."""
-        return _nodes_of(self.V, self.bcs.at(step, time))
+
+def _data_part(form: ufl.Form) -> Any:
+    """Return the terms without the trial function, as a load."""
+    return form if is_empty(form, 2) else ufl.rhs(form)
 
 
-def _nodes_of(V: WithGeometry, conditions: list[Any]) -> np.ndarray:
-    nodes = np.unique(np.concatenate([np.zeros(0, int), *(condition.nodes for condition in conditions)]))
-    return nodes[nodes < V.dof_dset.size]
+def _applied(form: ufl.Form, function: Function) -> ufl.Form:
+    return form if is_empty(form, 2) else ufl.action(form, function)
 
 
-@dataclass
+@dataclass(eq=False)
 class _Known:
-    """The known part of the state at one time, and the free rows of the matrices times it."""
+    """The known part of the state at one time, and the system's rows of the matrices times it."""
 
-    boundary: np.ndarray
-    capacity: np.ndarray
-    stiffness: np.ndarray
-    target_mass: np.ndarray
+    nodal: np.ndarray
+    capacity: Any = None
+    stiffness: Any = None
+    target_mass: Any = None
 
 
 class Loads:
@@ -75,99 +69,125 @@ class Loads:
     ----------
     initial_state
         y⁰ on all owned nodes.
-    boundary_values, targets
-        The Dirichlet values and the target's snapshots, by time.
-    first_adjoint, last_state
-        The loads, on this rank's rows of the system, for the solves at the ends of time.
+    first_adjoint, last_state, terminal
+        On this rank's rows of the system: the loads for the solves at the ends of time, and ∫(terminal_target − wᴺ)v.
     """
 
-    def __init__(self, data: Data, matrices: SpatialMatrices, scheme: Scheme, times: np.ndarray) -> None:
-        self.data, self.matrices, self.scheme, self.times = data, matrices, scheme, times
-        self.members: Members = matrices.members
-        self.boundary_values: dict[int, np.ndarray] = {}
-        self.targets: dict[int, Snapshot] = {}
-        self.terminal_target = None if data.terminal_target is None else Snapshot(data.terminal_target)
+    def __init__(self, kernels: LoadKernels, samples: Samples, matrices: SpatialMatrices, system: AllAtOnceMatrix) -> None:
+        self.kernels, self.samples, self.matrices, self.system = kernels, samples, matrices, system
+        self.rows, self.members, self._comm = matrices.rows, matrices.members, matrices.V.mesh().comm
+        self._boundary_values: dict[BoundaryValues, np.ndarray] = {}
         self.initial_state = np.zeros(matrices.nodes)
-        if not (initial := Snapshot(data.initial_state)).is_zero:
-            self.initial_state = self._finite(data.interpolate(initial), "initial_state").copy()
+        with raised_everywhere(self.members.across):
+            if not (initial := samples.first("initial_state")).is_zero:
+                self.initial_state = self._finite(kernels.interpolate(initial), "initial_state").copy()
+            for step, conditions in samples["bcs"].items():
+                if step and conditions not in self._boundary_values:
+                    self._boundary_values[conditions] = self._on_dirichlet_nodes(conditions, step)
+        #: The Dirichlet values by step.
+        self.boundary_values = {k: self._boundary_values[each] for k, each in samples["bcs"].items() if k}
 
-    def _finite(self, values: np.ndarray, name: str, step: int | None = None) -> np.ndarray:
-        if not self.data.V.mesh().comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
-            when = "" if step is None else f" at t = {self.times[step]:g} (step {step})"
+    def _finite(self, values: np.ndarray, name: str, step: int = 0) -> np.ndarray:
+        if not self._comm.allreduce(bool(np.isfinite(values.sum())), op=MPI.LAND):
+            when = f" at t = {self.samples.times[step]:g} (step {step})" * (name in self.samples.varying)
             raise ValueError(f"{name} is NaN or infinite somewhere{when}; give finite values on the whole mesh.")
         return values
 
-    def _integrated(
-        self, data: TimeData, evaluate: Callable[[Snapshot], np.ndarray]
-    ) -> Callable[[int], tuple[Snapshot, Any]]:
-        """Return the function from a step to the data's snapshot and its load on the free nodes."""
+    def _on_dirichlet_nodes(self, conditions: BoundaryValues, step: int) -> np.ndarray:
+        if not self._comm.allreduce(np.array_equal(conditions.all_nodes, self.rows.fixed), op=MPI.LAND):
+            time = self.samples.times[step]
+            raise ValueError(f"bcs holds other nodes at t = {time:g} than before; vary its values only.")
+        nodal = np.zeros(self.rows.nodes)
+        for nodes, value in zip(conditions.nodes, conditions.values, strict=True):
+            nodal[nodes] = 0 if value.number == 0 else self.kernels.interpolate(value)[nodes]
+        return self._finite(nodal[self.rows.fixed], "bcs", step)
+
+    def known(self, time: int) -> np.ndarray:
+        """Return w at one time, on all owned nodes."""
+        return self.rows.on_nodes(0.0, self.boundary_values[time]) if time else self.initial_state
+
+    def known_mean(self, step: int) -> np.ndarray:
+        """Return the w that stands for a step."""
+        return np.asarray(sum(weight * self.known(time) for time, weight in self.system.scheme.stencil(step)))
+
+    def _products(self) -> Callable[[int], _Known]:
+        matrices = self.matrices
+        needed = matrices.full["capacity"], matrices.steady_stiffness, matrices.full["target_mass"]
+        first_times = {id(values): time for time, values in reversed(self.boundary_values.items())}
 
         @lru_cache(2)
-        def at(step: int) -> tuple[Snapshot, Any]:
-            snapshot = Snapshot(data.at(step, self.times[step]))
-            if snapshot.is_zero:
-                return snapshot, 0.0
-            return snapshot, self._finite(evaluate(snapshot), data.name, step if data.varies else None)[
-                self.matrices.free
-            ]
+        def at(time: int) -> _Known:
+            if not self._comm.allreduce((nodal := self.known(time)).any(), op=MPI.LOR):
+                return _Known(nodal)
+            return _Known(nodal, *(matrices.multiply(matrix, nodal) for matrix in needed))
 
-        return at if data.varies else lambda step: at(0)
+        return lambda time: at(time and first_times[id(self.boundary_values[time])])
 
-    def _known_part(self, step: int) -> _Known:
-        matrices, bcs = self.matrices, self.data.bcs
-        nodal = self.initial_state
-        if step > 0:
-            conditions, function = bcs.at(step, self.times[step]), Function(self.data.V)
-            same = np.array_equal(_nodes_of(self.data.V, conditions), matrices.fixed)
-            if not self.data.V.mesh().comm.allreduce(same, op=MPI.LAND):
-                raise ValueError(
-                    f"bcs holds other nodes at t = {self.times[step]:g} than before; vary its values only."
-                )
-            for condition in conditions:
-                condition.apply(function)
-            nodal = self._finite(function.dat.data_ro, "bcs", step if bcs.varies else None)
-        products = (matrices.multiply(name, nodal) for name in ("capacity", "stiffness", "target_mass"))
-        return _Known(nodal[matrices.fixed], *products)
+    def _integrated(self, name: str, evaluate: Callable[..., np.ndarray], *others: Snapshot) -> Callable[[int], Any]:
+        """Return the function from a time to an argument's load on the system's rows, or None for zero."""
+        last: list[Any] = [None, None]
 
-    def assemble(self, system: AllAtOnceMatrix, b: PETSc.Vec) -> None:
+        def at(time: int) -> Any:
+            if (sample := self.samples[name][time]) is not last[0]:
+                values = None if sample.is_zero else self._finite(evaluate(sample, *others), name, time)[self.rows.kept]
+                last[:] = sample, values
+            return last[1]
+
+        return at
+
+    def assemble(self, b: PETSc.Vec) -> None:
         """Set b, and the attributes."""
-        data, steps, free = self.data, self.scheme.steps, self.matrices.free
-        share, rows = self.members.share(steps + 1), self.members.share(len(free))
-        known_at = lru_cache(2)(self._known_part)
-        known = known_at if data.bcs.varies else lambda step: known_at(min(step, 1))
-        target = self._integrated(data.target, data.integrate_target)
-        source, load = (
-            self._integrated(data.source, data.integrate_source),
-            self._integrated(data.load, data.integrate_load),
-        )
+        system, rows, kernels, steps = self.system, self.rows, self.kernels, self.system.scheme.steps
+        share, known, measure = self.members.share(steps + 1), self._products(), self.samples.first("target_measure")
+        target = self._integrated("target", kernels.target, measure)
+        sources = [self._integrated(name, getattr(kernels, name)) for name in ("source", "load")]
+        form_data = self._integrated("form", kernels.form_data)
 
         # Row k belongs to the step that ends at time k; row 0 is the adjoint's step to time 0.
-        by_rows = [np.empty((steps + 1, len(rows))) for _ in range(2)]
-        top, bottom = (self.members.room(array, len(free)) for array in by_rows)
-        terminal = np.zeros(len(free))
+        top, bottom, terminal = rows.by_steps(steps), rows.by_steps(steps), np.zeros(len(rows.kept))
         with raised_everywhere(self.members.across), progress("Assembling") as report:
             for row, step in enumerate(share):
-                top[row] = 0
-                bottom[row] = known(step - 1).capacity - known(step).capacity if step else 0
-                for time, weight in self.scheme.stencil(step) if step else [(0, 1.0)]:
-                    self.targets[time], integrated = target(time)
-                    if data.has_target:
-                        top[row] += weight * system.tau * (integrated - known(time).target_mass)
-                    if step:
-                        bottom[row] += weight * system.tau * (source(time)[1] + load(time)[1] - known(time).stiffness)
-                self.boundary_values[step] = known(step).boundary
+                tau = system.steps[max(0, step - 1)]
+                tracked = tau * (system.running[step - 1] if 0 < step <= len(system.running) else system.running[0])
+                for time, weight in system.scheme.stencil(step) if step else [(0, 1.0)]:
+                    _add(top[row], weight * tracked, target(time), known(time).target_mass)
+                    for source in sources if step else ():
+                        _add(bottom[row], weight * tau, source(time))
+                    _add(bottom[row], weight * tau * bool(step), None, known(time).stiffness)
+                if not step:
+                    _drop_rounding(top[row], tracked, known(0).target_mass)
+                    continue
+                if known(step - 1) is not known(step):
+                    _add(bottom[row], 1, known(step - 1).capacity, known(step).capacity)
+                _add(bottom[row], tau, form_data(step))
+                if self.matrices.varying and any(known(t).capacity is not None for t, _ in system.scheme.stencil(step)):
+                    kernels.known.dat.data_wo[:] = self.known_mean(step)
+                    for name in self.matrices.varying:
+                        _add(bottom[row], -tau, kernels.stiffness[name](self.samples[name][step])[rows.kept])
                 report(row / len(share))
-            if self.terminal_target is not None:
-                integrated = self._finite(data.integrate_target(self.terminal_target), "terminal_target")[free]
-                terminal = integrated - known(steps).target_mass
-        for by_items, array in zip((top, bottom), by_rows, strict=True):
-            self.members.to_rows(by_items, array)
-
-        top, bottom = by_rows
+            if "terminal_target" in self.samples:
+                integrated = self._finite(kernels.target(self.samples.first("terminal_target"), measure), "terminal_target")
+                _add(terminal, 1, integrated[rows.kept], known(steps).target_mass)
+        top, bottom = rows.gathered(top, steps), rows.gathered(bottom, steps)
         self.first_adjoint, self.last_state = top[0].copy(), bottom[-1].copy()
-        levels = slice(1, self.scheme.levels + 1)
+        self.terminal = terminal[self.members.share(len(terminal))]
         with system.layout.write(b) as fields:
-            np.multiply(top[levels].T, system.running, out=fields[:, 0])
-            np.multiply(bottom[levels].T, -(system.gamma**0.5), out=fields[:, 1])
-        if system.border:
-            system.layout.write_border(b, -(system.gamma**0.5) * terminal[rows])
+            rows.to_levels(top, fields[:, STATE])
+            rows.to_levels(bottom, fields[:, ADJOINT], -(system.gamma**0.5))
+            for level in np.flatnonzero(system.terminal_weight * system.weights.end):
+                fields[:, STATE, level] += system.terminal_weight * system.weights.end[level] * self.terminal
+            fields[:, ADJOINT + 1 :] = fields[rows.is_fixed] = 0
+
+
+def _add(total: np.ndarray, weight: float, plus: np.ndarray | None, minus: np.ndarray | None = None) -> None:
+    """Add weight · (plus − minus), where None stands for zero."""
+    if weight and plus is not None:
+        total += weight * (plus if minus is None else plus - minus)
+    elif weight and minus is not None:
+        total -= weight * minus
+
+
+def _drop_rounding(misfit: np.ndarray, weight: float, size: np.ndarray | None) -> None:
+    """Where the target starts at y⁰, their difference is rounding, which u⁰ = p⁰/γ would magnify."""
+    if size is not None:
+        misfit[abs(misfit) <= 32 * np.finfo(float).eps * weight * abs(size)] = 0

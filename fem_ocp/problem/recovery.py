@@ -1,69 +1,59 @@
-"""Between the all-at-once system's vector and the fields at all nodes and times."""
+"""From the all-at-once system's vector to the fields at all nodes and times."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..results.series import local_values
-from ..results.solution import Solution
-from ..solvers.constraints import Control
-from ..system.matrix import AllAtOnceMatrix
-from .assembly import SpatialMatrices
-from .ends import EndSolves
+from ..system.elliptic import multiply
+from ..system.layout import ADJOINT, STATE
+from .ends import EndSolvers, EndSolves
 from .loads import Loads
 
 Field = Callable[[int], np.ndarray]
 
 
-def load_guess(guess: Solution, matrices: SpatialMatrices, system: AllAtOnceMatrix, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Set x from an earlier solution."""
-    members = matrices.members
-    by_rows = np.empty((len(guess.times), system.layout.rows))
-    by_times = members.room(by_rows, len(matrices.free))
-    with system.layout.write(x) as fields:
-        for field, series in enumerate((guess.state, guess.adjoint)):
-            for row, step in enumerate(members.share(len(by_rows))):
-                by_times[row] = local_values(series)(step)[matrices.free]
-            members.to_rows(by_times, by_rows)
-            if field == 0:
-                by_rows[0] = 0
-                by_rows *= system.gamma**0.5
-            fields[:, field] = system.scheme.to_levels(by_rows).T
-    if system.border:
-        reached = system.border.load(system.layout.read(x)[:, 0] @ system.end)
-        system.layout.write_border(x, system.border.solve_diagonal_block(system.layout.read_border(b) + reached))
+def end_solves(solvers: EndSolvers, loads: Loads, x: PETSc.Vec) -> EndSolves:
+    """Return the equations at the ends of time, with the linear problem's data."""
+    system, terminal = loads.system, np.zeros(loads.system.layout.rows)
+    if system.weights.terminal:
+        final = system.layout.read(x)[:, STATE] @ system.weights.end / system.gamma**0.5
+        reached = multiply(system.operators.whole.matrices["target_mass"], final)
+        terminal = system.terminal_weight * (loads.terminal - reached)
+    ends = EndSolves(solvers, system.steps, loads.first_adjoint, loads.last_state, terminal)
+    ends.first_addition = loads.matrices.first_departure()
+    return ends
 
 
-def recover(
-    system: AllAtOnceMatrix, loads: Loads, control: Control, ends: EndSolves, x: PETSc.Vec
-) -> tuple[Field, Field]:
-    """Return the functions from a time to the state's and the adjoint's owned entries."""
-    members = loads.members
-    ends.first_adjoint_load = loads.first_adjoint
-    ends.last_state_load = loads.last_state + system.tau * control.last_load
-    ends.terminal_load = (
-        -system.border.load(system.layout.read_border(x)) if system.border else np.zeros(system.layout.rows)
-    )
-    fields, levels = system.layout.read(x), slice(1, system.scheme.levels + 1)
-    state, adjoint = [np.empty((len(loads.times), len(fields))) for _ in range(2)]
-    state[0] = 0
-    np.multiply(fields[:, 0].T, system.gamma**-0.5, out=state[levels])
-    adjoint[levels] = fields[:, 1].T
+def recover(loads: Loads, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
+    """Return the functions from a time in this member's share to the state's and the adjoint's owned entries."""
+    system, rows = loads.system, loads.rows
+    fields, steps = system.layout.read(x), system.scheme.steps
+    for load in (ends.first_adjoint_load, ends.last_state_load, ends.terminal_load):
+        load[rows.is_fixed] = 0
+    state = rows.to_steps(fields[:, STATE], steps, system.gamma**-0.5)
+    adjoint = rows.to_steps(fields[:, ADJOINT], steps)
     system.scheme.recover(state, adjoint, ends)
 
-    free, fixed, nodes = loads.matrices.free, loads.matrices.fixed, loads.matrices.nodes
-    first, initial, boundary = members.share(len(state)).start, loads.initial_state, loads.boundary_values
-    state = members.by_items(state, len(free))
-    adjoint = members.by_items(adjoint, len(free))
-
-    def on_all_nodes(free_values: np.ndarray, fixed_values: Any) -> np.ndarray:
-        values = np.empty(nodes)
-        values[free], values[fixed] = free_values, fixed_values
-        return values
-
+    # These alone outlive the solve.
+    first, initial, boundary = loads.members.share(steps + 1).start, loads.initial_state, loads.boundary_values
+    state, adjoint = rows.scattered(state), rows.scattered(adjoint)
     return (
-        lambda step: on_all_nodes(state[step - first], boundary[step]) if step else initial,
-        lambda step: on_all_nodes(adjoint[step - first], 0),
+        lambda step: rows.on_nodes(state[step - first], boundary[step]) if step else initial,
+        lambda step: rows.on_nodes(adjoint[step - first]),
     )
+
+
+def control_cost(loads: Loads, x: PETSc.Vec) -> float:
+    """Return the control's term of J. The last field is γu."""
+    system = loads.system
+    fields, last = system.layout.read(x), system.layout.fields - 1
+    squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, last)
+    return float(system.comm.allreduce((squares * system.weights.step)[: system.scheme.paid_steps].sum()) / (2 * system.gamma))
+
+
+def free_control(loads: Loads, adjoint: Field) -> Field:
+    """Return u = p/γ, where the control acts."""
+    factor = np.zeros(loads.matrices.nodes)
+    factor[loads.matrices.controlled] = 1 / loads.system.gamma
+    return lambda step: factor * adjoint(step)

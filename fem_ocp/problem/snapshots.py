@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, Constant, Function, FunctionSpace, get_interpolator, interpolate
-from firedrake.assemble import get_assembler
+from firedrake import Cofunction, Constant, Function, assemble
 from ufl import classes
-from ufl.classes import BesselFunction, Index, Label, MultiIndex, Power, RealValue, Zero
+from ufl.classes import BesselFunction, Index, Interpolate, Label, MultiIndex, Power, RealValue, Zero
+
+from .spaces import plain_space
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -29,6 +30,10 @@ ARITHMETIC: dict[type, Callable[..., Any]] = {
 
 # The last copy of each Function, so that one that does not change is kept once.
 _copies: dict[int, weakref.ref[np.ndarray]] = {}
+
+
+class Unknown(Function):
+    """The state in a caller's nonlinear terms. It is part of their structure, and no snapshot keeps its values."""
 
 
 def _is_fixed(parent: Any, position: int, operand: Any) -> bool:
@@ -54,8 +59,11 @@ def _number_of(node: Any, known: dict[int, float | None]) -> float | None:
     return known[id(node)]
 
 
-def _walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], join: Callable[..., Any]) -> Any:
-    """Fold an expression or a form. `slot` gets each number as a float, and each Function or tensor Constant once."""
+def walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], join: Callable[..., Any]) -> Any:
+    """Fold an expression or a form. `slot` gets each number as a float, and each Function or tensor Constant once.
+
+    A symbolic interpolation counts as the Function that it gives now.
+    """
     seen: dict[int, Any] = {}
     numbers: dict[int, float | None] = {}
 
@@ -63,8 +71,11 @@ def _walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], jo
         if (number := _number_of(node, numbers)) is not None:
             return slot(float(number))
         if id(node) not in seen:
-            if isinstance(node, Constant | Function):
+            if isinstance(node, Constant | Function | Cofunction) and not isinstance(node, Unknown):
                 seen[id(node)] = slot(node)
+            elif isinstance(node, Interpolate):
+                refresh_halos(node)
+                seen[id(node)] = slot(assemble(node))
             elif node._ufl_is_terminal_:
                 seen[id(node)] = other(node)
             else:
@@ -76,8 +87,26 @@ def _walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], jo
         return [visit(i.integrand()) for i in root.integrals()] if isinstance(root, ufl.Form) else visit(root)
 
 
+def terminals_of(value: Any) -> list[Any]:
+    """Return the terminals of an expression or a form, or of those in a list; anything else has none."""
+    if isinstance(value, list | tuple):
+        return [terminal for part in value for terminal in terminals_of(part)]
+    if isinstance(value, ufl.Form):
+        return terminals_of([integral.integrand() for integral in value.integrals()])
+    if isinstance(value, Cofunction):
+        return [value]
+    return list(ufl.corealg.traversal.traverse_unique_terminals(value)) if isinstance(value, classes.Expr) else []
+
+
+def refresh_halos(value: Any) -> None:
+    """Have Firedrake fetch the halos of the Functions in `value`. It cannot see an edit through an array held earlier."""
+    for terminal in terminals_of(value):
+        if isinstance(terminal, Function) and terminal.ufl_element().family() != "Real":
+            terminal.dat.halo_valid = False
+
+
 class Snapshot:
-    """An expression or a form, as it is now.
+    """An expression, a form or a Cofunction, as it is now.
 
     Attributes
     ----------
@@ -85,12 +114,15 @@ class Snapshot:
         Equal for equal structures.
     numbers, arrays
         The values of its scalars, and of its Functions and tensor Constants.
+    terminals
+        Its Functions, arguments and geometric quantities.
     """
 
     def __init__(self, source: Any) -> None:
         self.source, self.is_zero = source, isinstance(source, Zero) or isinstance(source, ufl.Form) and source.empty()
         numbers: list[float] = []
         self.arrays: list[np.ndarray] = []
+        self.terminals: list[Any] = []
         nodes: list[Hashable] = []
         counters: dict[Any, int] = {}
 
@@ -99,9 +131,10 @@ class Snapshot:
             return len(nodes)
 
         def slot(node: Any) -> int:
-            if isinstance(node, Function):
+            if isinstance(node, Function | Cofunction):
                 self.arrays.append(_values_of(node))
-                return add(node.function_space())
+                self.terminals.append(node)
+                return add(plain_space(node.function_space()))
             if isinstance(node, Constant):
                 self.arrays.append(node.values().reshape(node.ufl_shape).copy())
                 return add(node.ufl_shape)
@@ -118,9 +151,10 @@ class Snapshot:
                 return add((Label, counters.setdefault(node, len(counters))))
             if isinstance(node, Zero):
                 return add((Zero, node.ufl_shape, node.ufl_index_dimensions))
+            self.terminals.append(node)
             return add(_Compared(node))
 
-        roots = _walk(source, slot, other, lambda node, operands: add((type(node), *operands)))
+        roots = walk(source, slot, other, lambda node, operands: add((type(node), *operands)))
         measures: Any = ()
         if isinstance(source, ufl.Form):
             measures = [
@@ -130,10 +164,21 @@ class Snapshot:
         self.key = (tuple(nodes), tuple(measures))
         self.numbers = np.array(numbers, float)
 
+    @property
+    def number(self) -> float | None:
+        """Its value, if it is just a number."""
+        return float(self.numbers.sum()) if len(self.key[0]) == 1 and not self.arrays and not self.terminals else None
+
+    def integrated(self, measure: ufl.Measure) -> "Snapshot":
+        """Return the snapshot of this expression's integral."""
+        integral = Snapshot(self.source * measure)
+        integral.numbers, integral.arrays = self.numbers, self.arrays
+        return integral
+
     def equals(self, other: "Snapshot") -> bool:
         """Whether the structure and, on this rank, the values are the same."""
         values = zip([self.numbers, *self.arrays], [other.numbers, *other.arrays], strict=False)
-        return self.key == other.key and all(np.array_equal(mine, theirs) for mine, theirs in values)
+        return all(a is b or np.array_equal(a, b) for a, b in values) and self.key == other.key
 
 
 class _Compared:
@@ -146,7 +191,7 @@ class _Compared:
         return hash(self.node)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Compared) and bool(self.node == other.node)
+        return isinstance(other, _Compared) and (self.node is other.node or bool(self.node == other.node))
 
 
 def _values_of(function: Function) -> np.ndarray:
@@ -159,91 +204,3 @@ def _values_of(function: Function) -> np.ndarray:
         key = id(function)
         _copies[key] = weakref.ref(copy, lambda _: _copies.pop(key, None))
     return copy
-
-
-class _StandIn:
-    """An expression with a snapshot's structure, whose values can be set to any such snapshot's."""
-
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._numbers = Constant(np.zeros(max(1, len(snapshot.numbers))))
-        self._arrays: list[Any] = []
-        scalars = (self._numbers[k] for k in range(len(snapshot.numbers)))
-
-        def slot(node: Any) -> Any:
-            if isinstance(node, Function):
-                self._arrays.append(Function(node.function_space()))
-            elif isinstance(node, Constant):
-                self._arrays.append(Constant(np.zeros(node.ufl_shape)))
-            else:
-                return next(scalars)
-            return self._arrays[-1]
-
-        source = snapshot.source
-        self.expression = _walk(source, slot, lambda node: node, lambda node, new: node._ufl_expr_reconstruct_(*new))
-        if isinstance(source, ufl.Form):
-            pairs = zip(source.integrals(), self.expression, strict=True)
-            self.expression = ufl.Form([integral.reconstruct(integrand=new) for integral, new in pairs])
-
-    def load(self, snapshot: Snapshot) -> None:
-        if len(snapshot.numbers):
-            self._numbers.dat.data[:] = snapshot.numbers
-        for place, values in zip(self._arrays, snapshot.arrays, strict=True):
-            if isinstance(place, Constant):
-                place.assign(values)
-                continue
-            flat, first = values.ravel(), 0
-            for part in place.subfunctions:
-                data = part.dat.data_wo
-                data[...] = flat[first : first + data.size].reshape(data.shape)
-                first += data.size
-
-
-class Evaluator:
-    """Computes one thing from snapshots, and compiles it once for each structure.
-
-    Parameters
-    ----------
-    prepare
-        Given an expression for each snapshot, returns the function that computes the result.
-    """
-
-    def __init__(self, prepare: Callable[..., Callable[[], Any]]) -> None:
-        self._prepare = prepare
-        self._prepared: dict[Hashable, tuple[list[_StandIn], Callable[[], Any]]] = {}
-
-    def __call__(self, *snapshots: Snapshot) -> Any:
-        """Return the result, which the next call may overwrite."""
-        key = tuple(snapshot.key for snapshot in snapshots)
-        prepared = self._prepared.get(key)
-        if prepared is None:
-            stand_ins = [_StandIn(snapshot) for snapshot in snapshots]
-            prepared = self._prepared[key] = stand_ins, self._prepare(*(each.expression for each in stand_ins))
-        for stand_in, snapshot in zip(prepared[0], snapshots, strict=True):
-            stand_in.load(snapshot)
-        return prepared[1]()
-
-
-def load_evaluator(space: FunctionSpace, form: Callable[[Any], ufl.Form]) -> Evaluator:
-    """Return the evaluator of a linear form's owned entries."""
-    vector = Cofunction(space.dual())
-
-    def prepare(expression: Any) -> Callable[[], np.ndarray]:
-        linear = form(expression)
-        # A factor of zero makes UFL drop the test function.
-        if linear.empty() or not linear.arguments():
-            return lambda: np.zeros_like(vector.dat.data_ro)
-        assembler = get_assembler(linear)
-        return lambda: assembler.assemble(tensor=vector).dat.data_ro
-
-    return Evaluator(prepare)
-
-
-def nodal_evaluator(space: FunctionSpace) -> Evaluator:
-    """Return the evaluator of an interpolant's owned entries."""
-    function = Function(space)
-
-    def prepare(expression: Any) -> Callable[[], np.ndarray]:
-        interpolator = get_interpolator(interpolate(expression, space))
-        return lambda: interpolator.assemble(tensor=function).dat.data_ro
-
-    return Evaluator(prepare)

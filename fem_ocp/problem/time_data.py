@@ -1,132 +1,162 @@
-"""Data that vary in time: a value, a sequence with one entry per time, or a callable of t."""
+"""Arguments as functions of time: a value, a sequence with one entry per time, or a callable of t."""
 
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from enum import Enum, auto
+from typing import Any, Protocol
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import Cofunction, Constant, DirichletBC, Function
 from mpi4py import MPI
-from ufl.classes import GE, GT, LE, LT
 
 from ..common.collective import raised_everywhere
+from ..system.layout import Members
+from .callables import call
+from .snapshots import terminals_of
 
 
-class _SymbolicTime(Constant):
-    """The t that a callable gets first. Whatever Firedrake builds from it compiles once for all times."""
+class Sample(Protocol):
+    """An argument's value at one time, which later changes to the argument leave as it is."""
 
-    __hash__ = Constant.__hash__
-
-    def __eq__(self, other: object) -> bool:
-        # UFL would answer False, whatever the time.
-        if isinstance(other, int | float | np.number):
-            raise TypeError("a symbolic time cannot be compared with a number")
-        return self is other
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __bool__(self) -> bool:
-        return bool(self.values()[0])
+    def equals(self, other: Any) -> bool:
+        """Whether, on this rank, another sample is the same."""
 
 
-class _NumericTime(float):
-    """The t that a callable gets if it failed on that: a float whose comparisons suit `conditional` too."""
+class When(Enum):
+    """Where in time the problem needs an argument."""
+
+    TIMES = auto()  #: at t₀ … t_N
+    STEPS = auto()  #: at each step's end, or its middle under Crank–Nicolson
+    ONCE = auto()  #: it may not vary
+    START = auto()
+    END = auto()
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
-        result = getattr(float, name)(*operands)
-        return _NumericTime(result) if type(result) is float else result
-
-    return method
-
-
-def _comparison(name: str, kind: type) -> Callable[..., Any]:
-    decided = type(kind.__name__, (kind,), {"__bool__": lambda self: self.truth, "__hash__": kind.__hash__})
-
-    def method(time: float, other: Any) -> Any:
-        if not isinstance(other, int | float | np.number):
-            return NotImplemented
-        truth = bool(getattr(operator, name)(float(time), float(other)))
-        condition = decided(ufl.as_ufl(float(time)), ufl.as_ufl(float(other)))
-        condition.truth = truth
-        return condition
-
-    return method
-
-
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
-    for _method in (f"__{_name}__", f"__r{_name}__"):
-        setattr(_NumericTime, _method, _arithmetic(_method))
-for _method in ("__neg__", "__pos__", "__abs__"):
-    setattr(_NumericTime, _method, _arithmetic(_method))
-for _name, _kind in (("lt", LT), ("le", LE), ("gt", GT), ("ge", GE)):
-    setattr(_NumericTime, f"__{_name}__", _comparison(_name, _kind))
+def is_callable(given: Any) -> bool:
+    """UFL's expressions and forms can be called too, but not with a time."""
+    return callable(given) and not isinstance(given, ufl.core.expr.Expr | ufl.form.BaseForm | ufl.Measure)
 
 
 class TimeData:
-    """One argument of the problem, as a function of the step.
-
-    A callable is called anew for every time, so that nothing it reads or computes is frozen.
+    """One argument of the problem. A callable is called anew for every time, so nothing that it reads is frozen.
 
     Parameters
     ----------
-    check
-        Given a value and a name for it, returns the value as it is to be used, or raises.
-    sequences
-        Whether a sequence stands for the values at times 0 … `steps`.
+    take
+        Given a value and a name for it, returns its sample or raises. Only `verify` may communicate on the way.
+    verify
+        Given a new sample and a name, makes the checks that need all ranks.
+    steps
+        If given, a sequence stands for the values at the times 0 … `steps`.
     """
 
     def __init__(
         self,
         name: str,
         given: Any,
-        steps: int,
+        when: When,
         comm: MPI.Comm,
-        check: Callable[[Any, str], Any],
-        sequences: bool = True,
+        take: Callable[[Any, str], Any],
+        verify: Callable[[Any, str], None] = lambda sample, name: None,
+        steps: int | None = None,
     ) -> None:
-        self.name, self._comm, self._check, self._given = name, comm, check, given
-        self._is_callable = callable(given) and not isinstance(given, ufl.core.expr.Expr | ufl.form.BaseForm)
-        self._is_sequence = sequences and (
-            isinstance(given, Sequence)
-            and not isinstance(given, str)
-            or isinstance(given, np.ndarray)
-            and given.ndim > 0
-        )
-        self.varies = self._is_callable or self._is_sequence
-        if self._is_callable:
-            self._symbolic = _SymbolicTime(0.0)
-            self._kinds: list[Callable[[float], Any]] = [self._symbolic.assign, _NumericTime, float]
-        elif self._is_sequence:
-            if len(given) != steps + 1:
-                raise ValueError(f"{name} has {len(given)} entries; give one for each time, steps + 1 = {steps + 1}.")
-            self._given = given if isinstance(given, list) else list(given)
-            for step, value in enumerate(self._given):
-                check(value, f"{name}[{step}]")
-        else:
-            check(given, name)
+        self.name, self.when, self._comm, self._take, self._verify = name, when, comm, take, verify
+        self.is_callable = is_callable(given) and when in (When.TIMES, When.STEPS)
+        is_list = isinstance(given, Sequence) and not isinstance(given, str)
+        self._is_sequence = steps is not None and (is_list or isinstance(given, np.ndarray) and given.ndim > 0)
+        self._given = list(given) if self._is_sequence and not isinstance(given, list) else given
+        if self._is_sequence and steps is not None and len(given) != steps + 1:
+            raise ValueError(f"{name} has {len(given)} entries; give one for each time, steps + 1 = {steps + 1}.")
+        self._last: Any = None
+        self._seen: list[Any] | None = None
+        parts = given if isinstance(given, list | tuple) else [given]
+        parts = [part._original_arg if isinstance(part, DirichletBC) else part for part in parts]
+        is_fixed = not self.is_callable and not self._is_sequence
+        self._inputs = [t for t in terminals_of(parts * is_fixed) if isinstance(t, Constant | Function | Cofunction)]
+        for step in range(len(given) if self._is_sequence else int(is_fixed)):
+            self.at(step, 0.0)
+
+    def _state(self) -> list[Any]:
+        return [each.values().tolist() if isinstance(each, Constant) else each.dat.dat_version for each in self._inputs]
+
+    def has_changed(self) -> bool:
+        """Whether a Constant or Function that a fixed argument reads has been written to since it was last sampled."""
+        return self._seen is None or bool(self._inputs) and self._comm.allreduce(self._state() != self._seen, MPI.LOR)
+
+    @property
+    def has_inputs(self) -> bool:
+        """Whether it reads any Constant or Function, which a callable might assign."""
+        return bool(self._inputs)
+
+    def forget(self) -> None:
+        """Sample anew next time. An edit through an array held earlier leaves no other trace."""
+        self._seen = None
 
     def at(self, step: int, time: float) -> Any:
-        """Return the checked value at one time."""
-        if self._is_sequence:
-            return self._check(self._given[step], f"{self.name}[{step}]")
-        if not self._is_callable:
-            return self._check(self._given, self.name)
+        """Return the sample at one time. While the value stays the same, so does the object."""
+        if not self.is_callable and not self._is_sequence and not self.has_changed():
+            return self._last
+        name = f"{self.name}[{step}]" if self._is_sequence else self.name + f" at t = {time:g}" * self.is_callable
         with raised_everywhere(self._comm):
-            value = self._call(float(time))
-        return self._check(value, f"{self.name} at t = {time:g}")
+            given = call(self._given, float(time), self.name) if self.is_callable else self._given
+            sample = self._take(given[step] if self._is_sequence else given, name)
+        facts = self._last is not None and sample.equals(self._last), getattr(sample, "is_zero", False)
+        facts_by_rank = self._comm.allgather(facts) if self._comm.size > 1 else [facts]
+        if len({is_zero for _, is_zero in facts_by_rank}) > 1:
+            raise ValueError(f"{name} is zero on some ranks only; give all the same, or a Function.")
+        if not all(is_same for is_same, _ in facts_by_rank):
+            self._verify(sample, name)
+            self._last = sample
+        self._seen = self._state()
+        return self._last
 
-    def _call(self, time: float) -> Any:
-        errors = []
-        for kind in self._kinds:
-            try:
-                value = self._given(kind(time))
-            except Exception as error:
-                errors.append(error)
-            else:
-                return value
-        errors[1].add_note(f"fem_ocp: raised by the callable given as {self.name}, at t = {time:g}.")
-        raise errors[1]
+
+class Samples:
+    """All arguments at the times that this member of an ensemble needs.
+
+    A callable may assign a Constant or a Function that a fixed argument reads. Callables therefore come first at each
+    time, and the fixed argument follows them.
+    """
+
+    def __init__(self, data: Sequence[TimeData], times: np.ndarray, theta: float, members: Members, steps: Sequence[int]) -> None:
+        self.times, self.last = times, len(times) - 1
+        self._samples: dict[str, dict[int, Any]] = {each.name: {} for each in data}
+        for each in data:
+            each.forget()
+        by_steps = [each for each in data if each.when in (When.STEPS, When.ONCE)]
+        by_times = [each for each in data if each not in by_steps]
+        with raised_everywhere(members.across):
+            for step in steps:
+                middle = times[step] - (1 - theta) * (times[step] - times[max(0, step - 1)])
+                for time, wanted in [(middle, by_steps), (times[step], by_times)] if theta < 1 else [(middle, data)]:
+                    self._sample(step, time, wanted, data)
+            varying = {name for name, found in self._samples.items() if len({id(s) for s in found.values()}) > 1}
+        #: The names of the arguments that are not the same at all times.
+        self.varying: set[str] = set().union(*members.across.allgather(varying))
+        for each in data:
+            if each.when is When.ONCE and each.name in self.varying:
+                raise ValueError(
+                    f"{each.name} reads a Constant or Function that a callable of t changes, but it cannot vary in "
+                    "time; give it one of its own."
+                )
+
+    def _sample(self, step: int, time: float, wanted: Sequence[TimeData], data: Sequence[TimeData]) -> None:
+        fixed = [each for each in wanted if not each.is_callable]
+        others = [each for each in data if each.is_callable and each not in wanted]
+        # Crank–Nicolson's other callables may be what sets the time for a fixed argument here.
+        for each in others if any(each.has_inputs for each in fixed) else ():
+            each.at(step, time)
+        for each in [each for each in wanted if each.is_callable] + fixed:
+            if {When.START: 0, When.END: self.last}.get(each.when, step) == step:
+                self._samples[each.name][step] = each.at(step, time)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._samples
+
+    def __getitem__(self, name: str) -> dict[int, Any]:
+        """Return an argument's samples by step."""
+        return self._samples[name]
+
+    def first(self, name: str) -> Any:
+        """Return the sample of an argument that does not vary, or that counts at one time only."""
+        return next(iter(self._samples[name].values()))

@@ -3,7 +3,9 @@
 import dataclasses
 import json
 import os
+import shutil
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,35 +15,35 @@ from firedrake import COMM_WORLD, CheckpointFile, Ensemble
 from mpi4py import MPI
 
 from ..common.collective import on_root, raised_everywhere
-from ..common.paths import as_path, require_file, require_writable
+from ..common.paths import as_path, require_file, require_writable, short_path
 from ..common.progress import progress
 from ..meshes.tags import mesh_tags, set_tags
-from ..problem import arguments
+from .ensembles import checked_ensemble, ensemble_members
 from .series import TimeSeries
-from .solution import FIELDS, Report, Solution
+from .record import FIELDS, Record, Report
 
 FORMAT_VERSION = 1
 RECORD = "fem_ocp"
 
 
-def save(solution: Solution, path: Any) -> None:
+def save(solution: Record, path: Any) -> None:
     """Write a draft beside `path`, and rename it once it is whole."""
     path = Path(os.path.realpath(as_path(path)))
-    members, mesh = solution._members, solution._V.mesh()
+    members, mesh = solution.members, solution.V.mesh()
     on_root(members.whole, lambda: require_writable(path))
-    draft = on_root(members.whole, lambda: path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.part"))
+    draft = on_root(members.whole, lambda: _new_draft(path))
     record = {
         "format_version": FORMAT_VERSION,
         "mesh": mesh.name,
         "tags": mesh_tags(mesh),
         "times": solution.times.tolist(),
-        **dataclasses.asdict(solution._report),
+        **dataclasses.asdict(solution.report),
     }
     try:
         with raised_everywhere(members.across), progress("Saving") as report:
-            with solution._frames(report) as frames:
+            with solution.frames(report) as frames:
                 if members.index == 0:
-                    with CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+                    with short_path(draft) as name, CheckpointFile(name, "w", comm=mesh.comm) as file:
                         file.save_mesh(mesh)
                         for step, functions in enumerate(frames):
                             for function in functions:
@@ -53,30 +55,37 @@ def save(solution: Solution, path: Any) -> None:
             draft.unlink(missing_ok=True)
 
 
+def _new_draft(path: Path) -> Path:
+    """Make an empty file that is no more open to others than the one that it will replace."""
+    draft = path.with_name(f".{path.name[:20]}.{uuid.uuid4().hex[:8]}.part")
+    draft.touch(path.stat().st_mode & 0o777 | 0o600 if path.exists() else 0o666)
+    return draft
+
+
 def _publish(draft: Path, record: dict[str, Any], path: Path) -> None:
     with h5py.File(draft, "a") as file:
         file[RECORD] = json.dumps(record)
         file[RECORD].attrs["format_version"] = FORMAT_VERSION
     with open(draft, "rb") as written:
         os.fsync(written.fileno())
+    if path.exists():
+        with suppress(OSError):
+            os.chown(draft, path.stat().st_uid if os.geteuid() == 0 else -1, path.stat().st_gid)
+        shutil.copymode(path, draft)
     draft.replace(path)
 
 
-def load_solution(
-    path: str | os.PathLike[str], comm: MPI.Comm = COMM_WORLD, ensemble: Ensemble | None = None
-) -> Solution:
-    """Read what `Solution.save` wrote, on any number of ranks.
-
-    With an `ensemble`, the mesh is on ``ensemble.comm`` and each member reads its share of the times.
-    """
+def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
+    """Read a checkpoint of any version up to ours."""
     file_path = as_path(path)
-    ensemble = arguments.checked_ensemble(ensemble)
+    ensemble = checked_ensemble(ensemble)
     whole = comm if ensemble is None else ensemble.global_comm
     record = on_root(whole, lambda: _read_record(file_path))
     times = np.array(record["times"])
-    with CheckpointFile(str(file_path), "r", comm=comm if ensemble is None else ensemble.comm) as file:
+    comm = comm if ensemble is None else ensemble.comm
+    with short_path(file_path) as name, CheckpointFile(name, "r", comm=comm) as file:
         mesh = file.load_mesh(record["mesh"])
-        members = arguments.ensemble_members(mesh, ensemble)
+        members = ensemble_members(mesh, ensemble)
         V = file.load_function(mesh, FIELDS[0], idx=0).function_space()
         share = members.share(len(times))
         values: dict[str, dict[int, np.ndarray]] = {name: {} for name in FIELDS}
@@ -87,7 +96,8 @@ def load_solution(
                 report((step - share.start) / len(share))
     set_tags(mesh, record["tags"])
     series = {name: TimeSeries(name, V, len(times), members, values[name].__getitem__) for name in FIELDS}
-    return Solution(V, members, times, series, Report(**{f.name: record[f.name] for f in dataclasses.fields(Report)}))
+    known = [each.name for each in dataclasses.fields(Report)]
+    return Record(V, members, times, series, Report(**{key: record[key] for key in known if key in record}))
 
 
 def _read_record(path: Path) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from .record import Record
 from .sampling import Sampler
-from .solution import Solution
 
 SHOWN = ("target", "state", "control")
 MOST_FRAMES = 129
@@ -23,10 +23,10 @@ MOST_FRAMES = 129
 class _Frames:
     """The shown fields at some steps, with one scale for target and state and another for the control."""
 
-    def __init__(self, solution: Solution, steps: Sequence[int]) -> None:
-        self.sampler = sampler = Sampler(solution._V)
+    def __init__(self, solution: Record, steps: Sequence[int]) -> None:
+        self.sampler = sampler = Sampler(solution.V)
         self.times = solution.times[list(steps)]
-        self.values = {name: np.array([sampler.values(getattr(solution, name)[k]) for k in steps]) for name in SHOWN}
+        self.values = {name: np.array([sampler.values(solution.fields[name][k]) for k in steps]) for name in SHOWN}
         low, high = _extent(np.array([self.values["target"], self.values["state"]]))
         largest = max(map(abs, _extent(self.values["control"])))
         shared = ScalarMappable(Normalize(low, high), "inferno")
@@ -116,17 +116,17 @@ def _without_slivers(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     return triangles[kept] if twice_area[kept].sum() > 0.9 * twice_area.sum() else triangles
 
 
-def _evenly_spaced_steps(solution: Solution) -> list[int]:
+def _evenly_spaced_steps(solution: Record) -> list[int]:
     return list(np.linspace(0, len(solution.times) - 1, min(MOST_FRAMES, len(solution.times))).round().astype(int))
 
 
-def plot(solution: Solution, times: Sequence[float] | None) -> Figure:
+def plot(solution: Record, times: Sequence[float] | None) -> Figure:
     """Draw a row for each field and a column for each time."""
     end = solution.times[-1]
-    if times is None and solution._V.mesh().geometric_dimension == 1:
+    if times is None and solution.V.mesh().geometric_dimension == 1:
         return _space_time(_Frames(solution, _evenly_spaced_steps(solution)))
     if times is None:
-        is_terminal = "terminal" in solution._report.objective_parts
+        is_terminal = "terminal" in solution.report.objective_parts
         times = [end * (k + (1 if is_terminal else 0.5)) / 4 for k in range(4)]
     if np.size(times) == 0 or not all(0 <= time <= end * (1 + 1e-12) for time in np.ravel(times)):
         raise ValueError(f"times is {times}; give one or more between 0 and {end:g}.")
@@ -156,7 +156,7 @@ def _space_time(frames: _Frames) -> Figure:
     return figure
 
 
-def animate(solution: Solution) -> FuncAnimation:
+def animate(solution: Record) -> FuncAnimation:
     """Animate the fields side by side. All frames are gathered first, so any one rank can save the film."""
     frames = _Frames(solution, _evenly_spaced_steps(solution))
     figure, axes = frames.panels(1, len(SHOWN))
@@ -176,11 +176,12 @@ def animate(solution: Solution) -> FuncAnimation:
     return FuncAnimation(figure, show, frames=len(frames.times), interval=80)
 
 
-def plot_convergence(solution: Solution) -> Figure:
+def plot_convergence(solution: Record) -> Figure:
     """Draw the residual norms, relative to the first."""
     figure, axes = plt.subplots(figsize=(5, 3.5), layout="constrained")
-    axes.plot(solution.residuals / (solution.residuals[0] or 1), marker=".")
-    axes.set(xlabel="iteration", ylabel="relative residual", yscale="log" if solution.residuals.any() else "linear")
+    residuals = np.array(solution.report.residuals)
+    axes.plot(residuals / (residuals[0] or 1), marker=".")
+    axes.set(xlabel="iteration", ylabel="relative residual", yscale="log" if residuals.any() else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     return figure

@@ -26,7 +26,8 @@ class TimeSeries(Sequence[Function]):
     def __init__(
         self, name: str, V: WithGeometry, count: int, members: Members, values: Callable[[int], np.ndarray]
     ) -> None:
-        self._name, self._V, self._count, self._members, self._values = name, V, count, members, values
+        self._name, self._V, self._count, self._members = name, V, count, members
+        self.local_values = values
 
     def __len__(self) -> int:
         return self._count
@@ -39,24 +40,18 @@ class TimeSeries(Sequence[Function]):
         # In parallel the Functions handed out before stay in memory until this is called.
         PETSc.garbage_cleanup(self._V.mesh().comm)
         function = Function(self._V, name=self._name)
-        function.dat.data_wo[:] = values_at(self, operator.index(index) % self._count)
+        function.dat.data_wo[:] = self.values_at(operator.index(index) % self._count)
         return function
 
     def __repr__(self) -> str:
         return f"<{self._name} at {self._count} times>"
 
-
-def values_at(series: TimeSeries, step: int) -> np.ndarray:
-    """Return the owned entries at any time. Under an ensemble this is collective."""
-    members = series._members
-    if members.count == 1:
-        return series._values(step)
-    owner = members.owner(step, len(series))
-    values = np.array(series._values(step)) if members.index == owner else np.empty(series._V.dof_dset.size)
-    members.across.Bcast(values, root=owner)
-    return values
-
-
-def local_values(series: TimeSeries) -> Callable[[int], np.ndarray]:
-    """Return the function from a time in this member's share to the owned entries."""
-    return series._values
+    def values_at(self, step: int) -> np.ndarray:
+        """Return the owned entries at any time. Under an ensemble this is collective."""
+        members = self._members
+        if members.count == 1:
+            return self.local_values(step)
+        owner = members.owner(step, len(self))
+        values = np.array(self.local_values(step)) if members.index == owner else np.empty(self._V.dof_dset.size)
+        members.across.Bcast(values, root=owner)
+        return values

@@ -1,4 +1,4 @@
-"""One BoomerAMG coarsening, with the Galerkin matrices that every shifted block shares."""
+"""One BoomerAMG coarsening, with the Galerkin matrices that all times and frequencies share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ FEWEST_ROWS = 3
 PLANAR_ENTRIES = 7
 
 
-@dataclass
+@dataclass(eq=False)
 class Grid:
     """One level: its matrices, and the interpolation from the next coarser one."""
 
@@ -24,22 +24,24 @@ class Grid:
 
 
 class Hierarchy:
-    """The levels, finest first, that the interpolations `steps` make of the blocks' matrices."""
+    """The levels, finest first, that coarsening `guide` under the options with `prefix` makes of `matrices`.
 
-    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, steps: list[PETSc.Mat]) -> None:
-        self.grids = [Grid(rows)]
-        for interpolation in steps:
-            matrices = map_distinct(partial(_galerkin, interpolation), matrices)
-            self.grids[-1].interpolation = LocalRows({"weights": interpolation})
-            self.grids.append(Grid(LocalRows(matrices)))
+    Attributes
+    ----------
+    grids
+        The levels as the kernels read them.
+    matrices, steps
+        Their matrices and interpolations as PETSc has them.
+    """
 
-
-class Coarsening:
-    """The interpolations of a matrix, under the options with `prefix`."""
-
-    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
-        self.steps = interpolations(matrix, prefix)
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, guide: PETSc.Mat, prefix: str) -> None:
+        self.steps = interpolations(guide, prefix)
         self._read = [key for key in options_under(prefix) if PETSc.Options().used(prefix + key)]
+        self.grids, self.matrices = [Grid(rows)], [matrices]
+        for interpolation in self.steps:
+            self.matrices.append(map_distinct(partial(_galerkin, interpolation), self.matrices[-1]))
+            self.grids[-1].interpolation = LocalRows({"weights": interpolation})
+            self.grids.append(Grid(LocalRows(self.matrices[-1])))
 
     def mark_options_used(self, prefix: str) -> None:
         """Read the options that shaped it again, lest a later solve warn that nothing used them."""

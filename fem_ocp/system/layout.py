@@ -9,6 +9,7 @@ The members of an ensemble each hold the whole mesh. They divide its rows among 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 from mpi4py import MPI
@@ -16,16 +17,18 @@ from petsc4py import PETSc
 
 from ..kernels.compiled import aligned_zeros
 
+#: The fields: √γ y, p and, where the control is bounded, γu. Each has the equation of the same number.
+STATE, ADJOINT, CONTROL = range(3)
+
 
 class Layout:
-    """Vectors with `rows` local rows of two fields at `levels` time levels, then a border of one per row."""
+    """Vectors with `rows` local rows of two or three fields at `levels` time levels."""
 
-    def __init__(self, rows: int, levels: int, comm: PETSc.Comm, bordered: bool = False) -> None:
-        self.rows, self.levels, self.comm = rows, levels, comm
-        self.shape = (rows, 2, levels)
-        self._field_entries = 2 * rows * levels
-        local = self._field_entries + bordered * rows
-        self.sizes = (local, comm.tompi4py().allreduce(local))
+    def __init__(self, rows: int, levels: int, comm: PETSc.Comm, fields: int = 2) -> None:
+        self.rows, self.fields, self.levels, self.comm = rows, fields, levels, comm
+        self.shape = (rows, fields, levels)
+        self.sizes = (rows * fields * levels, comm.tompi4py().allreduce(rows * fields * levels))
+        require_countable(self.sizes[1])
 
     def vector(self) -> PETSc.Vec:
         """Return a zero vector."""
@@ -33,22 +36,22 @@ class Layout:
 
     def read(self, vector: PETSc.Vec) -> np.ndarray:
         """Return a read-only view of the fields."""
-        return np.asarray(vector.getArray(readonly=True))[: self._field_entries].reshape(self.shape)
-
-    def read_border(self, vector: PETSc.Vec) -> np.ndarray:
-        """Return a copy of the border."""
-        return np.array(vector.getArray(readonly=True)[self._field_entries :])
-
-    def write_border(self, vector: PETSc.Vec, values: np.ndarray) -> None:
-        """Set the border."""
-        with vector as array:
-            array[self._field_entries :] = values
+        return np.asarray(vector.getArray(readonly=True)).reshape(self.shape)
 
     @contextmanager
     def write(self, vector: PETSc.Vec) -> Iterator[np.ndarray]:
         """Give a view of the fields to change."""
         with vector as array:
-            yield array[: self._field_entries].reshape(self.shape)
+            yield array.reshape(self.shape)
+
+
+def require_countable(unknowns: int) -> None:
+    """Refuse a vector whose entries PETSc cannot number."""
+    if unknowns > (most := np.iinfo(PETSc.IntType).max):
+        raise ValueError(
+            f"These steps on this mesh make {unknowns:,} unknowns, and this PETSc's integers count to {most:,}; use "
+            "fewer steps, a coarser mesh, or a PETSc configured --with-64-bit-indices."
+        )
 
 
 def even_ranges(count: int, parts: int) -> list[range]:
@@ -103,13 +106,14 @@ class Members:
         return by_items
 
     def to_rows(self, by_items: np.ndarray, by_rows: np.ndarray) -> None:
-        """Move (my items, all rows, …) into (all items, my rows, …)."""
+        """Move (my items, all rows, …) into (all items, my rows, …). The members' rows need not be as many."""
         if self.count > 1:
             self._exchange(*reversed(self._pieces(by_rows, by_items)))
 
     def _pieces(self, by_rows: np.ndarray, by_items: np.ndarray) -> tuple[list[list[np.ndarray]], ...]:
         """Cut both arrays into contiguous pieces, listed by the member that has their counterparts."""
-        items, rows = even_ranges(len(by_rows), self.count), even_ranges(by_items.shape[1], self.count)
+        items = even_ranges(len(by_rows), self.count)
+        rows = [range(*ends) for ends in pairwise(np.cumsum([0, *self.across.allgather(by_rows.shape[1])]))]
         return (
             [[by_rows[item] for item in share] for share in items],
             [[item[share.start : share.stop] for item in by_items] for share in rows],

@@ -8,8 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.options import options_under
-from .elliptic import scaled
-from .hierarchy import Coarsening, Hierarchy
+from .hierarchy import Hierarchy
 from .layout import Members
 from .sparse import LocalRows, linear_combination, map_distinct
 
@@ -21,23 +20,17 @@ class Operators:
     ----------
     matrices
         ``capacity`` (C, beside the time difference), ``stiffness`` (K), ``stiffness_transposed``, ``target_mass``
-        (Mt), ``control_mass`` (Mc) and ``coupling`` (N, with ``coupling_transposed``): the matrix with N Mt⁻¹ Nᵀ ≈ Mc
-        that the preconditioners add to each time step. Names may share a matrix, which saves work.
-    chi
-        The diagonal X in N = X Mt, or None for the identity.
+        (Mt) and ``control_mass`` (Mc). Names may share a matrix, which saves work.
     members
         The ensemble members, each with its own copy of the matrices.
     """
 
-    def __init__(
-        self, matrices: Mapping[str, PETSc.Mat], chi: np.ndarray | None = None, members: Members | None = None
-    ) -> None:
-        self.matrices, self.chi = dict(matrices), chi
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], members: Members | None = None) -> None:
+        self.matrices = dict(matrices)
         self.comm = matrices["capacity"].comm
         self.size = matrices["capacity"].getSize()[0]
         self.members = members or Members(MPI.COMM_SELF, self.comm.tompi4py())
         self._hierarchy: tuple[object, Hierarchy] | None = None
-        self._coarsening: dict[object, Coarsening] = {}
 
     @classmethod
     def create(
@@ -49,36 +42,20 @@ class Operators:
         members: Members | None = None,
         symmetric: bool = False,
     ) -> "Operators":
-        """Derive the transpose, with X = I. `symmetric` promises that K is."""
+        """Derive the transpose. `symmetric` promises that K is."""
         matrices = {
             "capacity": capacity,
             "stiffness": stiffness,
             "stiffness_transposed": stiffness if symmetric else transposed(stiffness),
             "target_mass": target_mass,
             "control_mass": control_mass,
-            "coupling": target_mass,
-            "coupling_transposed": target_mass,
         }
-        return cls(matrices, None, members)
-
-    def with_chi(self, chi: np.ndarray) -> "Operators":
-        """Return these operators with another coupling. They share their coarsening."""
-        target_mass = self.matrices["target_mass"]
-        coupling = {"coupling": scaled(target_mass, chi, None), "coupling_transposed": scaled(target_mass, None, chi)}
-        operators = Operators(self.matrices | coupling, chi, self.members)
-        operators._coarsening = self._coarsening
-        return operators
-
-    @property
-    def symmetric_stiffness(self) -> list[tuple[float, PETSc.Mat]]:
-        """The terms of (K + Kᵀ)/2."""
-        stiffness, transpose = self.matrices["stiffness"], self.matrices["stiffness_transposed"]
-        return [(1.0, stiffness)] if stiffness is transpose else [(0.5, stiffness), (0.5, transpose)]
+        return cls(matrices, members)
 
     @property
     def symmetric(self) -> bool:
         """Whether the state's and the adjoint's time steps have the same matrix."""
-        return all(self.matrices[name] is self.matrices[f"{name}_transposed"] for name in ("stiffness", "coupling"))
+        return self.matrices["stiffness"] is self.matrices["stiffness_transposed"]
 
     @cached_property
     def rows(self) -> LocalRows:
@@ -92,26 +69,33 @@ class Operators:
 
     @cached_property
     def _spread(self) -> "Operators":
-        chi = None if self.chi is None else self.chi[self.members.share(len(self.chi))]
-        return Operators(map_distinct(self.members.spread, self.matrices), chi)
+        return Operators(map_distinct(self.members.spread, self.matrices))
 
-    def hierarchy(self, final_time: float, prefix: str, third: str) -> Hierarchy:
-        """Return the multigrid hierarchy of C, K and a `third` matrix. It serves every number of steps."""
+    def hierarchy(self, final_time: float, prefix: str) -> Hierarchy:
+        """Return the multigrid hierarchy, under the options with `prefix`. It serves every γ and number of steps."""
         key = (final_time, *sorted(options_under(prefix).items()))
-        if self._hierarchy is None or self._hierarchy[0] != (self._coarsening.get(key), third):
+        if self._hierarchy is None or self._hierarchy[0] != key:
             with PETSc.Log.Event("OCPHierarchy"):
-                if key not in self._coarsening:
-                    # Over the time T, mass and stiffness weigh alike in the slowest mode that matters.
-                    terms = *self.symmetric_stiffness, (1 / final_time, self.matrices["capacity"])
-                    self._coarsening.clear()
-                    self._coarsening[key] = Coarsening(linear_combination(*terms), prefix)
-                wanted = {
-                    name: m for name, m in self.matrices.items() if name.startswith(("capacity", "stiffness", third))
-                }
-                coarsening = self._coarsening[key]
-                self._hierarchy = (coarsening, third), Hierarchy(wanted, self.rows, coarsening.steps)
-        self._coarsening[key].mark_options_used(prefix)
+                self._hierarchy = key, Hierarchy(self.matrices, self.rows, self._slowest_mode(final_time), prefix)
+        self._hierarchy[1].mark_options_used(prefix)
         return self._hierarchy[1]
+
+    @property
+    def last_hierarchy(self) -> Hierarchy | None:
+        """The hierarchy that a preconditioner has asked for, if any."""
+        return self._hierarchy[1] if self._hierarchy else None
+
+    def _slowest_mode(self, final_time: float) -> PETSc.Mat:
+        """Return the matrix to coarsen. Over the time T, mass and stiffness weigh alike in the mode that matters."""
+        names = ["stiffness"] if self.symmetric else ["stiffness", "stiffness_transposed"]
+        terms = [(1 / len(names), self.matrices[name]) for name in names]
+        matrix = linear_combination(*terms, (1 / final_time, self.matrices["capacity"]))
+        if not self.symmetric:
+            # An inflow can make the symmetric part indefinite, which would mislead the interpolation.
+            deficit = matrix.getRowSum()
+            deficit.array[:] = np.maximum(0, -deficit.array_r)
+            matrix.setDiagonal(deficit, addv=PETSc.InsertMode.ADD_VALUES)
+        return matrix
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -25,13 +25,21 @@ class Ends(Protocol):
 
 
 class Scheme(ABC):
-    """A θ-method on `steps` steps; `terminal` says whether J has a term in y(T)."""
+    """A θ-method on `steps` steps.
+
+    Parameters
+    ----------
+    terminal
+        Whether y(T) counts, by a target or a bound.
+    with_last
+        Whether the last step must be a level even if it does not.
+    """
 
     name: str
     theta: float
 
-    def __init__(self, steps: int, terminal: bool = False) -> None:
-        self.steps, self.terminal = steps, terminal
+    def __init__(self, steps: int, terminal: bool = False, with_last: bool = False) -> None:
+        self.steps, self.terminal, self.with_last = steps, terminal, with_last
 
     @property
     def levels(self) -> int:
@@ -66,6 +74,11 @@ class Scheme(ABC):
     def recover_control(self, control: np.ndarray) -> None:
         """Do the same for a bounded control, but for the times that J leaves out."""
 
+    @property
+    def paid_steps(self) -> int:
+        """The number of steps, from the first on, in which J pays for the control."""
+        return self.steps
+
     def times_left_out(self) -> list[int]:
         """Return the times at which J does not depend on the control."""
         return []
@@ -79,7 +92,7 @@ class BackwardEuler(Scheme):
 
     @property
     def levels(self) -> int:
-        return self.steps if self.terminal else self.steps - 1
+        return self.steps if self.terminal or self.with_last else self.steps - 1
 
     def running_weights(self) -> np.ndarray:
         return (np.arange(self.levels) < self.steps - 1).astype(float)
@@ -88,15 +101,32 @@ class BackwardEuler(Scheme):
         return values[1 : self.levels + 1]
 
     def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
-        if not self.terminal:
+        if self.levels < self.steps:
             state[-1], adjoint[-1] = ends.last_state(state[-2]), 0
         adjoint[0] = ends.first_adjoint(adjoint[1])
 
     def recover_control(self, control: np.ndarray) -> None:
         """The levels are the values."""
 
+    @property
+    def paid_steps(self) -> int:
+        return self.steps if self.terminal or self.running_weights()[-1] and self.levels == self.steps else self.steps - 1
+
     def times_left_out(self) -> list[int]:
-        return [0] if self.terminal else [0, self.steps]
+        return [0, *range(self.paid_steps + 1, self.steps + 1)]
+
+
+class FullBackwardEuler(BackwardEuler):
+    """Backward Euler with J summed over the times 1 … N."""
+
+    name = "backward-euler-full"
+
+    @property
+    def levels(self) -> int:
+        return self.steps
+
+    def running_weights(self) -> np.ndarray:
+        return np.ones(self.steps)
 
 
 class CrankNicolson(Scheme):
@@ -122,4 +152,4 @@ class CrankNicolson(Scheme):
             control[k] = (control[k] + control[k + 1]) / 2
 
 
-SCHEMES: dict[str, type[Scheme]] = {scheme.name: scheme for scheme in (BackwardEuler, CrankNicolson)}
+SCHEMES: dict[str, type[Scheme]] = {scheme.name: scheme for scheme in (BackwardEuler, FullBackwardEuler, CrankNicolson)}

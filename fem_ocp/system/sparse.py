@@ -150,30 +150,44 @@ class LocalRows:
         """Sum `entries` along each row."""
         return np.bincount(self.row_of_entry, entries, self.rows).astype(float)
 
-    def multiply(
-        self,
-        kernels: Kernels,
-        entries: np.ndarray,
-        fields: np.ndarray,
-        field: int = 0,
-        add_to: np.ndarray | None = None,
-    ) -> np.ndarray:
+    @cached_property
+    def column_numbers(self) -> np.ndarray:
+        """The global number of each local column."""
+        return np.concatenate([self.ranges[self.comm.rank] + np.arange(self.owned), self.ghosts]).astype(np.int64)
+
+    def places_of(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Return where the entries with these local rows and global columns are. The pattern must have them."""
+        keys = self.row_of_entry.astype(np.int64) * self.size + self.column_numbers[self.column]
+        order = np.argsort(keys, kind="stable")
+        return np.asarray(order[np.searchsorted(keys[order], row.astype(np.int64) * self.size + column)])
+
+    def multiply(self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int = 0) -> np.ndarray:
         """Return a matrix times every level of one field. `fields` is (row, level) or (row, field, level)."""
         levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
-        out = np.zeros((self.rows, levels)) if add_to is None else add_to
+        out = np.empty((self.rows, levels), kernels.dtype)
         operand = fields, self.halo.ghosts_of(fields), width, field * levels, levels
-        # One row stands for the array, whose rows may lie apart.
-        kernels.over_rows(
-            "add_product", self.rows, levels, self.pattern, entries, *operand, out[:1], out.strides[0] // out.itemsize
-        )
+        kernels.over_rows("multiply_levels", self.rows, levels, self.pattern, entries, *operand, out)
         return out
+
+    def squares(self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int) -> np.ndarray:
+        """Return this rank's part of xᵀ · matrix · x at each level, for one field of (row, field, level)."""
+        levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
+        sums, operand = np.zeros(levels), (fields, self.halo.ghosts_of(fields), width, field * levels, levels)
+        kernels.call("add_squares", self.pattern, entries, *operand, sums)
+        return sums
+
+    def smoother_diagonal(self, entries: np.ndarray) -> np.ndarray:
+        """Return the diagonal, enlarged where other ranks' columns weigh so much that Gauss-Seidel could diverge."""
+        diagonal = entries[self.diagonal]
+        if len(self.ghosts) == 0:
+            return np.asarray(diagonal)
+        foreign = self.row_sums(abs(entries) * (self.column >= self.owned))
+        return np.asarray(np.maximum(diagonal, (diagonal + foreign) * 2 / 3))
 
     def dense(self, entries: np.ndarray) -> np.ndarray:
         """Return the whole of a small matrix, on every rank."""
-        first = self.ranges[self.comm.rank]
-        numbers = np.concatenate([first + np.arange(self.owned), self.ghosts])
         mine = np.zeros((self.rows, self.size))
-        mine[self.row_of_entry, numbers[self.column]] = entries
+        mine[self.row_of_entry, self.column_numbers[self.column]] = entries
         return np.vstack(self.comm.tompi4py().allgather(mine))
 
 

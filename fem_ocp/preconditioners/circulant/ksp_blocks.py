@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..common.options import amg_options, configured_ksp, default_options, options_under
-from ..system.sparse import linear_combination
+from ...common.options import amg_options, configured_ksp, default_options, options_under
+from ...system.sparse import linear_combination
 from .blocks import Pencil
 
 # Shifts within this factor share one BoomerAMG hierarchy, since each holds a communicator.

@@ -8,8 +8,8 @@ Level j of L is scaled by ε^(j/L) and the row is evaluated at roots z, where th
 import numpy as np
 import scipy.fft
 
-from ..kernels import compiled
-from ..kernels.threads import thread_count
+from ...kernels import compiled
+from ...kernels.threads import thread_count
 
 
 def _weights(epsilon: float, levels: int, length: int, transposed: bool) -> np.ndarray:

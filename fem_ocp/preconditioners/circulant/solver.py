@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..kernels import compiled
-from ..system.schemes import Scheme
+from ...kernels import compiled
+from ...system.schemes import Scheme
 from .blocks import Pencil
 from .fourier import LaneTransform, PaperTransform
 

@@ -7,10 +7,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..kernels import compiled
-from ..kernels.threads import run_shares, shares
-from ..system.hierarchy import Grid, Hierarchy
-from ..system.sparse import Halo, LocalRows
+from ...kernels import compiled
+from ...kernels.threads import run_shares, shares
+from ...system.hierarchy import Grid, Hierarchy
+from ...system.sparse import Halo, LocalRows
 from .blocks import Pencil
 from .fourier import in_lanes
 
@@ -85,7 +85,7 @@ class BatchedBlocks:
         mass, stiffness = pencil.entries(rows, transposed)
         entries = np.empty((len(mass), 2), dtype)
         entries[:, 0], entries[:, 1] = mass, stiffness
-        m, k = smoother_diagonal(rows, mass), smoother_diagonal(rows, stiffness)
+        m, k = rows.smoother_diagonal(mass), rows.smoother_diagonal(stiffness)
         size = m + abs(k)
         matrices = {
             "pattern": rows.pattern,
@@ -132,22 +132,13 @@ class BatchedBlocks:
         )
 
 
-def smoother_diagonal(rows: LocalRows, entries: np.ndarray) -> np.ndarray:
-    """Return the diagonal, enlarged where other ranks' columns weigh so much that Gauss-Seidel could diverge."""
-    diagonal = entries[rows.diagonal]
-    if len(rows.ghosts) == 0:
-        return np.asarray(diagonal)
-    foreign = rows.row_sums(abs(entries) * (rows.column >= rows.owned))
-    return np.maximum(diagonal, (diagonal + foreign) * 2 / 3)
-
-
 def _needed_grids(pencil: Pencil, hierarchy: Hierarchy, smallest_shift: float) -> list[Grid]:
     """Stop at the first level that is small, or whose mass outweighs its stiffness so that smoothing solves it."""
     for depth, grid in enumerate(hierarchy.grids):
-        capacity, stiffness, coupling = (
-            grid.rows.values[name][grid.rows.diagonal] for name in ("capacity", "stiffness", "coupling")
+        capacity, stiffness, mass = (
+            grid.rows.values[name][grid.rows.diagonal] for name in ("capacity", "stiffness", "target_mass")
         )
-        light = (pencil.tau * stiffness <= smallest_shift * capacity + pencil.alpha * coupling).all()
+        light = (pencil.tau * stiffness <= smallest_shift * capacity + pencil.alpha * mass).all()
         if grid.rows.size <= DENSE_ROWS or grid.rows.comm.tompi4py().allreduce(light, op=MPI.LAND):
             return [*hierarchy.grids[:depth], Grid(grid.rows)]
     return hierarchy.grids

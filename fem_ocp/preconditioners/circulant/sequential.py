@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..common.options import default_options
-from ..kernels import compiled
-from ..system.schemes import Scheme
-from ..system.sparse import linear_combination
+from ...common.options import default_options
+from ...kernels import compiled
+from ...system.schemes import Scheme
+from ...system.sparse import linear_combination
 from .blocks import Pencil
 from .ksp_blocks import block_defaults, block_ksp, inner_ksp, require_solved
 

@@ -7,14 +7,14 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..kernels import compiled
-from ..system.operators import Operators
-from ..system.sparse import LocalRows, linear_combination
+from ...kernels import compiled
+from ...system.operators import Operators
+from ...system.sparse import LocalRows, linear_combination
 
 
 @dataclass
 class Pencil:
-    """The blocks `unit` · (shift · C + τK + αN), or their transposes.
+    """The blocks `unit` · (shift · C + τK + αM), or their transposes.
 
     `unit` brings the largest entries to size one, so that single precision has the range for any units.
     """
@@ -33,7 +33,7 @@ class Pencil:
 
     def _terms(self, transposed: bool) -> list[tuple[float, str]]:
         suffix = "_transposed" if transposed else ""
-        return [(self.unit * self.tau, "stiffness" + suffix), (self.unit * self.alpha, "coupling" + suffix)]
+        return [(self.unit * self.tau, "stiffness" + suffix), (self.unit * self.alpha, "target_mass")]
 
     def entries(self, rows: LocalRows, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the entries of the part that the shift multiplies, and of the rest, on any multigrid level."""
@@ -47,7 +47,7 @@ class Pencil:
 
 
 class TimeSolver(Protocol):
-    """S ≈ (D⊗C + I⊗(τK + αN))⁻¹ / unit, on arrays of shape (local rows, width ≥ levels)."""
+    """S ≈ (D⊗C + I⊗(τK + αM))⁻¹ / unit, on arrays of shape (local rows, width ≥ levels)."""
 
     kernels: compiled.Kernels
     width: int

@@ -1,0 +1,136 @@
+"""The V-cycle on the coupled system."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ...kernels import compiled
+from ...system.hierarchy import Grid, Hierarchy
+from ...system.layout import ADJOINT
+from ...system.matrix import AllAtOnceMatrix
+from ...system.varying import Entries, Term
+from .dense_solver import DenseSolver, affordable_size
+from .level import Level
+
+COARSE_SWEEPS = 2
+
+
+class Cycle:
+    """It smooths on the way up only: from zero, the way down then needs no product at all."""
+
+    def __init__(
+        self, system: AllAtOnceMatrix, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, coarsest_rows: int
+    ) -> None:
+        self.system, self.kernels, self.sweeps = system, kernels, sweeps
+        capacity, stiffness = map(system.diagonal_of, ("capacity", "stiffness"))
+        # Single precision then has the range for any units.
+        self.unit = 1 / (system.comm.allreduce((capacity + system.tau * stiffness).max(initial=0), op=MPI.MAX) or 1)
+        most = min(coarsest_rows, affordable_size(system.rows.size, system.layout.levels))
+        # The exact solve has no third field.
+        grids, first = hierarchy.grids, system.layout.fields - 2
+        depth = next((k for k, grid in enumerate(grids) if k >= first and grid.rows.size <= most), None)
+        self._has_dense = depth is not None
+        self.levels: list[Level] = []
+        for grid in grids if depth is None else [*grids[:depth], Grid(grids[depth].rows)]:
+            self.levels.append(Level(system, grid, self.levels[-1] if self.levels else None, kernels, self.unit))
+        self._version = -1
+        self._coarsened: dict[Term, list[Term]] = {}
+        if system.response is not None:
+            self._controlled = Entries(system.rows, system.rows.diagonal[system.controlled & ~system.is_fixed])
+            # Lumping by the diagonal is positive for every element.
+            sums = system.rows.values["control_mass"].sum(), system.diagonal_of("control_mass").sum()
+            self._lumping = float(np.divide(*system.comm.allreduce(np.array(sums))))
+
+    def __str__(self) -> str:
+        sizes = [level.rows.size for level in self.levels]
+        return f"coupled multigrid: V(0,{self.sweeps}) cycle in {self.kernels.dtype}, rows by level {sizes}"
+
+    def _padded(self, values: np.ndarray, factor: float, out: np.ndarray | None = None) -> np.ndarray:
+        levels, width = values.shape[-1], self.levels[0].width
+        out = compiled.aligned_zeros((len(values), width), self.kernels.dtype) if out is None else out
+        self.kernels.over_rows("load_padded", values.size // levels, levels, values, levels, factor, out)
+        return out
+
+    def _on_all_levels(self, term: Term) -> list[Term]:
+        found = [replace(term, values=self._padded(term.values, self.unit))]
+        for fine, coarse in zip(self.levels, self.levels[1:], strict=False):
+            galerkin = found[-1].entries.coarsening(fine.grid, coarse.rows)
+            found.append(replace(term, entries=galerkin.entries, values=galerkin.apply(self.kernels, found[-1].values)))
+        return found
+
+    def _follow_system(self) -> None:
+        """Take the system's terms as they are now."""
+        system = self.system
+        self._coarsened = {term: self._coarsened[term] for term in system.terms if term in self._coarsened}
+        self._coarsened |= {term: self._on_all_levels(term) for term in system.terms if term not in self._coarsened}
+        by_level = [[copies[depth] for copies in self._coarsened.values()] for depth in range(len(self.levels))]
+        if system.response is not None:
+            self._padded(system.response, 1.0, self.levels[0].response)
+            for terms, copy in zip(by_level[1:], self._on_all_levels(self._smooth_response())[1:], strict=True):
+                terms.append(copy)
+        for level, terms in zip(self.levels, by_level, strict=True):
+            level.set_terms(terms)
+        if self._has_dense:
+            self._factorise(by_level[-1])
+        self._version = system.version
+
+    def _smooth_response(self) -> Term:
+        """Return the term by which a bounded control answers a smooth adjoint."""
+        system, rows, lumping = self.system, self._controlled.row, self._lumping
+        assert system.response is not None
+        values = system.response[rows]
+        values /= (1 - 1 / lumping) * values + 1 / lumping
+        values *= lumping * system.hold[rows, None]
+        values *= system.weights.control
+        return Term(self._controlled, values, ADJOINT, ADJOINT)
+
+    def _factorise(self, terms: list[Term]) -> None:
+        system, rows = self.system, self.levels[-1].rows
+        matrices = {name: self.unit * rows.dense(entries) for name, entries in rows.values.items()}
+        if system.response is not None:
+            matrices["control_mass"] = 0 * matrices["control_mass"]
+        levels, varying = system.layout.levels, []
+        for term in terms:
+            values, numbers = np.zeros((levels, rows.size, rows.size)), rows.column_numbers
+            values[:, numbers[term.entries.row], numbers[term.entries.column]] = term.values[:, :levels].T
+            system.comm.Allreduce(MPI.IN_PLACE, values)
+            varying.append((term.equation, term.field, values))
+        self._dense = DenseSolver(system.kernels, system.weights, matrices, varying)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, count: int) -> None:
+        """Set y, which may be x, to the result of `count` cycles from zero on the right-hand side x."""
+        layout, finest = self.system.layout, self.levels[0]
+        if self._version != self.system.version:
+            with PETSc.Log.Event("OCPTerms"):
+                self._follow_system()
+        # A KSP has just taken this norm, so it is cached.
+        size = x.norm() or 1.0
+        self._padded(layout.read(x), 1 / size, finest.b)
+        for done in range(count):
+            with PETSc.Log.Event("OCPCycle"):
+                self._descend(0, is_zero=done == 0)
+        with layout.write(y) as result:
+            arguments = finest.x, layout.levels, size * self.unit, result
+            self.kernels.over_rows("store_padded", layout.rows * layout.fields, layout.levels, *arguments)
+
+    def _descend(self, depth: int, is_zero: bool) -> None:
+        level = self.levels[depth]
+        if level is not self.levels[-1]:
+            level.restrict(self.levels[depth + 1], is_zero)
+            self._descend(depth + 1, True)
+            level.correct(self.levels[depth + 1], is_zero)
+        elif self._has_dense:
+            self._solve_exactly(level)
+            return
+        elif is_zero:
+            level.x[:] = 0
+        for _ in range(self.sweeps if depth == 0 else COARSE_SWEEPS):
+            level.relax()
+
+    def _solve_exactly(self, level: Level) -> None:
+        comm, levels, first = self.system.comm, self.system.layout.levels, level.rows.ranges[self.system.comm.rank]
+        mine = level.b[: level.owned, :, :levels]
+        solution = self._dense.solve(np.concatenate(comm.allgather(mine)) if comm.size > 1 else mine)
+        level.x[: level.owned, :, :levels] = solution[first : first + level.owned]

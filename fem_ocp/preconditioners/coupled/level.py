@@ -1,0 +1,129 @@
+"""One level of the coupled multigrid; kernels/multigrid.c does its work."""
+
+from typing import Any
+
+import numpy as np
+
+from ...kernels import compiled
+from ...kernels.threads import run_shares, shares
+from ...system.hierarchy import Grid
+from ...system.layout import STATE
+from ...system.matrix import STATE_MATRICES, AllAtOnceMatrix, matrices_for_kernels
+from ...system.varying import Term
+
+#: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
+SLIGHT_CAPACITY = 0.1
+
+
+class Level:
+    """The matrices, vectors and schedules of one grid, in the precision of `kernels` and times `unit`.
+
+    Parameters
+    ----------
+    finer
+        The level before, if any.
+    """
+
+    def __init__(
+        self, system: AllAtOnceMatrix, grid: Grid, finer: "Level | None", kernels: compiled.Kernels, unit: float
+    ) -> None:
+        self.grid, self.rows, self.kernels, self.weights = grid, grid.rows, kernels, system.weights
+        self.fields = 2 if finer else system.layout.fields
+        levels = system.layout.levels
+        self.width = levels + -levels % kernels.lanes
+        self.owned = grid.rows.rows
+        shared = finer.grid.interpolation.halo.count if finer and finer.grid.interpolation else 0
+        self.x, self.b = (
+            compiled.aligned_zeros((self.owned + ghosts, self.fields, self.width), kernels.dtype)
+            for ghosts in (grid.rows.halo.count, shared)
+        )
+        self._system = system.weights.for_kernels(kernels) | matrices_for_kernels(grid.rows, kernels.dtype, unit)
+        self._system |= {"fields": self.fields, "width": self.width}
+        self._grid: dict[str, Any] = {"live": (np.arange(self.width) < levels).astype(kernels.dtype)}
+        self._diagonals = unit * self._smoother_diagonals()
+        if self.fields > 2:
+            self.response = compiled.aligned_zeros((self.owned, self.width), kernels.dtype)
+            hold = (unit * system.hold).astype(kernels.dtype)
+            self._system |= {"response": self.response, "hold": hold, "is_fixed": system.is_fixed}
+            self._diagonals[:, 4] = np.maximum(self._diagonals[:, 3], hold)
+        elif system.response is not None:
+            # On the coarse levels, a bounded control acts through a term.
+            self._system["control"] = 0 * self._system["control"]
+        if steps := grid.interpolation:
+            self._grid |= {"interpolation": steps.pattern, "weights": steps.values["weights"].astype(kernels.dtype)}
+        self._parts = self._thread_parts()
+        self._needs_line = np.zeros(0, bool)
+
+    def _smoother_diagonals(self) -> np.ndarray:
+        rows, values = self.rows, self.rows.values
+        diagonals = [rows.smoother_diagonal(values[name]) for name in (*STATE_MATRICES, "control_mass")]
+        if values["stiffness"] is not values["stiffness_transposed"]:
+            # Where convection outweighs diffusion, as on coarse levels, Gauss–Seidel needs the diagonal of upwinding.
+            pairs = np.array([values["stiffness"], values["stiffness_transposed"]])
+            excess = np.maximum(0, abs(pairs[0] - pairs[1]) - abs(pairs[0] + pairs[1])) / 2
+            diagonals[1] = diagonals[1] + rows.row_sums(excess)
+        diagonals[1] = np.maximum(diagonals[1], 0)
+        return np.column_stack([*diagonals, *np.zeros((2, self.owned))])
+
+    def _thread_parts(self) -> list[np.ndarray]:
+        """Return rows for each thread that touch no other thread's, here or on the next level; and last, the rest."""
+        rows, steps, count = self.rows, self.grid.interpolation, shares(self.owned, self.fields * self.width)
+        if count == 1:
+            return [np.arange(self.owned, dtype=np.int32)]
+        part = np.arange(self.owned) * count // self.owned
+        is_shared = rows.row_sums(np.pad(part, (0, rows.halo.count))[rows.column] != part[rows.row_of_entry]) > 0
+        if steps:
+            coarse_part = np.zeros(steps.owned + steps.halo.count, int)
+            np.maximum.at(coarse_part, steps.column, part[steps.row_of_entry])
+            is_shared |= steps.row_sums(coarse_part[steps.column] != part[steps.row_of_entry]) > 0
+        return [np.flatnonzero(np.where(is_shared, count, part) == k).astype(np.int32) for k in range(count + 1)]
+
+    def set_terms(self, terms: list[Term]) -> None:
+        """Take what varies in time, in this level's precision, unit and width."""
+        weights, diagonals = self.weights, self._diagonals
+        capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
+        for term in (term for term in terms if term.field == STATE != term.equation):
+            has_diagonal = term.entries.diagonal >= 0
+            stiffness[has_diagonal] -= term.values[term.entries.diagonal[has_diagonal]].max(axis=1)
+        needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
+        if not np.array_equal(needs_line, self._needs_line) or not self.owned:
+            self._needs_line, self._schedules = needs_line, [self._schedule(rows, needs_line) for rows in self._parts]
+        scale = 1 / (capacity + diagonals[:, 1] * weights.step.max())
+        scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
+        structs = compiled.struct_array([term.for_kernels() for term in terms])
+        system = compiled.System(**self._system, terms=structs, term_count=len(terms))
+        self._struct = compiled.Grid(**self._grid, system=system, diagonals=scaled, x=self.x, b=self.b)
+
+    def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
+        order, sizes, groups = np.empty_like(rows), np.zeros(len(rows), np.int8), np.full(len(self.x), -1, np.int32)
+        self.kernels.call("make_schedule", self.rows.pattern, needs_line, rows, len(rows), groups, order, sizes)
+        return compiled.Schedule(rows=order, sizes=sizes, count=len(rows))
+
+    def _visit_rows(self, kernel: str, *arguments: Any) -> None:
+        *apart, rest = self._schedules
+        if apart:
+            run_shares(lambda thread: self.kernels.call(kernel, self._struct, apart[thread], *arguments), len(apart))
+        self.kernels.call(kernel, self._struct, rest, *arguments)
+
+    def _update_ghosts(self) -> None:
+        self.rows.halo.fetch(self.x[: self.owned], self.x[self.owned :])
+
+    def relax(self) -> None:
+        """Do one sweep."""
+        self._update_ghosts()
+        self._visit_rows("relax")
+
+    def restrict(self, coarse: "Level", is_zero: bool) -> None:
+        """Make the residual the right-hand side of `coarse`. With `is_zero`, x counts as zero."""
+        assert self.grid.interpolation is not None
+        if not is_zero:
+            self._update_ghosts()
+        coarse.b[:] = 0
+        self._visit_rows("restrict_coupled", is_zero, coarse.b)
+        self.grid.interpolation.halo.add_to_owners(coarse.b[coarse.owned :], coarse.b[: coarse.owned])
+
+    def correct(self, coarse: "Level", is_zero: bool) -> None:
+        """Add the solution of `coarse` to x."""
+        assert self.grid.interpolation is not None
+        ghost = self.grid.interpolation.halo.ghosts_of(coarse.x[: coarse.owned])
+        self.kernels.over_rows("interpolate_coupled", self.owned, 2 * self.width, self._struct, coarse.x, ghost, is_zero)

@@ -1,0 +1,117 @@
+"""One multigrid for every all-at-once system."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..common.options import read_count
+from ..system.matrix import AllAtOnceMatrix
+from .base import Method, SystemPC, kernels_for, read_precision
+from .coupled.cycle import Cycle
+from .coupled.shapes import ShapeCorrection
+
+# An iteration of the KSP costs more than a cycle, so it gets several while each gains `FAST_GAIN` by itself. Beyond
+# `MOST_CYCLES`, single precision has no more to give.
+MOST_CYCLES, FAST_GAIN = 4, 4.0
+# The coarsest level carries what passes from a heater to a distant sensor. The paper's system has no need of that.
+COARSEST_ROWS, UNIFORM_COARSEST_ROWS = 100, 20
+
+
+@dataclass(frozen=True)
+class MultigridSettings:
+    """The options under one prefix; `MultigridPC` lists them."""
+
+    prefix: str
+    sweeps: int = 3
+    cycles: int | None = None
+    coarsest_rows: int | None = None
+    precision: str = "auto"
+
+    @classmethod
+    def from_options(cls, prefix: str) -> "MultigridSettings":
+        """Read and check the options."""
+        sweeps, cycles, rows = (read_count(prefix + name) for name in ("sweeps", "cycles", "coarsest_rows"))
+        return cls(prefix, sweeps or cls.sweeps, cycles, rows, read_precision(prefix))
+
+
+class Multigrid(Method):
+    """Cycles on the coupled system, followed by an exact solve on a few shapes in space once they are slow."""
+
+    def __init__(self, system: AllAtOnceMatrix, settings: MultigridSettings, linear: bool) -> None:
+        self.system, self.settings = system, settings
+        squares = system.comm.allreduce((system.condition**2).sum())
+        kernels = kernels_for(system, settings.precision, linear, 30 * np.sqrt(squares / max(1, system.rows.size)))
+        hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
+        rows = settings.coarsest_rows or (UNIFORM_COARSEST_ROWS if system.is_uniform else COARSEST_ROWS)
+        self.cycle = Cycle(system, hierarchy, kernels, settings.sweeps, rows)
+        self.shapes: ShapeCorrection | None = None
+        self._goal = 0.0
+        #: The KSP's residual norm before each application in this solve, and the cycles that followed it.
+        self._history: list[tuple[float, int]] = []
+
+    def begin(self, ksp: PETSc.KSP) -> None:
+        """Note the goal. A solve for a new right-hand side learns its shapes anew, so that it can be repeated exactly."""
+        rtol, atol, _, _ = ksp.getTolerances()
+        self._goal, self._history = max(rtol * ksp.getRhs().norm(), atol), []
+        if not ksp.getAttr("continues") or not ShapeCorrection.suits(self.system):
+            self.shapes = ShapeCorrection(self.system) if ShapeCorrection.suits(self.system) else None
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None) -> None:
+        """Precondition x into y, which may be x."""
+        count = self.settings.cycles or 1
+        if ksp is not None:
+            count = self.settings.cycles or self._worthwhile_cycles(ksp.getResidualNorm())
+            self._history.append((ksp.getResidualNorm(), count))
+        self.cycles += count
+        if self.shapes is None:
+            self.cycle.apply(x, y, count)
+        else:
+            self.shapes.apply(lambda: self.cycle.apply(x, y, count), x, y, [norm for norm, _ in self._history] if ksp else [])
+
+    def _worthwhile_cycles(self, norm: float) -> int:
+        if not self.system.is_uniform or not 0 < self._goal < norm:
+            return 1
+        gain = 2 * FAST_GAIN
+        # The first cycle turns a smooth residual into a rough one, and seems to gain little.
+        if len(self._history) > 1:
+            before, cycles = self._history[-1]
+            gain = (before / norm) ** (1 / cycles) if cycles > 1 else 1
+        if gain < FAST_GAIN:
+            return 1
+        needed = math.ceil(math.log(norm / self._goal) / math.log(gain))
+        return math.ceil(needed / math.ceil(needed / MOST_CYCLES))
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the cycle."""
+        viewer.printfASCII(f"{self.cycle}; {self.cycles} cycles so far\n")
+
+
+class MultigridPC(SystemPC):
+    """A multigrid cycle for state and adjoint together, which coarsens in space and keeps all times.
+
+    It smooths by Gauss–Seidel over the nodes, and solves exactly for both fields at all times of each. Any of the
+    matrices may vary in time.
+
+    Options
+    -------
+    ``-multigrid_sweeps``
+        The sweeps after the coarse correction on the finest level, by default 3.
+    ``-multigrid_cycles``
+        The cycles in each application. By default 1, and under FGMRES or GCR up to 4 while they converge fast.
+    ``-multigrid_coarsest_rows``
+        The most rows of the level that is solved exactly: 100, or 20 for the paper's system.
+    ``-multigrid_precision auto|single|double``, ``-multigrid_amg_…``
+        The precision and the coarsening.
+    """
+
+    prefix = "multigrid_"
+
+    def read_settings(self, prefix: str) -> MultigridSettings:
+        """Read the options."""
+        return MultigridSettings.from_options(prefix)
+
+    def make_method(self, linear: bool) -> Method:
+        """Set the cycle up."""
+        return Multigrid(self.system, self.settings, linear)

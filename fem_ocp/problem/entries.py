@@ -1,0 +1,103 @@
+"""Matrices that are assembled at every time, straight into arrays of their entries."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import op2
+from firedrake.assemble import get_assembler
+from pyop2.parloop import DatParloopArg
+
+from ..system.varying import EntryMap
+from .evaluators import is_empty
+
+
+class EntryAssembler:
+    """Assembles a bilinear form into one number for each pair of nodes that this rank's cells or facets join.
+
+    Looking the entries up in a PETSc matrix takes several times as long as computing them. So Firedrake's kernels get
+    an array in the matrix's place, and a map from each cell or facet to its entries.
+
+    Attributes
+    ----------
+    row, column
+        The global node numbers of the entries. Several ranks may have a part of the same one.
+    """
+
+    def __init__(self, V: Any, form: ufl.Form) -> None:
+        self.row = self.column = np.zeros(0, np.int64)
+        self._loops: list[Any] = []
+        self._extruded = V.mesh().extruded and not is_empty(form, 2)
+        if is_empty(form, 2):
+            self._values = op2.Dat(op2.Set(0, comm=V.mesh().comm))
+            return
+        self._assembler = get_assembler(form, mat_type="aij")
+        self._matrix = self._assembler.allocate()
+        if self._extruded:
+            # Their maps list only the lowest layer, so they go through the matrix.
+            start, self.column, _ = self._assembler.assemble(tensor=self._matrix).petscmat.getValuesCSR()
+            self.row = self._matrix.petscmat.owner_range[0] + np.repeat(np.arange(len(start) - 1), np.diff(start))
+            return
+        loops, size = self._assembler.parloops(self._matrix), V.dof_dset.total_size
+        used = [_iterated(loop.iterset) for loop in loops]
+        nodes = [loop.arguments[0].maps[0].values_with_halo[some] for loop, some in zip(loops, used, strict=True)]
+        keys = [(some.astype(np.int64)[:, :, None] * size + some[:, None]).ravel() for some in nodes]
+        pairs, places = np.unique(np.concatenate(keys), return_inverse=True)
+        self.row, self.column = V.dof_dset.lgmap.indices.astype(np.int64)[np.array(np.divmod(pairs, size))]
+        self._values = op2.Dat(op2.Set(len(pairs), comm=V.mesh().comm))
+        for loop, some, mine in zip(loops, used, np.split(places, np.cumsum(list(map(len, keys)))), strict=False):
+            self._loops.append(self._into_array(loop, some, mine))
+        del self._assembler, self._matrix
+
+    def _into_array(self, loop: Any, used: np.ndarray, places: np.ndarray) -> Any:
+        nodes = loop.arguments[0].maps[0]
+        table = np.zeros((nodes.iterset.total_size, nodes.arity**2), np.int32)
+        table[used] = places.reshape(len(used), nodes.arity**2)
+        entries = op2.Map(nodes.iterset, self._values.dataset.set, nodes.arity**2, table)
+        kernel, output = loop.global_kernel, DatParloopArg(self._values, entries)
+        changed = op2.GlobalKernel(
+            kernel.local_kernel,
+            [op2.DatKernelArg((1,), entries._global_kernel_arg), *kernel.arguments[1:]],
+            subset=isinstance(loop.iterset, op2.Subset),
+        )
+        return op2.Parloop(changed, loop.iterset, [output, *loop.arguments[1:]])
+
+    def __call__(self) -> np.ndarray:
+        """Return the entries' values, which the next call overwrites."""
+        if self._extruded:
+            return np.asarray(self._assembler.assemble(tensor=self._matrix).petscmat.getValuesCSR()[2])
+        self._values.zero()
+        for loop in self._loops:
+            loop()
+        return np.asarray(self._values.data_ro)
+
+
+def _iterated(entities: Any) -> np.ndarray:
+    return np.asarray(entities.indices[: entities.size] if isinstance(entities, op2.Subset) else range(entities.size), int)
+
+
+class EntrySeries:
+    """Collects the entries that any assemblers give at this member's steps, on the union of their pairs of nodes."""
+
+    def __init__(self, size: int, assemblers: list[EntryAssembler], gather: Callable[[np.ndarray], list[np.ndarray]]) -> None:
+        """`gather` returns what every member has."""
+        keys = {id(each): each.row * size + each.column for each in assemblers}
+        pairs = np.unique(np.concatenate(gather(np.unique(np.concatenate([np.zeros(0, np.int64), *keys.values()])))))
+        self.row, self.column = np.divmod(pairs, size)
+        #: The maps to the system's entries and to their transposes, once they have been made.
+        self.maps: dict[bool, EntryMap] = {}
+        self._places = {name: np.searchsorted(pairs, some) for name, some in keys.items()}
+
+    @cached_property
+    def _is_whole(self) -> dict[int, bool]:
+        return {name: np.array_equal(places, np.arange(len(self.row))) for name, places in self._places.items()}
+
+    def assemble(self, assembler: EntryAssembler, out: np.ndarray) -> None:
+        """Set `out` to one assembler's entries."""
+        if self._is_whole[id(assembler)]:
+            out[:] = assembler()
+        else:
+            out[:] = 0
+            out[self._places[id(assembler)]] = assembler()

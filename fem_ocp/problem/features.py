@@ -1,0 +1,28 @@
+"""What a part of the problem beyond the linear one contributes."""
+
+from typing import TYPE_CHECKING
+
+from ..results.series import TimeSeries
+from ..solvers.newton import NewtonTerm
+
+if TYPE_CHECKING:
+    from .ends import EndSolves
+
+
+class Feature:
+    """One solve's nonlinear terms, or its bounds of one kind.
+
+    Attributes
+    ----------
+    term
+        What it adds to Newton's method.
+    """
+
+    term: NewtonTerm
+
+    def complete_ends(self, ends: "EndSolves") -> None:
+        """Add to the equations at the two ends of time."""
+
+    def objective_parts(self, state: TimeSeries) -> dict[str, float]:
+        """Return its terms of J."""
+        return {}

@@ -1,0 +1,171 @@
+"""A problem's arguments, checked, and as functions of time."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..common.collective import raised_everywhere
+from ..common.scalars import increasing_times, positive_number, require_real_petsc, whole_steps
+from ..results.ensembles import ensemble_members
+from ..system.schemes import SCHEMES
+from . import arguments
+from .assembly import MATRIX_ARGUMENTS
+from .signs import Signs
+from .snapshots import Snapshot, Unknown
+from .spaces import is_nodal
+from .time_data import Samples, TimeData, When, is_callable
+
+FORMS = {
+    "form": ((2, 1), "a bilinear form such as h * u * v * ds(1)", When.STEPS),
+    "load": ((1,), "a linear form such as flux * v * ds(1)", When.TIMES),
+    "nonlinear_form": ((1,), "a form in y that is linear in v, such as y**3 * v * dx", When.STEPS),
+    "state_cost": ((0,), "a functional of y, such as y**4 * dx", When.STEPS),
+}
+SCALARS = {"target": When.TIMES, "source": When.TIMES, "initial_state": When.START, "terminal_target": When.END}
+
+
+class Statement:
+    """What `ControlProblem` was given, by the names of its arguments.
+
+    Attributes
+    ----------
+    data
+        Each argument that can be sampled. The bounds are ``control_bounds[0]`` and so on.
+    unknown
+        The y that the nonlinear terms are written in.
+    """
+
+    def __init__(self, V: Any, given: dict[str, Any]) -> None:
+        require_real_petsc()
+        self.V, self._given = arguments.function_space(V), given
+        self.has_target, self.has_terminal = (given[name] is not None for name in ("target", "terminal_target"))
+        self._check_combination()
+        self.steps = self._count_steps()
+        self.numbers()
+        self.members = ensemble_members(self.V.mesh(), given["ensemble"])
+        self.unknown = Unknown(self.V, name="y") if self.has("nonlinear_form") or self.has("state_cost") else None
+        self._signs = Signs(self.V)
+        self.data: dict[str, TimeData] = {}
+        with raised_everywhere(self.members.across):
+            self._add_coefficients()
+            self._add_data()
+            for name in ("control_bounds", "state_bounds"):
+                self._add_bounds(name)
+
+    def has(self, name: str) -> bool:
+        """Whether an argument was given."""
+        return self._given[name] is not None
+
+    def _check_combination(self) -> None:
+        scheme = self._given["scheme"]
+        if scheme is not None and (not isinstance(scheme, str) or scheme not in SCHEMES):
+            raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
+        self.scheme_type = SCHEMES[scheme or "backward-euler"]
+        if not any(map(self.has, ("target", "terminal_target", "state_cost", "state_bounds"))):
+            raise ValueError(
+                "target is None and there is no terminal_target, state_cost or state_bounds, so the control has no "
+                "purpose; give one of them."
+            )
+        if not self.has_terminal and self.has("terminal_weight"):
+            raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
+
+    def _count_steps(self) -> int:
+        if self.has("times") and (self.has("final_time") or self.has("steps")):
+            raise ValueError("times takes the place of final_time and steps; give it alone, or those two.")
+        return len(increasing_times(self._given["times"])) - 1 if self.has("times") else whole_steps(self._given["steps"])
+
+    def numbers(self) -> tuple[float, float, float]:
+        """Return γ, T and the terminal weight as they are now."""
+        given = self._given
+        final_time = increasing_times(given["times"])[-1] if self.has("times") else given["final_time"]
+        weight = given["terminal_weight"] if self.has("terminal_weight") else int(self.has_terminal)
+        return (
+            positive_number(given["gamma"], "gamma"),
+            positive_number(final_time, "final_time"),
+            positive_number(weight, "terminal_weight", zero_allowed=True),
+        )
+
+    def times(self) -> np.ndarray:
+        """Return t₀ … t_N as they are now."""
+        if self.has("times"):
+            return increasing_times(self._given["times"])
+        return np.linspace(0, self.numbers()[1], self.steps + 1)
+
+    def add(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> None:
+        """Add an argument, which `take` samples from V, its value and its name."""
+        self.data[name] = TimeData(name, given, when, self.V.mesh().comm, partial(take, self.V), **more)
+
+    def _add_coefficients(self) -> None:
+        given, signs = self._given, self._signs
+
+        def verify_measure(sample: Snapshot, name: str) -> None:
+            arguments.require_tags(self.V, sample, name)
+            if sample.is_zero:
+                raise ValueError(f"{name} has the weight zero; give a positive one.")
+            signs.require_weight(sample, name)
+
+        self.add("coordinates", self.V.mesh().coordinates, When.ONCE, lambda V, value, name: Snapshot(value))
+        self.add("capacity", given["capacity"], When.ONCE, arguments.expression, verify=signs.require_positive)
+        tensor, not_negative = partial(arguments.expression, tensor_allowed=True), partial(signs.require_positive, zero_allowed=True)
+        self.add("diffusivity", given["diffusivity"], When.STEPS, tensor, verify=not_negative)
+        for name in ("target_measure", "control_measure"):
+            self.add(name, given[name], When.ONCE, arguments.measure, verify=verify_measure)
+
+    def _add_data(self) -> None:
+        given = dict(self._given, target=self._given["target"] if self.has_target else 0)
+        for name in filter(self.has, ("nonlinear_form", "state_cost")):
+            if not is_callable(function := given[name]):
+                raise TypeError(f"{name} must be a callable of y and t that returns {FORMS[name][1]}.")
+            given[name] = partial(function, self.unknown)
+        for name, (ranks, wanted, when) in FORMS.items():
+            if name in ("form", "load") or self.has(name):
+                take = partial(arguments.form, ranks=ranks, wanted=wanted)
+                steps = self.steps if name == "load" else None
+                self.add(name, given[name], when, take, verify=partial(arguments.require_tags, self.V), steps=steps)
+        for name, when in SCALARS.items():
+            if name != "terminal_target" or self.has_terminal:
+                self.add(name, given[name], when, arguments.expression, steps=self.steps if when is When.TIMES else None)
+        self.add("bcs", given["bcs"], When.TIMES, arguments.BoundaryValues, verify=arguments.BoundaryValues.require_nodes)
+
+    def _add_bounds(self, name: str) -> None:
+        if (given := self._given[name]) is None:
+            return
+        lengths = (2, 3) if name == "state_bounds" else (2,)
+        if not isinstance(given, list | tuple | np.ndarray) or len(given) not in lengths:
+            more = " or (lower, upper, measure)" * (3 in lengths)
+            raise TypeError(f"{name} is {given!r}; give a pair (lower, upper){more}, with None for no bound.")
+        if not is_nodal(self.V):
+            raise ValueError(
+                f"{name} hold at nodes, and V's element {self.V.ufl_element()} has unknowns that are no values at "
+                'points; use "CG" in its default variant.'
+            )
+        for side, infinity in enumerate((-np.inf, np.inf)):
+            self.add(f"{name}[{side}]", given[side], When.STEPS, partial(_bound, infinity))
+        if name == "state_bounds":
+            measure = given[2] if len(given) == 3 else ufl.dx
+            self.add(f"{name}[2]", measure, When.ONCE, arguments.measure, verify=partial(arguments.require_tags, self.V))
+
+    def sample(self, first_step_only: bool = False) -> Samples:
+        """Return all arguments at the times that this member needs, or just the matrices' at the first step."""
+        share, data = self.members.share(self.steps + 1), list(self.data.values())
+        steps: Sequence[int] = sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
+        if first_step_only:
+            steps, data = [1], [each for each in data if each.name.startswith((*MATRIX_ARGUMENTS, "bcs", "control_b"))]
+        before = self.numbers()
+        samples = Samples(data, self.times(), self.scheme_type.theta, self.members, steps)
+        if before != self.numbers():
+            raise ValueError(
+                "gamma, final_time or terminal_weight is a Constant that a callable of t changes; give it one of its own."
+            )
+        return samples
+
+
+def _bound(infinity: float, V: Any, value: Any, name: str) -> Snapshot:
+    is_infinite = value is None or isinstance(value, numbers.Real) and np.isinf(float(value))
+    if is_infinite:
+        return Snapshot(ufl.as_ufl(infinity if value is None else float(value)))
+    return arguments.expression(V, value, name)

@@ -1,0 +1,107 @@
+"""What is kept from one solve to the next, and rebuilt only when what it depends on has changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from firedrake import dx
+from mpi4py import MPI
+
+from ..solvers.krylov import KrylovSolver
+from ..solvers.memory import Footprint
+from ..solvers.options import Needs, SolverOptions
+from ..system.matrix import AllAtOnceMatrix, step_lengths
+from ..system.schemes import Scheme
+from .assembly import SpatialMatrices
+from .ends import EndSolvers
+from .loads import LoadKernels
+from .objective import Misfit
+from .statement import Statement
+from .time_data import Samples
+
+# Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
+BOUND_BYTES, ENTRY_BYTES = 48, 10
+NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost")
+
+
+class Workspace:
+    """The compiled kernels, matrices and solvers of one problem."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
+        self._matrices: SpatialMatrices | None = None
+        self._system: tuple[tuple[Any, ...], AllAtOnceMatrix] | None = None
+        self._krylov: KrylovSolver | None = None
+        self._ends: tuple[KrylovSolver, EndSolvers] | None = None
+        self._affordable: dict[Footprint, int] = {}
+
+    def scheme(self, samples: Samples | None = None) -> Scheme:
+        """Return the scheme. The paper's has a level for t_N only if yᴺ counts, or needs more than a linear solve."""
+        statement = self.statement
+        pays = statement.has_terminal or statement.has("state_bounds")
+        varies = samples is not None and any(name.startswith(("diffusivity", "form")) for name in samples.varying)
+        return statement.scheme_type(statement.steps, pays, with_last=varies or statement.unknown is not None)
+
+    def footprint(self, is_plain: bool = False, varying: int = 0) -> Footprint:
+        """Return the problem's size, with `varying` parts of K."""
+        statement = self.statement
+        varying = 2 * varying + 2 * statement.has("nonlinear_form") + (statement.unknown is not None)
+        entries = 0.0
+        if varying and self._matrices is not None:
+            entries = self._matrices.full["capacity"].getInfo()["nz_used"] / statement.V.dim()
+        extra = BOUND_BYTES * (statement.has("control_bounds") + statement.has("state_bounds")) + ENTRY_BYTES * entries * varying
+        unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * self.scheme().levels
+        return Footprint(statement.members.whole, unknowns, extra, is_plain)
+
+    def matrices(self, samples: Samples, wide: bool = False) -> SpatialMatrices:
+        """Return the matrices for the samples."""
+        statement, fixed = self.statement, samples["bcs"][1].all_nodes
+        if self._matrices is None or not self._matrices.is_current(samples, fixed, wide):
+            self._matrices = None
+            self._matrices = SpatialMatrices(statement.V, samples, statement.members, fixed, statement.has("control_bounds"), wide)
+        return self._matrices
+
+    def options(self, matrices: SpatialMatrices, times: np.ndarray, parameters: Mapping[str, Any] | None, prefix: str | None) -> SolverOptions:
+        """Return the caller's options over the defaults that suit the problem."""
+        statement = self.statement
+        is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))
+        is_steady = not matrices.varying and np.ptp(step_lengths(times)) == 0
+        is_plain = is_linear and is_steady and matrices.is_distributed and not statement.has_terminal
+        footprint = self.footprint(is_plain, len(matrices.varying))
+        # Asked once, since the memory that the last solve holds would count against the next.
+        if footprint not in self._affordable:
+            self._affordable[footprint] = footprint.require()
+        self._footprint = footprint
+        return SolverOptions(parameters, prefix, Needs(is_plain, is_linear, self._affordable[footprint]))
+
+    def take_krylov(self, options: SolverOptions) -> tuple[KrylovSolver, bool]:
+        """Return the KSP, and whether it is new. One that is not given back, since an error came, is not used again."""
+        krylov, self._krylov = self._krylov, None
+        if krylov is not None and krylov.options.key == options.key:
+            return krylov, False
+        self._system = self._ends = krylov = None
+        krylov = KrylovSolver(options, self.statement.members.whole)
+        self._footprint.require(krylov.vectors)
+        return krylov, True
+
+    def give_back(self, krylov: KrylovSolver) -> None:
+        """Keep the KSP for the next solve."""
+        self._krylov = krylov
+
+    def system(self, matrices: SpatialMatrices, samples: Samples) -> AllAtOnceMatrix:
+        """Return the all-at-once matrix."""
+        statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
+        key = (matrices, gamma, weight, samples.times.tolist())
+        if self._system is None or key != self._system[0]:
+            terms = matrices.stiffness_terms(step_lengths(samples.times), scheme.levels)
+            is_fixed = matrices.rows.is_fixed if statement.has("control_bounds") else None
+            arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed
+            self._system = key, AllAtOnceMatrix(matrices.operators, scheme, *arguments)
+        return self._system[1]
+
+    def end_solvers(self, matrices: SpatialMatrices, krylov: KrylovSolver) -> EndSolvers:
+        """Return the solvers for the ends of time."""
+        if self._ends is None or self._ends[0] is not krylov or self._ends[1].operators is not matrices.operators:
+            self._ends = krylov, EndSolvers(matrices.operators, krylov.options.elliptic_prefix, krylov.tolerance.rtol)
+        return self._ends[1]

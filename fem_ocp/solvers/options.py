@@ -1,0 +1,105 @@
+"""The outer solver's options: a caller's, laid over defaults that suit the problem."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+from ..common.options import plain_errors
+from ..system.stopping import DEFAULT_RTOL
+
+DEFAULT_PREFIX = "fem_ocp_"
+OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_")
+#: FGMRES keeps two vectors for each iteration until it restarts, and these.
+FGMRES_WORK_VECTORS = 4
+#: The paper's problem loses little by restarting often, and that saves memory and time.
+SHORT_RESTARTS = {"RBDPC": 5, "PRESBPC": 4, "MultigridPC": 1}
+#: Other problems restart as late as memory allows, within these limits.
+SHORTEST_RESTART, LONGEST_RESTART = 8, 100
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the defaults depend on.
+
+    Attributes
+    ----------
+    plain
+        Whether the problem is the paper's: it has no regions, bounds or terminal target, and is the same at all times.
+    most_vectors
+        How many the KSP has memory for.
+    """
+
+    plain: bool
+    linear: bool
+    most_vectors: int
+
+    @property
+    def long_restart(self) -> int:
+        """The restart for a slow solve."""
+        affordable = (self.most_vectors - FGMRES_WORK_VECTORS) // 2
+        return min(LONGEST_RESTART, max(1 if self.plain else SHORTEST_RESTART, affordable))
+
+
+def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults that go with the `chosen` options."""
+    # RBD's eigenvalues lie up to 1 ± i, where a stationary method does not converge.
+    suits_rbd = needs.plain and chosen.get("ksp_type") not in ("richardson", "chebyshev")
+    preconditioner = str(chosen.get("pc_python_type", "fem_ocp.RBDPC" if suits_rbd else "fem_ocp.MultigridPC"))
+    short_restart = SHORT_RESTARTS.get(preconditioner.rpartition(".")[2], 5)
+    return {
+        "ksp_gmres_restart": short_restart if needs.plain else needs.long_restart,
+        # Long runs to full accuracy lose orthogonality, and then stall until they restart.
+        "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"
+        if needs.linear and not needs.plain
+        else "refine_never",
+        "ksp_type": "fgmres",
+        "ksp_rtol": DEFAULT_RTOL,
+        "ksp_atol": 0,
+        "ksp_divtol": 1e12,
+        "ksp_max_it": 500 if needs.plain else 5000,
+        "pc_type": "python",
+        "pc_python_type": preconditioner,
+    }
+
+
+class SolverOptions:
+    """A caller's parameters between the defaults and PETSc's options database, which has the last word."""
+
+    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, needs: Needs) -> None:
+        check_types(parameters, prefix)
+        given = petsctools.flatten_parameters(dict(parameters or {}))
+        self.needs, self.manager = needs, petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
+        self.prefix = self.manager.options_prefix
+        self.elliptic_prefix = self.prefix + "elliptic_"
+        # Without a prefix, the database also holds options that are meant for others.
+        self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
+        for key, value in default_parameters(needs, self.manager.parameters).items():
+            self.manager.set_default_parameter(key, value)
+        # A value that the caller gives means more than the same one by default.
+        self.key = (self.prefix, dict(self.manager.parameters), sorted(self.given))
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        """Put the options into PETSc's database for the block."""
+        with self.manager.inserted_options(), plain_errors(self.prefix):
+            yield
+
+    def warn_of_unused(self) -> None:
+        """Warn of options that nothing has read. Call it while they are inserted."""
+        # Which solves in space a problem needs is our affair.
+        asked = [self.prefix + key for key in self.given if not key.startswith("elliptic_") or self.needs.plain]
+        if unused := [key for key in asked if not PETSc.Options().used(key)]:
+            warnings.warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.", stacklevel=5)
+
+
+def check_types(parameters: Any, prefix: Any) -> None:
+    """Require what `solve` takes."""
+    if not isinstance(parameters, Mapping | None):
+        raise TypeError(f"solver_parameters must be a dict of PETSc options, not {type(parameters).__name__}.")
+    if not isinstance(prefix, str | None):
+        raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}.")

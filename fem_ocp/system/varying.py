@@ -1,0 +1,96 @@
+"""Matrices in space that vary in time. They have values only on the entries that do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..kernels import compiled
+from .hierarchy import Grid
+from .sparse import LocalRows
+
+
+class Entries:
+    """Some entries of a pattern, by their sorted `places` in it."""
+
+    def __init__(self, rows: LocalRows, places: np.ndarray) -> None:
+        self.rows, self.places = rows, places
+        self.row, self.column = rows.row_of_entry[places], rows.column[places]
+        self.start = np.searchsorted(self.row, np.arange(rows.rows + 1)).astype(np.int32)
+        self.diagonal = np.full(rows.rows, -1, np.int32)
+        self.diagonal[self.row[self.row == self.column]] = np.flatnonzero(self.row == self.column)
+        self._coarsening: tuple[LocalRows, EntryMap] | None = None
+
+    def coarsening(self, grid: Grid, coarse: LocalRows) -> "EntryMap":
+        """Return the map to the entries of the Galerkin product with the grid's interpolation."""
+        if self._coarsening is None or self._coarsening[0] is not coarse:
+            columns, weights = _interpolation_by_column(grid)
+            source, first, second = np.nonzero((weights[self.row] != 0)[:, :, None] & (weights[self.column] != 0)[:, None])
+            left, right = (self.row[source], first), (self.column[source], second)
+            product = weights[left] * weights[right]
+            self._coarsening = coarse, EntryMap(len(self.places), coarse, columns[left], columns[right], source, product)
+        return self._coarsening[1]
+
+
+def _interpolation_by_column(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the interpolation's global columns and weights, padded with zeros, for each local column of the grid."""
+    steps = grid.interpolation
+    assert steps is not None
+    shape = steps.rows, steps.comm.tompi4py().allreduce(int(np.diff(steps.start).max(initial=1)), op=max)
+    columns, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    place = steps.row_of_entry, np.arange(len(steps.column)) - steps.start[steps.row_of_entry]
+    columns[place], weights[place] = steps.column_numbers[steps.column], steps.values["weights"]
+    return tuple(np.concatenate([array, grid.rows.halo.ghosts_of(array)]) for array in (columns, weights))  # type: ignore[return-value]
+
+
+class EntryMap:
+    """A linear map from `count` local entries to some of a `pattern`'s, which is applied to all times at once.
+
+    The entry with the global numbers (row[k], column[k]) gains weight[k] times the local source entry origin[k].
+    """
+
+    def __init__(
+        self,
+        count: int,
+        pattern: LocalRows,
+        row: np.ndarray,
+        column: np.ndarray,
+        origin: np.ndarray,
+        weight: np.ndarray,
+    ) -> None:
+        comm = pattern.comm.tompi4py()
+        counts = comm.allgather(count)
+        origin = origin + sum(counts[: comm.rank])
+        if comm.size > 1:
+            owner = np.searchsorted(pattern.ranges, row, side="right") - 1
+            parcels = [[array[owner == rank] for array in (row, column, origin, weight)] for rank in range(comm.size)]
+            row, column, origin, weight = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+        places = pattern.places_of(row - pattern.ranges[comm.rank], column)
+        is_used = np.bincount(places, minlength=len(pattern.column)) > 0
+        self.entries = Entries(pattern, np.flatnonzero(is_used))
+        shape = len(self.entries.places), sum(counts)
+        csr = scipy.sparse.csr_array((weight, ((np.cumsum(is_used) - 1)[places], origin)), shape=shape)
+        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+        sizes = (shape[0], None), (count, shape[1])
+        self._matrix = LocalRows({"weights": PETSc.Mat().createAIJ(sizes, csr=arrays, comm=pattern.comm)})
+
+    def apply(self, kernels: compiled.Kernels, values: np.ndarray) -> np.ndarray:
+        """Return the values (entry, level) of `entries`, from the source's."""
+        return self._matrix.multiply(kernels, self._matrix.values["weights"].astype(kernels.dtype), values)
+
+
+@dataclass(eq=False)
+class Term:
+    """A part of the all-at-once matrix: the matrix `values` (entry, level) times one field, in one equation."""
+
+    entries: Entries
+    values: np.ndarray
+    field: int
+    equation: int
+
+    def for_kernels(self) -> compiled.Term:
+        """Return it as the kernels read it."""
+        entries = self.entries
+        pattern = {"start": entries.start, "column": entries.column, "diagonal": entries.diagonal}
+        return compiled.Term(**pattern, values=self.values, field=self.field, equation=self.equation)
