@@ -3,6 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+import meshio
+import numpy as np
+from scipy.spatial import Delaunay
+
 RESULTS = Path(__file__).resolve().parents[1] / "results"
 GEOMETRIES = Path(__file__).resolve().parents[1] / "meshes"
 
@@ -53,3 +57,15 @@ def tiny_like(path: str) -> Path:
     """Return a small mesh for which the same kernels are compiled."""
     name = Path(path).name
     return GEOMETRIES / ("room.msh" if name.startswith("room") else "cube.msh" if "3d" in name else "square.msh")
+
+
+def jittered_square(nodes: int) -> Path:
+    """Triangulate a grid of about `nodes` points on the unit square, each moved by up to 0.4 of the spacing."""
+    path = RESULTS / "meshes" / f"jittered-2d-{nodes}.msh"
+    if not path.exists():
+        side = round(nodes**0.5)
+        points = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
+        points += np.random.default_rng(0).uniform(-0.4, 0.4, points.shape) / (side - 1) * (points % 1 > 0)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        meshio.Mesh(points, [("triangle", Delaunay(points).simplices)]).write(path, file_format="gmsh")
+    return path

@@ -63,7 +63,7 @@ def amg_options(prefix: str = "") -> dict[str, Any]:
             "pc_hypre_boomeramg_coarsen_type": "HMIS",
             "pc_hypre_boomeramg_interp_type": "ext+i",
             "pc_hypre_boomeramg_P_max": 4,
-            "pc_hypre_boomeramg_truncfactor": 0.3,
+            "pc_hypre_boomeramg_truncfactor": 0.2,
         }
     return {prefix + key: value for key, value in options.items()}
 

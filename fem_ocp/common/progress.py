@@ -14,16 +14,17 @@ PATIENCE = 1.0
 
 
 @contextmanager
-def progress(title: str) -> Iterator[Callable[[float], None]]:
-    """Give a function that is told the fraction done. It draws a bar on rank 0 if that has a terminal."""
+def progress(title: str) -> Iterator[Callable[..., None]]:
+    """Give a function that is told the fraction done, and any new title. It draws a bar on rank 0 if that has a terminal."""
     shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     start, bars = time.perf_counter(), list[ProgressBar]()
 
-    def report(fraction: float) -> None:
+    def report(fraction: float, stage: str = "") -> None:
         if shown and time.perf_counter() - start > PATIENCE:
             if not bars:
                 bars.append(ProgressBar(f"{title:10}", comm=MPI.COMM_SELF, max=100, suffix="%(index)d%%"))
                 bars[0].file = sys.stderr
+            bars[0].message = f"{stage:10}" if stage else bars[0].message
             bars[0].goto(round(100 * min(1, max(0, fraction))))
 
     try:

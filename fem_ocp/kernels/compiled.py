@@ -90,6 +90,15 @@ class Schedule(Struct):
     _fields_ = _fields(rows=_POINTER, sizes=_POINTER, count=_SIZE)
 
 
+class Box(Struct):
+    """See bounds.c."""
+
+    _fields_ = _fields(
+        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, alpha=_POINTER, steady=_SIZE, fields=_SIZE,
+        levels=_SIZE,
+    )  # fmt: skip
+
+
 class Source(Struct):
     """See fields.h."""
 

@@ -8,9 +8,10 @@ static void add_dense(const double *restrict matrix, ptrdiff_t rows, ptrdiff_t c
     for (ptrdiff_t i = 0; i < rows; i++) out[i] += matrix[j * rows + i] * (factor * x[j]);
 }
 
-/* Turns the right-hand sides in `values`, which is (level, 2 m), into the solution. By level, `inverses` has the
-   pivot's inverse, `responses` the solution's derivative by q, and for Crank-Nicolson `gains` has G. */
-int substitute_dense(ptrdiff_t levels, ptrdiff_t m, double rate, const double *c, const double *inverses,
+/* Turns the right-hand sides in `values`, which is (level, 2 m), into the solution. By pivot, `inverses` has its
+   inverse, `responses` the solution's derivative by q, and for Crank-Nicolson `gains` has G. `which` has each
+   level's pivot. */
+int substitute_dense(ptrdiff_t levels, ptrdiff_t m, double rate, const double *c, const int *which, const double *inverses,
                      const double *responses, const double *gains, const double *terminal, double *values) {
   double *rhs = aligned_zeros(4 * m * sizeof(double));
   if (!rhs) return NO_MEMORY;
@@ -23,14 +24,14 @@ int substitute_dense(ptrdiff_t levels, ptrdiff_t m, double rate, const double *c
       x[i] = x[m + i] = 0;
       z[i] *= -memory;
     }
-    add_dense(inverses + 4 * m * m * k, 2 * m, 2 * m, rhs, 1, x);
+    add_dense(inverses + 4 * m * m * which[k], 2 * m, 2 * m, rhs, 1, x);
     add_dense(c, m, m, x, rate, z);
-    if (memory != 0) add_dense(gains + m * m * k, m, m, x + m, -memory * rate, z);
+    if (memory != 0) add_dense(gains + m * m * which[k], m, m, x + m, -memory * rate, z);
   }
   add_dense(terminal, m, m, z, 1, q);
   for (ptrdiff_t k = levels - 1; k >= 0; k--) {
     double *x = values + 2 * m * k;
-    add_dense(responses + 2 * m * m * k, 2 * m, m, q, 1, x);
+    add_dense(responses + 2 * m * m * which[k], 2 * m, m, q, 1, x);
     for (ptrdiff_t i = 0; i < m; i++) q[i] = rate * x[m + i] - memory * q[i];
   }
   free(rhs);

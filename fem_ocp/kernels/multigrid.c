@@ -103,8 +103,9 @@ INLINE void set_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL 
 INLINE void add_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL *line) {
   const ptrdiff_t n = s->width;
   REAL *x = grid->x + i * s->fields * n;
-  if (s->is_fixed && s->is_fixed[i]) return;
-  for (ptrdiff_t k = 0; k < 2 * n; k += LANES) AT(x, k) += AT(line, k);
+  /* At a Dirichlet node, the line only tells how the neighbours' adjoint will answer a change of w. */
+  if (!s->is_fixed || !s->is_fixed[i])
+    for (ptrdiff_t k = 0; k < 2 * n; k += LANES) AT(x, k) += AT(line, k);
   if (s->fields > W)
     for (ptrdiff_t k = 0; k < n; k += LANES) AT(x, W * n + k) += AT(s->response, i * n + k) * AT(line, T * n + k);
 }
@@ -183,6 +184,22 @@ int relax(const Grid *shared, const Schedule *schedule) {
   restore_denormals(mode);
   free(sums.memory), free(product), free(lines.arrays), free(lines.eliminated);
   return status;
+}
+
+/* out is the residual of some rows, as (row, field, padded levels). */
+int residual_of_rows(const Grid *grid, const int *rows, ptrdiff_t count, REAL *out) {
+  const System *s = grid->system;
+  const ptrdiff_t stride = s->fields * s->width;
+  const Sums sums = new_sums(s);
+  if (!sums.memory) return NO_MEMORY;
+  const unsigned mode = flush_denormals();
+  for (ptrdiff_t at = 0; at < count; at++, out += stride) {
+    multiply_row(s, matrix_count(s), sums, rows[at], grid->x, grid->x + s->pattern->rows * stride, out);
+    for (ptrdiff_t k = 0; k < stride; k++) out[k] = grid->b[rows[at] * stride + k] - out[k];
+  }
+  restore_denormals(mode);
+  free(sums.memory);
+  return DONE;
 }
 
 /* Adds the residual of a schedule's rows to the next level's b, which is followed by its ghost rows. That level has two

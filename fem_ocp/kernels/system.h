@@ -23,7 +23,7 @@ typedef struct {
   const REAL *state[3];                      /* C, K, Mt */
   const REAL *adjoint[3];                    /* C, K', Mc */
   const REAL *target, *step, *control, *end; /* by level, and zero up to a multiple of LANES */
-  const REAL *response, *hold;               /* by (row, level), and by row */
+  const REAL *response, *hold;               /* by (row, level), or NULL for ones; and by row */
   const char *is_fixed;                      /* or NULL: rows that are there for their w alone */
   const Term *terms;
   ptrdiff_t term_count, fields, levels, width; /* a field's levels are `width` apart from the next one's */
@@ -96,8 +96,11 @@ INLINE void multiply_row(const System *s, int count, Sums sums, ptrdiff_t i, con
     const REAL hold = s->hold[i], *restrict response = s->response + i * n, *restrict w = x + i * stride + W * n;
     REAL *restrict third = out + W * length;
     row_products(s->pattern, i, 1, s->adjoint + 2, x + W * n, ghost + W * n, stride, n, &sums.w);
-    for (ptrdiff_t k = 0; k < n; k++)
-      third[k] = control[k] * (response[k] * (sums.w[k] - p[2][k]) + (1 - response[k]) * hold * w[k]);
+    if (s->response)
+      for (ptrdiff_t k = 0; k < n; k++)
+        third[k] = control[k] * (response[k] * (sums.w[k] - p[2][k]) + (1 - response[k]) * hold * w[k]);
+    else
+      for (ptrdiff_t k = 0; k < n; k++) third[k] = control[k] * (sums.w[k] - p[2][k]);
     acting = sums.w;
   }
   if (s->is_fixed && s->is_fixed[i]) {

@@ -92,12 +92,16 @@ class SystemPC(petsctools.PCBase):
             self.setFromOptions(pc)
         self.system, self.made = system, None
 
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Suit the method to the KSP, and start watching it."""
+    def prepare_for(self, ksp: PETSc.KSP) -> Method:
+        """Return the method, in the form that suits the KSP."""
         linear = ksp.getType() not in FLEXIBLE
         if linear != self._linear:
             self._linear, self.made = linear, None
-        self.method.begin(ksp)
+        return self.method
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Suit the method to the KSP, and start watching it."""
+        self.prepare_for(ksp).begin(ksp)
         self._solves.append((ksp, TrueResidualGuard(self.system, ksp, b) if TrueResidualGuard.suits(ksp) else None))
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -10,13 +10,15 @@ from ..common.options import read_count
 from ..system.matrix import AllAtOnceMatrix
 from .base import Method, SystemPC, kernels_for, read_precision
 from .coupled.cycle import Cycle
-from .coupled.shapes import ShapeCorrection
 
 # An iteration of the KSP costs more than a cycle, so it gets several while each gains `FAST_GAIN` by itself. Beyond
 # `MOST_CYCLES`, single precision has no more to give.
 MOST_CYCLES, FAST_GAIN = 4, 4.0
-# The coarsest level carries what passes from a heater to a distant sensor. The paper's system has no need of that.
-COARSEST_ROWS, UNIFORM_COARSEST_ROWS = 100, 20
+# Zones take time to set up, so they wait until a few cycles together gain less than this.
+SLOW_GAIN, MOST_EFFORT = 9.0, 3
+# The coarsest level carries what passes from a heater to a distant sensor. The paper's system has no need of that, and
+# Newton's method factorises it at every step.
+COARSEST_ROWS, UNIFORM_COARSEST_ROWS, VARYING_COARSEST_ROWS = 100, 20, 40
 
 
 @dataclass(frozen=True)
@@ -37,26 +39,27 @@ class MultigridSettings:
 
 
 class Multigrid(Method):
-    """Cycles on the coupled system, followed by an exact solve on a few shapes in space once they are slow."""
+    """Cycles on the coupled system. It follows the KSP's progress, to repeat fast cycles and strengthen slow ones."""
 
     def __init__(self, system: AllAtOnceMatrix, settings: MultigridSettings, linear: bool) -> None:
-        self.system, self.settings = system, settings
-        squares = system.comm.allreduce((system.condition**2).sum())
-        kernels = kernels_for(system, settings.precision, linear, 30 * np.sqrt(squares / max(1, system.rows.size)))
-        hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
-        rows = settings.coarsest_rows or (UNIFORM_COARSEST_ROWS if system.is_uniform else COARSEST_ROWS)
-        self.cycle = Cycle(system, hierarchy, kernels, settings.sweeps, rows)
-        self.shapes: ShapeCorrection | None = None
-        self._goal = 0.0
+        self.system, self.settings, self._linear = system, settings, linear
+        self.cycle = self._make_cycle(0)
+        self._goal, self._judged = 0.0, 0
         #: The KSP's residual norm before each application in this solve, and the cycles that followed it.
         self._history: list[tuple[float, int]] = []
 
+    def _make_cycle(self, effort: int) -> Cycle:
+        system, settings = self.system, self.settings
+        condition = np.sqrt(system.comm.allreduce((system.condition**2).sum()) / max(1, system.rows.size))
+        kernels = kernels_for(system, settings.precision, self._linear or effort > 1, 30 * condition)
+        hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
+        rows = UNIFORM_COARSEST_ROWS if system.is_uniform else VARYING_COARSEST_ROWS if system.version and not effort else COARSEST_ROWS
+        return Cycle(system, hierarchy, kernels, settings.sweeps, settings.coarsest_rows or rows, effort)
+
     def begin(self, ksp: PETSc.KSP) -> None:
-        """Note the goal. A solve for a new right-hand side learns its shapes anew, so that it can be repeated exactly."""
+        """Note the goal."""
         rtol, atol, _, _ = ksp.getTolerances()
-        self._goal, self._history = max(rtol * ksp.getRhs().norm(), atol), []
-        if not ksp.getAttr("continues") or not ShapeCorrection.suits(self.system):
-            self.shapes = ShapeCorrection(self.system) if ShapeCorrection.suits(self.system) else None
+        self._goal, self._history, self._judged = max(rtol * ksp.getRhs().norm(), atol), [], 0
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None) -> None:
         """Precondition x into y, which may be x."""
@@ -64,11 +67,18 @@ class Multigrid(Method):
         if ksp is not None:
             count = self.settings.cycles or self._worthwhile_cycles(ksp.getResidualNorm())
             self._history.append((ksp.getResidualNorm(), count))
+            self._strengthen_if_slow()
         self.cycles += count
-        if self.shapes is None:
-            self.cycle.apply(x, y, count)
-        else:
-            self.shapes.apply(lambda: self.cycle.apply(x, y, count), x, y, [norm for norm, _ in self._history] if ksp else [])
+        self.cycle.apply(x, y, count)
+
+    def _strengthen_if_slow(self) -> None:
+        """Each further effort costs more, so it waits for a longer and slower stretch."""
+        window, norms = 2 * (1 + self.cycle.effort), [norm for norm, _ in self._history[self._judged + 1 :]]
+        is_slow = len(norms) > window and norms[-1] * SLOW_GAIN > norms[-1 - window]
+        if is_slow and self.cycle.effort < MOST_EFFORT and not self.system.is_uniform:
+            self._judged, effort = len(self._history) - 2, self.cycle.effort + 1
+            del self.cycle
+            self.cycle = self._make_cycle(effort)
 
     def _worthwhile_cycles(self, norm: float) -> int:
         if not self.system.is_uniform or not 0 < self._goal < norm:

@@ -1,12 +1,12 @@
 """Bounds on the control and on the state, from UFL to the system's rows and levels."""
 
 import numpy as np
-from firedrake import TestFunction, TrialFunction
+from firedrake import SpatialCoordinate
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
-from ..solvers.barriers import ControlBarrier, StateBarrier
+from ..solvers.bounds import ControlBox, StateBox
 from ..system.elliptic import diagonal, multiply
 from ..system.layout import CONTROL
 from .assembly import SpatialMatrices
@@ -61,12 +61,10 @@ def _by_levels(name: str, loads: Loads, nodes: np.ndarray) -> tuple[np.ndarray, 
 class ControlBounds(Feature):
     """lower ≤ u ≤ upper at every node that the control's measure touches."""
 
-    term: ControlBarrier
-
     def __init__(self, loads: Loads) -> None:
         self._loads, system = loads, loads.system
         rows, bounds = _by_levels("control_bounds", loads, loads.matrices.controlled)
-        self.term = ControlBarrier(system, rows, *(system.gamma * side for side in bounds))
+        self.term = ControlBox(system, rows, *(system.gamma * side for side in bounds))
 
     def _of_step(self, step: int) -> list[np.ndarray]:
         return _pair("control_bounds", self._loads.samples, step, self._loads.kernels, self._loads.matrices.controlled)
@@ -89,9 +87,12 @@ class ControlBounds(Feature):
         for step, values in zip(share, by_steps, strict=True):
             if step in scheme.times_left_out() and not 0 < step <= scheme.levels:
                 values[places] = adjoint(step)[controlled] / gamma
-            # Dividing by γ may have rounded a value across its bound. Crank–Nicolson's lie between two steps' bounds.
+            # Dividing by γ may have rounded a value off its bound. Crank–Nicolson's lie between two steps' bounds.
             if steady is not None or scheme.theta == 1:
-                values[places] = np.clip(values[places], *(steady or self._of_step(step)))
+                bounds = steady or self._of_step(step)
+                values[places] = np.clip(values[places], *bounds)
+                for side in bounds:
+                    values[places] = np.where(np.isclose(values[places], side, 1e-15, 0), side, values[places])
         nodes = rows.nodes
 
         def at(step: int) -> np.ndarray:
@@ -117,7 +118,13 @@ class StateBounds(Feature):
             start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
             bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
         self._loads = loads
-        self.term = StateBarrier(system, rows, *(system.gamma**0.5 * side for side in bounds), self._place)
+        self.term = StateBox(system, rows, *(system.gamma**0.5 * side for side in bounds), self._describe)
 
-    def _place(self, row: int, level: int) -> str:
-        raise NotImplementedError
+    def _describe(self, where: tuple[int, int] | None) -> str:
+        loads, system, V = self._loads, self._loads.system, self._loads.matrices.V
+        point = [loads.kernels.interpolate(Snapshot(x)).copy() for x in SpatialCoordinate(V.mesh())]
+        if where is None:
+            return ""
+        node, level = loads.rows.mine[where[0]], where[1]
+        time = system.times[level + 1] - (1 - system.scheme.theta) * system.steps[level]
+        return f"at t = {time:.4g} and x = ({', '.join(f'{axis[node]:.4g}' for axis in point)})"

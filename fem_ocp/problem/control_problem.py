@@ -1,6 +1,7 @@
 """The entry point: a control problem in UFL."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..results.solution import Solution
 from ..solvers.krylov import KrylovSolver
 from ..solvers.newton import Newton
 from ..solvers.options import check_types
+from .blow_up import diagnose
 from .bounds import ControlBounds, StateBounds, require_ordered
 from .features import Feature
 from .guesses import Guess
@@ -111,7 +113,7 @@ class ControlProblem:
             work = self._workspace = Workspace(statement)
             work.footprint().require()
             # Whatever is wrong with the coefficients shows now, and not in the first solve.
-            samples = statement.sample(first_step_only=True)
+            samples = statement.sample_coefficients()
             require_ordered(samples, work.matrices(samples), work.load_kernels)
             self._nonlinear = NonlinearKernels(statement.unknown) if statement.unknown is not None else None
 
@@ -176,7 +178,10 @@ class ControlProblem:
         return solution
 
     def _features(self, loads: Loads) -> list[Feature]:
-        features: list[Feature] = [NonlinearTerms(self._nonlinear, loads)] if self._nonlinear else []
+        features: list[Feature] = []
+        if kernels := self._nonlinear:
+            every_step = partial(self._statement.sample, range(self._statement.steps + 1))
+            features.append(NonlinearTerms(kernels, loads, lambda b, x: diagnose(kernels, every_step(), loads, b, x)))
         kinds = {"control_bounds": ControlBounds, "state_bounds": StateBounds}
         return features + [kind(loads) for name, kind in kinds.items() if self._statement.has(name)]
 

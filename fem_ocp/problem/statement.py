@@ -149,12 +149,15 @@ class Statement:
             measure = given[2] if len(given) == 3 else ufl.dx
             self.add(f"{name}[2]", measure, When.ONCE, arguments.measure, verify=partial(arguments.require_tags, self.V))
 
-    def sample(self, first_step_only: bool = False) -> Samples:
-        """Return all arguments at the times that this member needs, or just the matrices' at the first step."""
-        share, data = self.members.share(self.steps + 1), list(self.data.values())
-        steps: Sequence[int] = sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
-        if first_step_only:
-            steps, data = [1], [each for each in data if each.name.startswith((*MATRIX_ARGUMENTS, "bcs", "control_b"))]
+    def sample_coefficients(self) -> Samples:
+        """Return what the matrices and the control's bounds depend on, in the first step."""
+        names = (*MATRIX_ARGUMENTS, "bcs", "control_bounds")
+        return self.sample([1], [each for each in self.data.values() if each.name.startswith(names)])
+
+    def sample(self, steps: Sequence[int] = (), data: Sequence[TimeData] = ()) -> Samples:
+        """Return arguments at some steps: by default all, at those that this member needs."""
+        share, data = self.members.share(self.steps + 1), data or list(self.data.values())
+        steps = steps or sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
         before = self.numbers()
         samples = Samples(data, self.times(), self.scheme_type.theta, self.members, steps)
         if before != self.numbers():

@@ -119,7 +119,7 @@ class Samples:
     """
 
     def __init__(self, data: Sequence[TimeData], times: np.ndarray, theta: float, members: Members, steps: Sequence[int]) -> None:
-        self.times, self.last = times, len(times) - 1
+        self.times, self.last, self._members = times, len(times) - 1, members
         self._samples: dict[str, dict[int, Any]] = {each.name: {} for each in data}
         for each in data:
             each.forget()
@@ -149,6 +149,10 @@ class Samples:
         for each in [each for each in wanted if each.is_callable] + fixed:
             if {When.START: 0, When.END: self.last}.get(each.when, step) == step:
                 self._samples[each.name][step] = each.at(step, time)
+
+    def anywhere(self, holds: bool) -> bool:
+        """Return whether something holds for the samples of any member."""
+        return bool(self._members.across.allreduce(holds, op=MPI.LOR))
 
     def __contains__(self, name: str) -> bool:
         return name in self._samples

@@ -29,7 +29,8 @@ class _History:
     def __init__(self) -> None:
         self.norms: list[float] = []
         self.first = 0
-        self.report: Callable[[float], None] | None = None
+        self.report: Callable[[float, str], None] | None = None
+        self.title = ""
         self.stops_at_stall = self.stops_if_slow = self.has_stalled = self.is_slow = False
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
@@ -40,7 +41,7 @@ class _History:
             self.norms[index:] = [norm]
         self.is_slow = iteration > 1 and AMPLE_GAIN * norm > self.norms[index - 1]
         if self.report and 0 < norm < self.norms[0]:
-            self.report(math.log(norm / self.norms[0]) / math.log(DEFAULT_RTOL))
+            self.report(math.log(norm / self.norms[0]) / math.log(DEFAULT_RTOL), self.title)
 
     def interrupt(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         stops = self.stops_at_stall and self.has_stalled or self.stops_if_slow and self.is_slow
@@ -117,12 +118,16 @@ class KrylovSolver:
     @contextmanager
     def counting(self) -> Iterator[None]:
         """Count iterations and cycles anew and show their progress, over one or more linear solves."""
-        self.iterations, self._history.norms = 0, []
+        self.iterations, self._history.norms, self._history.title = 0, [], ""
         before = self.method
         cycles = before.cycles if before else 0
         with progress("Solving") as self._history.report:
             yield
         self.cycles = self.method.cycles - cycles * (self.method is before) if self.method else 0
+
+    def announce(self, title: str) -> None:
+        """Change what the progress bar says."""
+        self._history.title = title
 
     def record(self, norm: float) -> None:
         """Replace the latest residual norm, by that of the nonlinear system which the iterations served."""
@@ -134,7 +139,6 @@ class KrylovSolver:
         history.first = self.iterations
         self.ksp.setTolerances(rtol=rtol, max_it=min(left, most or left))
         self.ksp.setInitialGuessNonzero(from_x)
-        self.ksp.setAttr("continues", self.iterations > 0)
         with self.system.kernels.huge_pages():
             self.ksp.solve(b, x)
         self.iterations += self.ksp.getIterationNumber()
@@ -179,9 +183,15 @@ class KrylovSolver:
 
     def respond(self, residual: PETSc.Vec) -> None:
         """Replace a residual by an estimate of its error: our preconditioners are near the matrix's inverse."""
-        if self.method is None and self._estimator is None:
+        context = self.ksp.pc.getPythonContext() if self.ksp.pc.getType() == "python" else None
+        if isinstance(context, SystemPC):
+            with self.system.kernels.huge_pages():
+                self.ksp.setUp()
+            context.prepare_for(self.ksp).apply(residual, residual)
+            return
+        if self._estimator is None:
             self._estimator = Multigrid(self.system, MultigridSettings(self.options.prefix + "multigrid_"), False)
-        (self.method or self._estimator).apply(residual, residual)  # type: ignore[union-attr]
+        self._estimator.apply(residual, residual)
 
     def _doubt(self) -> float:
         """Return how far `respond` may fall short. RBD's and PRESB's spectra are known; the cycle's rate tells of its."""

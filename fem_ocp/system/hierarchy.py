@@ -11,8 +11,6 @@ from .sparse import LocalRows, map_distinct
 
 # Coarsening stops at this many rows.
 FEWEST_ROWS = 3
-# Linear elements on triangles have at most this many entries per row, on average.
-PLANAR_ENTRIES = 7
 
 
 @dataclass(eq=False)
@@ -64,11 +62,6 @@ def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
         "mg_levels_pc_type": "none",
         "mg_coarse_pc_type": "none",
     }
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    if entries <= PLANAR_ENTRIES * matrix.getSize()[0]:
-        # This coarsening saves iterations, most of all in parallel, but on denser matrices it makes huge levels.
-        defaults["hmg_inner_pc_hypre_boomeramg_coarsen_type"] = "Falgout"
-        defaults["hmg_inner_pc_hypre_boomeramg_strong_threshold"] = 0.4
     pc = PETSc.PC().create(matrix.comm)
     pc.setOptionsPrefix(prefix)
     pc.setType("hmg")

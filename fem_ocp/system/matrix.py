@@ -142,18 +142,19 @@ class AllAtOnceMatrix:
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        self._multiply(x, None, y, self.terms)
+        self._multiply(x, None, y, True)
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec, linearised: bool = True) -> None:
-        """Set out = b − Ax, with or without Newton's terms."""
-        self._multiply(x, self.layout.read(b), out, self.terms if linearised else self.own_terms)
+        """Set out = b − Ax, with Newton's terms and `response`, or else with none and ones."""
+        self._multiply(x, self.layout.read(b), out, linearised)
 
-    def _multiply(self, x: PETSc.Vec, b: np.ndarray | None, out: PETSc.Vec, terms: list[Term]) -> None:
-        layout, fields = self.layout, self.layout.read(x)
+    def _multiply(self, x: PETSc.Vec, b: np.ndarray | None, out: PETSc.Vec, linearised: bool) -> None:
+        layout, fields, terms = self.layout, self.layout.read(x), self.terms if linearised else self.own_terms
         with PETSc.Log.Event("OCPProduct"), layout.write(out) as result:
             system = compiled.System(
                 **self._constant,
-                **({} if self.response is None else {"response": self.response, "hold": self.hold}),
+                response=self.response if linearised else None,
+                hold=self.hold,
                 is_fixed=self.is_fixed,
                 terms=compiled.struct_array([term.for_kernels() for term in terms]),
                 term_count=len(terms),

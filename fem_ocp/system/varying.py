@@ -1,9 +1,10 @@
 """Matrices in space that vary in time. They have values only on the entries that do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..kernels import compiled
@@ -88,6 +89,16 @@ class Term:
     values: np.ndarray
     field: int
     equation: int
+
+    def where_diagonal_is_positive(self) -> "Term":
+        """Return it without the rows and columns, at each level, whose diagonal entry is negative."""
+        entries, rows = self.entries, self.entries.rows
+        is_kept = np.ones((rows.rows, self.values.shape[1]), np.float32)
+        is_kept[entries.diagonal >= 0] = self.values[entries.diagonal[entries.diagonal >= 0]] >= 0
+        if rows.comm.tompi4py().allreduce(is_kept.all(), op=MPI.LAND):
+            return self
+        is_kept = np.concatenate([is_kept, rows.halo.ghosts_of(is_kept)]) > 0
+        return replace(self, values=self.values * (is_kept[entries.row] & is_kept[entries.column]))
 
     def for_kernels(self) -> compiled.Term:
         """Return it as the kernels read it."""

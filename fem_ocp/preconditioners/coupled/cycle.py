@@ -11,30 +11,40 @@ from ...system.hierarchy import Grid, Hierarchy
 from ...system.layout import ADJOINT
 from ...system.matrix import AllAtOnceMatrix
 from ...system.varying import Entries, Term
-from .dense_solver import DenseSolver, affordable_size
+from .dense_solver import most_unknowns
 from .level import Level
 
-COARSE_SWEEPS = 2
+COARSE_SWEEPS, LONG_ROWS = 2, 30
+#: This level is visited twice. It is cheap, and that keeps the rate level however many lie below it.
+REPEATED_DEPTH = 2
+#: A level's dense factors may have this many numbers for each unknown of the system, or `FEW_NUMBERS` in all.
+ROOM, FEW_NUMBERS = 12, 3 * 10**7
 
 
 class Cycle:
     """It smooths on the way up only: from zero, the way down then needs no product at all."""
 
     def __init__(
-        self, system: AllAtOnceMatrix, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, coarsest_rows: int
+        self, system: AllAtOnceMatrix, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, coarsest_rows: int, effort: int
     ) -> None:
-        self.system, self.kernels, self.sweeps = system, kernels, sweeps
+        self.system, self.kernels = system, kernels
+        # On a coarse mesh, a bounded control's errors grow for some sweeps before they fall.
+        self.sweeps = sweeps << (effort if system.response is not None else 0)
         capacity, stiffness = map(system.diagonal_of, ("capacity", "stiffness"))
         # Single precision then has the range for any units.
         self.unit = 1 / (system.comm.allreduce((capacity + system.tau * stiffness).max(initial=0), op=MPI.MAX) or 1)
-        most = min(coarsest_rows, affordable_size(system.rows.size, system.layout.levels))
+        self._room = max(ROOM * system.layout.sizes[1] // system.comm.size, FEW_NUMBERS)
+        most = min(coarsest_rows, most_unknowns(system.weights, True, self._room))
         # The exact solve has no third field.
         grids, first = hierarchy.grids, system.layout.fields - 2
         depth = next((k for k, grid in enumerate(grids) if k >= first and grid.rows.size <= most), None)
-        self._has_dense = depth is not None
+        self.effort = effort
         self.levels: list[Level] = []
         for grid in grids if depth is None else [*grids[:depth], Grid(grids[depth].rows)]:
             self.levels.append(Level(system, grid, self.levels[-1] if self.levels else None, kernels, self.unit))
+        # A coarse level with long rows costs as much as the finest, and one sweep does much there.
+        entries = system.comm.allreduce(np.array([len(level.rows.column) for level in self.levels]))
+        self._coarse_sweeps = [1 if count > entries[0] * 0.7 and count > LONG_ROWS * level.rows.size else COARSE_SWEEPS for count, level in zip(entries, self.levels, strict=True)]
         self._version = -1
         self._coarsened: dict[Term, list[Term]] = {}
         if system.response is not None:
@@ -45,7 +55,8 @@ class Cycle:
 
     def __str__(self) -> str:
         sizes = [level.rows.size for level in self.levels]
-        return f"coupled multigrid: V(0,{self.sweeps}) cycle in {self.kernels.dtype}, rows by level {sizes}"
+        together = [level.zone.size if level.zone else 0 for level in self.levels]
+        return f"coupled multigrid: V(0,{self.sweeps}) cycle in {self.kernels.dtype}, rows by level {sizes}, solved for together {together}"
 
     def _padded(self, values: np.ndarray, factor: float, out: np.ndarray | None = None) -> np.ndarray:
         levels, width = values.shape[-1], self.levels[0].width
@@ -71,9 +82,7 @@ class Cycle:
             for terms, copy in zip(by_level[1:], self._on_all_levels(self._smooth_response())[1:], strict=True):
                 terms.append(copy)
         for level, terms in zip(self.levels, by_level, strict=True):
-            level.set_terms(terms)
-        if self._has_dense:
-            self._factorise(by_level[-1])
+            level.set_terms(terms, self._room, self.effort)
         self._version = system.version
 
     def _smooth_response(self) -> Term:
@@ -85,19 +94,6 @@ class Cycle:
         values *= lumping * system.hold[rows, None]
         values *= system.weights.control
         return Term(self._controlled, values, ADJOINT, ADJOINT)
-
-    def _factorise(self, terms: list[Term]) -> None:
-        system, rows = self.system, self.levels[-1].rows
-        matrices = {name: self.unit * rows.dense(entries) for name, entries in rows.values.items()}
-        if system.response is not None:
-            matrices["control_mass"] = 0 * matrices["control_mass"]
-        levels, varying = system.layout.levels, []
-        for term in terms:
-            values, numbers = np.zeros((levels, rows.size, rows.size)), rows.column_numbers
-            values[:, numbers[term.entries.row], numbers[term.entries.column]] = term.values[:, :levels].T
-            system.comm.Allreduce(MPI.IN_PLACE, values)
-            varying.append((term.equation, term.field, values))
-        self._dense = DenseSolver(system.kernels, system.weights, matrices, varying)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, count: int) -> None:
         """Set y, which may be x, to the result of `count` cycles from zero on the right-hand side x."""
@@ -120,17 +116,9 @@ class Cycle:
         if level is not self.levels[-1]:
             level.restrict(self.levels[depth + 1], is_zero)
             self._descend(depth + 1, True)
+            if depth + 1 == REPEATED_DEPTH < len(self.levels) - 1:
+                self._descend(depth + 1, False)
             level.correct(self.levels[depth + 1], is_zero)
-        elif self._has_dense:
-            self._solve_exactly(level)
-            return
         elif is_zero:
             level.x[:] = 0
-        for _ in range(self.sweeps if depth == 0 else COARSE_SWEEPS):
-            level.relax()
-
-    def _solve_exactly(self, level: Level) -> None:
-        comm, levels, first = self.system.comm, self.system.layout.levels, level.rows.ranges[self.system.comm.rank]
-        mine = level.b[: level.owned, :, :levels]
-        solution = self._dense.solve(np.concatenate(comm.allgather(mine)) if comm.size > 1 else mine)
-        level.x[: level.owned, :, :levels] = solution[first : first + level.owned]
+        level.relax(self.sweeps if depth == 0 else self._coarse_sweeps[depth])

@@ -13,54 +13,68 @@ from ...system.matrix import Weights
 
 #: A block of the pivots that varies in time: its equation, its field, and its values (level, row, column).
 VaryingBlock = tuple[int, int, np.ndarray]
-#: The factors may always hold this many numbers.
-FEW_NUMBERS = 2 * 10**7
+#: Where the weights stay the same, the pivots settle. This change in one step counts as none.
+SETTLED = 1e-6
+#: If there is no room for more, this many pivots of such a stretch do for the rest of it.
+FEWEST_PIVOTS = 8
 
 
-def affordable_size(rows: int, levels: int) -> int:
-    """Return the most unknowns in space whose factors are small, or no larger than six vectors with `rows` rows."""
-    return int((max(12 * rows * levels, FEW_NUMBERS) / (7 * levels)) ** 0.5)
+def most_unknowns(weights: Weights, varies: bool, room: int) -> int:
+    """Return the most unknowns in space whose factors have `room` numbers. `varies` says if any block does."""
+    levels = len(weights.step)
+    pivots = levels if varies else min(levels, FEWEST_PIVOTS + int(_changes(weights).sum()))
+    return int((room / ((7 + 4 * varies) * pivots)) ** 0.5)
+
+
+def _changes(weights: Weights) -> np.ndarray:
+    return np.asarray(np.diff([weights.target, weights.step, weights.control], prepend=-1).any(axis=0))
 
 
 class DenseSolver:
-    """The factors, from dense `matrices` by the names that `Operators` uses."""
+    """The factors, in about `room` numbers, from dense `matrices` by the names that `Operators` uses."""
 
     def __init__(
         self,
         kernels: compiled.Kernels,
         weights: Weights,
         matrices: Mapping[str, np.ndarray],
-        varying: Sequence[VaryingBlock] = (),
+        varying: Sequence[VaryingBlock],
+        room: int,
     ) -> None:
         levels, size, rate = len(weights.step), len(matrices["capacity"]), 1 / weights.theta
-        capacity, memory = rate * matrices["capacity"], rate - 1
+        capacity, memory, changes = rate * matrices["capacity"], rate - 1, _changes(weights) | bool(varying)
+        most = min(levels, max(int(changes.sum()), room // max(1, 7 * size**2)))
         # The kernel reads matrices by columns.
-        inverses, responses = np.empty((levels, 2 * size, 2 * size)), np.empty((levels, size, 2 * size))
-        gains = np.empty((levels if memory else 0, size, size))
+        inverses, responses = np.empty((most, 2 * size, 2 * size)), np.empty((most, size, 2 * size))
+        gains, which = np.empty((most if memory else 0, size, size)), np.zeros(levels, np.int32)
         gain, pivot = np.zeros((size, size)), np.empty((2 * size, 2 * size), order="F")
         blocks = [[pivot[i : i + size, j : j + size] for j in (0, size)] for i in (0, size)]
+        count, is_settled, changes_left = 0, False, np.cumsum(changes[::-1])[::-1]
         for k in range(levels if size else 0):
-            step = capacity + weights.step[k] * matrices["stiffness"]
-            blocks[0][0][:], blocks[0][1][:] = weights.target[k] * matrices["target_mass"], step.T
-            blocks[1][0][:], blocks[1][1][:] = -step, weights.control[k] * matrices["control_mass"] + rate * gain
-            for equation, field, values in varying:
-                blocks[equation][field] += values[k]
-            inverse = _inverse(pivot)
-            response = inverse[:, :size] @ capacity
-            if memory:
-                response += memory * inverse[:, size:] @ gain
-                gains[k] = gain.T
-                gain = rate * capacity @ response[:size] - memory * (rate * gain @ response[size:] - memory * gain)
-            else:
-                gain = capacity @ response[:size]
-            inverses[k], responses[k] = inverse.T, response.T
+            if changes[k] or not is_settled and count + changes_left[k] < most:
+                step = capacity + weights.step[k] * matrices["stiffness"]
+                blocks[0][0][:], blocks[0][1][:] = weights.target[k] * matrices["target_mass"], step.T
+                blocks[1][0][:], blocks[1][1][:] = -step, weights.control[k] * matrices["control_mass"] + rate * gain
+                for equation, field, values in varying:
+                    blocks[equation][field] += values[k]
+                inverse, before = _inverse(pivot), gain
+                response = inverse[:, :size] @ capacity
+                if memory:
+                    response += memory * inverse[:, size:] @ gain
+                    gains[count] = gain.T
+                    gain = rate * capacity @ response[:size] - memory * (rate * gain @ response[size:] - memory * gain)
+                else:
+                    gain = capacity @ response[:size]
+                inverses[count], responses[count], count = inverse.T, response.T, count + 1
+                is_settled = not varying and (abs(gain - before).diagonal() <= SETTLED * abs(gain.diagonal())).all()
+            which[k] = count - 1
         terminal = np.zeros((size, size))
         if weights.terminal and size:
             # C q = −β Mt s at the end, where capacity · s = gain · q + z.
             pull = weights.terminal * np.linalg.solve(capacity.T, matrices["target_mass"].T).T
             terminal = -np.linalg.solve(matrices["capacity"] + pull @ gain, pull)
         self._kernels = kernels
-        self._factors = levels, size, rate, capacity.T.copy(), inverses, responses, gains, terminal.T.copy()
+        self._factors = levels, size, rate, capacity.T.copy(), which, inverses, responses, gains, terminal.T.copy()
 
     def solve(self, fields: np.ndarray) -> np.ndarray:
         """Return the solution for right-hand sides given as (unknown, field, level)."""

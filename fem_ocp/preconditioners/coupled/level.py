@@ -7,12 +7,16 @@ import numpy as np
 from ...kernels import compiled
 from ...kernels.threads import run_shares, shares
 from ...system.hierarchy import Grid
-from ...system.layout import STATE
+from ...system.layout import ADJOINT, STATE
 from ...system.matrix import STATE_MATRICES, AllAtOnceMatrix, matrices_for_kernels
 from ...system.varying import Term
+from .dense_solver import most_unknowns
+from .zones import Zone, spread, tightly_coupled
 
 #: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
-SLIGHT_CAPACITY = 0.1
+SLIGHT_CAPACITY = 0.2
+#: A zone of this many rows costs no more to set up than the coarsest level.
+SMALL_ZONE = 100
 
 
 class Level:
@@ -28,6 +32,8 @@ class Level:
         self, system: AllAtOnceMatrix, grid: Grid, finer: "Level | None", kernels: compiled.Kernels, unit: float
     ) -> None:
         self.grid, self.rows, self.kernels, self.weights = grid, grid.rows, kernels, system.weights
+        self._unit, self._exact_kernels = unit, system.kernels
+        self._has_regions = grid.rows.values["target_mass"] is not grid.rows.values["control_mass"]
         self.fields = 2 if finer else system.layout.fields
         levels = system.layout.levels
         self.width = levels + -levels % kernels.lanes
@@ -46,13 +52,19 @@ class Level:
             hold = (unit * system.hold).astype(kernels.dtype)
             self._system |= {"response": self.response, "hold": hold, "is_fixed": system.is_fixed}
             self._diagonals[:, 4] = np.maximum(self._diagonals[:, 3], hold)
-        elif system.response is not None:
-            # On the coarse levels, a bounded control acts through a term.
+            # Mc carries the neighbours' answer back to a node that is held at a bound, and up to doubles its stiffness.
+            capacity, stiffness, target, control = self._diagonals.T[:4]
+            coupling = np.sqrt(target * self.weights.target.max() * control * self.weights.control.max())
+            stiffness *= 1 + coupling / (coupling + 0.3 * capacity + stiffness * self.weights.step.max())
+        # On the coarse levels, a bounded control acts through a term.
+        self._acts_by_term = self.fields < system.layout.fields
+        if self._acts_by_term:
             self._system["control"] = 0 * self._system["control"]
         if steps := grid.interpolation:
             self._grid |= {"interpolation": steps.pattern, "weights": steps.values["weights"].astype(kernels.dtype)}
         self._parts = self._thread_parts()
-        self._needs_line = np.zeros(0, bool)
+        self._kinds: tuple[np.ndarray, np.ndarray] | None = None
+        self.zone: Zone | None = None
 
     def _smoother_diagonals(self) -> np.ndarray:
         rows, values = self.rows, self.rows.values
@@ -78,29 +90,54 @@ class Level:
             is_shared |= steps.row_sums(coarse_part[steps.column] != part[steps.row_of_entry]) > 0
         return [np.flatnonzero(np.where(is_shared, count, part) == k).astype(np.int32) for k in range(count + 1)]
 
-    def set_terms(self, terms: list[Term]) -> None:
-        """Take what varies in time, in this level's precision, unit and width."""
-        weights, diagonals = self.weights, self._diagonals
+    def set_terms(self, terms: list[Term], room: int, effort: int) -> None:
+        """Take what varies in time, in this level's precision, unit and width.
+
+        Tightly coupled rows are solved for together, by factors of up to `room` numbers. With no `effort` that is done
+        only if they are few, and with more they are chosen more generously.
+        """
+        weights, diagonals = self.weights, self._diagonals.copy()
+        marks = self._choose_zone(terms, room, effort, diagonals)
         capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
-        for term in (term for term in terms if term.field == STATE != term.equation):
-            has_diagonal = term.entries.diagonal >= 0
-            stiffness[has_diagonal] -= term.values[term.entries.diagonal[has_diagonal]].max(axis=1)
+        stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
         needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
-        if not np.array_equal(needs_line, self._needs_line) or not self.owned:
-            self._needs_line, self._schedules = needs_line, [self._schedule(rows, needs_line) for rows in self._parts]
+        if self._kinds is None or not np.array_equal((needs_line, marks), self._kinds):
+            self._kinds = needs_line, marks
+            self._schedules = [self._schedule(rows, needs_line) for rows in self._parts]
+            self._sweeps = [self._schedule(rows[~marks[rows]], needs_line) for rows in self._parts]
         scale = 1 / (capacity + diagonals[:, 1] * weights.step.max())
         scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
         structs = compiled.struct_array([term.for_kernels() for term in terms])
         system = compiled.System(**self._system, terms=structs, term_count=len(terms))
         self._struct = compiled.Grid(**self._grid, system=system, diagonals=scaled, x=self.x, b=self.b)
 
+    def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
+        """Set `zone`, and mark its rows. If it would be too large, damp the smoother by its `diagonals` instead."""
+        rows, weights, comm = self.rows, self.weights, self.rows.comm.tompi4py()
+        most, marks = most_unknowns(weights, bool(terms), room), np.full(self.owned, self.grid.interpolation is None)
+        self.zone = None
+        if (effort or self._has_regions and not terms) and self.grid.interpolation and self.fields == 2:
+            target, control = (rows.values[name][rows.diagonal] * self._unit for name in ("target_mass", "control_mass"))
+            target = target * max(weights.target.max(), weights.terminal) + _largest_diagonal(terms, STATE, STATE, self.owned)
+            marks = tightly_coupled(rows, weights, target / self._unit, control * weights.control.max() / self._unit, effort)
+            most = most if effort else min(most, SMALL_ZONE)
+        size = comm.allreduce(int(marks.sum()))
+        if effort and size > most and self.grid.interpolation and not self._acts_by_term:
+            diagonals[:, 3] = spread(rows, weights, diagonals[:, 3], 1.0, 30)
+        if not 0 < size <= most or self.fields > 2:
+            return np.zeros(self.owned, bool)
+        matrices = {name: self._unit * rows.values[name] for name in (*STATE_MATRICES, "control_mass")}
+        matrices["control_mass"] *= not self._acts_by_term
+        self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room)
+        return marks
+
     def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
         order, sizes, groups = np.empty_like(rows), np.zeros(len(rows), np.int8), np.full(len(self.x), -1, np.int32)
         self.kernels.call("make_schedule", self.rows.pattern, needs_line, rows, len(rows), groups, order, sizes)
         return compiled.Schedule(rows=order, sizes=sizes, count=len(rows))
 
-    def _visit_rows(self, kernel: str, *arguments: Any) -> None:
-        *apart, rest = self._schedules
+    def _visit_rows(self, kernel: str, schedules: list[compiled.Schedule], *arguments: Any) -> None:
+        *apart, rest = schedules
         if apart:
             run_shares(lambda thread: self.kernels.call(kernel, self._struct, apart[thread], *arguments), len(apart))
         self.kernels.call(kernel, self._struct, rest, *arguments)
@@ -108,10 +145,16 @@ class Level:
     def _update_ghosts(self) -> None:
         self.rows.halo.fetch(self.x[: self.owned], self.x[self.owned :])
 
-    def relax(self) -> None:
-        """Do one sweep."""
-        self._update_ghosts()
-        self._visit_rows("relax")
+    def relax(self, sweeps: int) -> None:
+        """Smooth, and solve on the zone after each sweep. If that is the whole level, once is enough."""
+        for _ in range(1 if self.zone and self.zone.size == self.rows.size else sweeps):
+            self._update_ghosts()
+            self._visit_rows("relax", self._sweeps)
+            if zone := self.zone:
+                self._update_ghosts()
+                residual, levels = np.empty((len(zone.rows), 2, self.width), self.x.dtype), len(self.weights.step)
+                self.kernels.call("residual_of_rows", self._struct, zone.rows, len(zone.rows), residual)
+                self.x[zone.rows, :, :levels] += zone.solve(residual[..., :levels])
 
     def restrict(self, coarse: "Level", is_zero: bool) -> None:
         """Make the residual the right-hand side of `coarse`. With `is_zero`, x counts as zero."""
@@ -119,7 +162,7 @@ class Level:
         if not is_zero:
             self._update_ghosts()
         coarse.b[:] = 0
-        self._visit_rows("restrict_coupled", is_zero, coarse.b)
+        self._visit_rows("restrict_coupled", self._schedules, is_zero, coarse.b)
         self.grid.interpolation.halo.add_to_owners(coarse.b[coarse.owned :], coarse.b[: coarse.owned])
 
     def correct(self, coarse: "Level", is_zero: bool) -> None:
@@ -127,3 +170,12 @@ class Level:
         assert self.grid.interpolation is not None
         ghost = self.grid.interpolation.halo.ghosts_of(coarse.x[: coarse.owned])
         self.kernels.over_rows("interpolate_coupled", self.owned, 2 * self.width, self._struct, coarse.x, ghost, is_zero)
+
+
+def _largest_diagonal(terms: list[Term], field: int, equation: int, rows: int) -> np.ndarray:
+    """Return the sum of the terms' largest diagonal entries over time, in one block."""
+    total = np.zeros(rows)
+    for term in (term for term in terms if (term.field, term.equation) == (field, equation)):
+        has_diagonal = term.entries.diagonal >= 0
+        total[has_diagonal] += term.values[term.entries.diagonal[has_diagonal]].max(axis=1, initial=0)
+    return total

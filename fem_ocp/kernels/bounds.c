@@ -1,0 +1,67 @@
+/* The pointwise work of Newton's method for bounds; solvers/bounds.py has the formulas. */
+#include <math.h>
+
+#include "lanes.h"
+
+typedef struct {
+  const int *rows;
+  const REAL *lower, *upper; /* (bounded row, level), or with `steady` one for each bounded row */
+  const REAL *mass;          /* by bounded row */
+  const REAL *alpha;         /* by level */
+  ptrdiff_t steady, fields, levels;
+} Box;
+
+INLINE REAL larger(REAL a, REAL b) { return a > b ? a : b; }
+INLINE REAL clipped(REAL x, REAL lower, REAL upper) { return x > upper ? upper : larger(x, lower); }
+
+/* On entry the third residual is -alpha Mc (w - p). */
+INLINE void control_row(const Box *box, ptrdiff_t steady, ptrdiff_t j, REAL slope, const REAL *restrict w,
+                        REAL *restrict residual, REAL *restrict response) {
+  const ptrdiff_t n = box->levels;
+  const REAL mass = box->mass[j], *lower = box->lower + (steady ? j : j * n), *upper = box->upper + (steady ? j : j * n);
+  for (ptrdiff_t k = 0; k < n; k++) {
+    const REAL low = lower[steady ? 0 : k], high = upper[steady ? 0 : k], weight = box->alpha[k] * mass;
+    const REAL trial = w[k] + slope * residual[k] / weight, projected = clipped(trial, low, high);
+    const REAL beyond = fabs(trial - projected), away = fabs(clipped(w[k], low, high) - projected);
+    const REAL is_free = (beyond == 0) & (low < high);
+    response[k] = slope * (is_free + away) / (is_free + away + beyond + (low == high));
+    residual[k] = weight * (projected - w[k]);
+  }
+}
+
+int project_control(const Box *box, double slope, const REAL *x, REAL *residual, REAL *response, ptrdiff_t begin,
+                    ptrdiff_t end) {
+  const ptrdiff_t n = box->levels;
+  for (ptrdiff_t j = begin; j < end; j++) {
+    const ptrdiff_t i = box->rows[j], at = (3 * i + 2) * n;
+    if (box->steady)
+      control_row(box, 1, j, slope, x + at, residual + at, response + i * n);
+    else
+      control_row(box, 0, j, slope, x + at, residual + at, response + i * n);
+  }
+  return DONE;
+}
+
+/* Replaces the multiplier by the one that the state calls for, and puts the change into the first residual. `stiffness`
+   becomes the multiplier's derivative by the state, times its weight; and `excess` how far the state is out of bounds. */
+int project_state(const Box *box, double penalty, const REAL *x, REAL *residual, REAL *multiplier, REAL *stiffness,
+                  REAL *excess, ptrdiff_t begin, ptrdiff_t end) {
+  const ptrdiff_t n = box->levels, steady = box->steady;
+  for (ptrdiff_t j = begin; j < end; j++) {
+    const ptrdiff_t at = box->rows[j] * box->fields * n;
+    REAL largest = 0;
+    for (ptrdiff_t k = 0; k < n; k++) {
+      const REAL low = box->lower[steady ? j : j * n + k], high = box->upper[steady ? j : j * n + k];
+      const REAL y = x[at + k], before = multiplier[j * n + k], weight = box->alpha[k] * box->mass[j];
+      const REAL trial = y + before / penalty, after = penalty * (trial - clipped(trial, low, high));
+      const REAL inside = penalty * (before > 0 ? high - trial : trial - low);
+      const REAL share = after != 0 ? 1 : before != 0 ? fabs(before) / (fabs(before) + inside) : 0;
+      residual[at + k] -= weight * (after - before);
+      multiplier[j * n + k] = after;
+      stiffness[j * n + k] = weight * penalty * share;
+      largest = larger(largest, fabs(y - clipped(y, low, high)));
+    }
+    excess[j] = largest;
+  }
+  return DONE;
+}

@@ -1,0 +1,88 @@
+"""Nodes that are solved for together: all of the coarsest level, and on others those that Gauss–Seidel cannot take.
+
+Where a control lies close to a target but not on it, an error in the state at one node drives the control at another,
+which comes back many times larger if γ is small. Sweeps then diverge, and the coarser level misjudges what the control
+can do. Both stop if those nodes are solved for exactly.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from ...kernels import compiled
+from ...system.matrix import Weights
+from ...system.sparse import LocalRows
+from ...system.varying import Term
+from .dense_solver import DenseSolver
+
+
+def spread(rows: LocalRows, weights: Weights, diagonal: np.ndarray, passing: float, hops: int) -> np.ndarray:
+    """Return how heavy a diagonal looks from each node, if its root falls by at least `passing` in each of `hops`."""
+    links = abs(weights.step.max() * rows.values["stiffness"] + 0.1 * rows.values["capacity"])
+    own, root = links[rows.diagonal], np.sqrt(diagonal)
+    links[rows.diagonal] = 0
+    total = np.maximum(own, rows.row_sums(links))
+    for _ in range(hops):
+        root = np.maximum(root, passing * rows.row_sums(links * _by_column(rows, root / total)[rows.column]))
+    return np.asarray(root**2)
+
+
+def _by_column(rows: LocalRows, values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values, rows.halo.ghosts_of(values)])
+
+
+def tightly_coupled(rows: LocalRows, weights: Weights, target: np.ndarray, control: np.ndarray, effort: int) -> np.ndarray:
+    """Mark the rows around those where control and target, as seen from there, outweigh the time step.
+
+    `target` and `control` are their heaviest diagonals. A node that has both itself is left to the smoother.
+    Each `effort` beyond the first widens the choice.
+    """
+    capacity, stiffness = (rows.values[name][rows.diagonal] for name in ("capacity", "stiffness"))
+    step = 0.3 * capacity + weights.step.max() * stiffness
+    passing = 0.8 + 0.1 * max(0, effort - 1)
+    gain = spread(rows, weights, target, passing, 12) * spread(rows, weights, control, passing, 12)
+    inner = (gain > 0.3 * step**2 + 1.5 * target * control).astype(float)
+    return np.asarray(rows.row_sums(_by_column(rows, inner)[rows.column]) > 0)
+
+
+class Zone:
+    """The exact solve on the marked rows, of which every rank has the factors.
+
+    Parameters
+    ----------
+    matrices
+        The entries of each matrix on the pattern of `rows`.
+    room
+        How many numbers the factors may have.
+    """
+
+    def __init__(
+        self,
+        kernels: compiled.Kernels,
+        weights: Weights,
+        rows: LocalRows,
+        marks: np.ndarray,
+        matrices: dict[str, np.ndarray],
+        terms: list[Term],
+        room: int,
+    ) -> None:
+        self._comm, self.rows = rows.comm.tompi4py(), np.flatnonzero(marks).astype(np.int32)
+        counts = self._comm.allgather(len(self.rows))
+        self.size, self._first = sum(counts), sum(counts[: self._comm.rank])
+        numbers = _by_column(rows, np.where(marks, self._first + np.cumsum(marks) - 1, -1))
+
+        def dense(row: np.ndarray, column: np.ndarray, values: np.ndarray) -> np.ndarray:
+            inside = (numbers[row] >= 0) & (numbers[column] >= 0)
+            matrix = np.zeros((*values.shape[1:], self.size, self.size))
+            matrix[..., numbers[row[inside]], numbers[column[inside]]] = values[inside].T
+            self._comm.Allreduce(MPI.IN_PLACE, matrix)
+            return matrix
+
+        levels = len(weights.step)
+        constant = {name: dense(rows.row_of_entry, rows.column, values) for name, values in matrices.items()}
+        varying = [(t.equation, t.field, dense(t.entries.row, t.entries.column, t.values[:, :levels])) for t in terms]
+        self._solver = DenseSolver(kernels, weights, constant, varying, room)
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Return the correction for the residual of `rows`, both as (row, field, level)."""
+        whole = np.concatenate(self._comm.allgather(residual)) if self._comm.size > 1 else residual
+        return self._solver.solve(whole)[self._first : self._first + len(self.rows)]
