@@ -100,14 +100,17 @@ def control(
             for series in (solution.state, solution.adjoint, solution.control):
                 for _ in series:
                     pass
-            blocks = getattr(problem._krylov.ksp.pc.getPythonContext().solver, "blocks", None)
+            krylov, report = problem._workspace._krylov, solution._record.report
+            blocks = getattr(getattr(krylov.method, "solver", None), "blocks", None)
             grids = getattr(blocks, "grids", [])
             return {
                 "nodes": arguments["V"].dim(),
-                "unknowns": problem._system.layout.sizes[1],
+                "unknowns": 2 * krylov.system.operators.size * krylov.system.layout.levels,
                 "iterations": solution.iterations,
                 "objective": solution.objective,
-                "phases": solution._report.seconds,
+                "phases": report.seconds,
+                "cycles": report.cycles,
+                "newton_steps": report.newton_steps,
                 "events": dict(zip(EVENTS, (logged() - before).tolist(), strict=True)),
                 "grids": [(grid.rows.rows, len(grid.rows.column)) for grid in grids],
                 "batch_size": blocks.kernels.batch_size if grids else 0,

@@ -10,7 +10,7 @@ from firedrake import *
 import fem_ocp
 
 ROOT = Path(__file__).resolve().parents[1]
-PRESB, RBD = cases.PRECONDITIONERS["PRESB"], cases.PRECONDITIONERS["RBD"]
+MULTIGRID, PRESB, RBD = (cases.PRECONDITIONERS[name] for name in ("Multigrid", "PRESB", "RBD"))
 # The tags of meshes/square.msh.
 LEFT, RIGHT, BOTTOM, TOP, PLATE, DISC, RIM = range(1, 8)
 

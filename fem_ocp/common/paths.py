@@ -40,7 +40,7 @@ def require_writable(path: Path) -> None:
 
 @contextmanager
 def short_path(path: Path) -> Iterator[str]:
-    """Give a name for the existing file `path` that Open MPI can take: version 4 copies it, with a suffix, into 256 bytes."""
+    """Give a name for an existing file that Open MPI can take: version 4 copies it, and a suffix, into 256 bytes."""
     if len(os.fsencode(path.absolute())) <= LONGEST_PATH:
         yield str(path)
         return

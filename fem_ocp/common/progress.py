@@ -15,7 +15,7 @@ PATIENCE = 1.0
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[..., None]]:
-    """Give a function that is told the fraction done, and any new title. It draws a bar on rank 0 if that has a terminal."""
+    """Give a function that is told the fraction done, and any new title. It draws a bar if rank 0 has a terminal."""
     shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     start, bars = time.perf_counter(), list[ProgressBar]()
 

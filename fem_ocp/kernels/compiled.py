@@ -1,18 +1,10 @@
 """Call the C kernels. No other module knows ctypes."""
 
 import ctypes
-import fcntl
-import hashlib
 import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -169,11 +161,15 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 class Kernels:
-    """The kernels in one precision, with the same number of lanes on every rank of `comm`."""
+    """The kernels in one precision, with the same number of lanes on every rank of `comm`.
 
-    def __init__(self, dtype: DTypeLike, comm: MPI.Comm) -> None:
+    Those of the coupled multigrid take longest to compile, so they are there only if `coupled`.
+    """
+
+    def __init__(self, dtype: DTypeLike, comm: MPI.Comm, coupled: bool = False) -> None:
         self.dtype = np.dtype(dtype)
         types = (
+            f"-DCOUPLED={coupled:d}",
             "-DREAL=" + {4: "float", 8: "double"}[self.dtype.itemsize],
             "-DHANDLE=" + ("int" if MPI._sizeof(MPI.Datatype) == ctypes.sizeof(ctypes.c_int) else "ptrdiff_t"),
         )

@@ -1,5 +1,6 @@
 /* The parts of a multigrid cycle on the coupled system, which coarsens in space only. Levels are padded to a multiple
    of LANES with zeros. The smoother is Gauss-Seidel over the nodes, and solves for all fields and times at each. */
+#if COUPLED
 #include "lines.h"
 
 typedef struct {
@@ -278,3 +279,4 @@ int store_padded(const REAL *from, ptrdiff_t n, double factor, double *to, ptrdi
     for (ptrdiff_t k = 0; k < n; k++) to[i * n + k] = factor * from[i * padded(n) + k];
   return DONE;
 }
+#endif

@@ -1,5 +1,6 @@
 /* One V-cycle on (shift M + K) x = b, for a batch of complex shifts.
    Gauss-Seidel runs forward once on the way down, and backward `sweeps` times on the way up. */
+#if !COUPLED
 #include "halo.h"
 
 typedef struct {
@@ -141,3 +142,4 @@ int vcycle(const Level *levels, const Batch *shifts, const Batch *inverse, Batch
   restore_denormals(mode);
   return DONE;
 }
+#endif

@@ -8,7 +8,6 @@ import petsctools
 from petsc4py import PETSc
 
 from ..common.options import read_choice
-from ..kernels import compiled
 from ..system.matrix import AllAtOnceMatrix
 from .true_residual import TrueResidualGuard
 
@@ -22,15 +21,15 @@ LARGEST_ROUNDING = 30
 
 
 def read_precision(prefix: str) -> str:
-    """Return the option for `kernels_for`."""
+    """Return the option for `dtype_for`."""
     return read_choice(prefix + "precision", ("auto", "single", "double"))
 
 
-def kernels_for(system: AllAtOnceMatrix, precision: str, linear: bool, amplification: float) -> compiled.Kernels:
-    """Return the kernels in the precision asked for, or in the least that a method's `amplification` allows."""
+def dtype_for(precision: str, linear: bool, amplification: float) -> type:
+    """Return the precision asked for, or the least that a method's `amplification` allows."""
     suffices = not linear and np.finfo(np.float32).eps * amplification < LARGEST_ROUNDING
     single = precision == "single" or precision == "auto" and suffices
-    return compiled.Kernels(np.float32, system.comm) if single else system.kernels
+    return np.float32 if single else np.float64
 
 
 class Method:

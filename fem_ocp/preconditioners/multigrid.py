@@ -7,8 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..common.options import read_count
+from ..kernels import compiled
 from ..system.matrix import AllAtOnceMatrix
-from .base import Method, SystemPC, kernels_for, read_precision
+from .base import Method, SystemPC, dtype_for, read_precision
 from .coupled.cycle import Cycle
 
 # An iteration of the KSP costs more than a cycle, so it gets several while each gains `FAST_GAIN` by itself. Beyond
@@ -51,9 +52,16 @@ class Multigrid(Method):
     def _make_cycle(self, effort: int) -> Cycle:
         system, settings = self.system, self.settings
         condition = np.sqrt(system.comm.allreduce((system.condition**2).sum()) / max(1, system.rows.size))
-        kernels = kernels_for(system, settings.precision, self._linear or effort > 1, 30 * condition)
+        dtype = dtype_for(settings.precision, self._linear or effort > 1, 30 * condition)
+        kernels = compiled.Kernels(dtype, system.comm, coupled=True)
         hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
-        rows = UNIFORM_COARSEST_ROWS if system.is_uniform else VARYING_COARSEST_ROWS if system.version and not effort else COARSEST_ROWS
+        rows = (
+            UNIFORM_COARSEST_ROWS
+            if system.is_uniform
+            else VARYING_COARSEST_ROWS
+            if system.version and not effort
+            else COARSEST_ROWS
+        )
         return Cycle(system, hierarchy, kernels, settings.sweeps, settings.coarsest_rows or rows, effort)
 
     def begin(self, ksp: PETSc.KSP) -> None:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..common.options import options_under, read_choice, read_count, read_number
 from ..kernels import compiled
 from ..system.matrix import AllAtOnceMatrix
-from .base import Method, SystemPC, kernels_for, read_precision
+from .base import Method, SystemPC, dtype_for, read_precision
 from .circulant.batched import BatchedBlocks
 from .circulant.blocks import Pencil, TimeSolver
 from .circulant.fourier import LaneTransform, PaperTransform
@@ -71,7 +71,7 @@ class Settings:
             rtol = 1e-12 if linear else min(1e-2, epsilon / 4)
             paper = PaperTransform(system.kernels, layout.rows, layout.levels, epsilon)
             return CirculantSolver(pencil, system.scheme, paper, partial(KSPBlocks, pencil, block_prefix, rtol))
-        kernels = kernels_for(system, self.precision, linear, _amplification(system, epsilon))
+        kernels = compiled.Kernels(dtype_for(self.precision, linear, _amplification(system, epsilon)), system.comm)
         hierarchy = system.operators.hierarchy(system.final_time, self.prefix + "amg_")
         lanes = LaneTransform(kernels, layout.rows, layout.levels, epsilon)
         return CirculantSolver(
@@ -147,4 +147,6 @@ class TimeSolvePC(SystemPC):
         """Describe the method."""
         super().view(pc, viewer)
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII and isinstance(self.made, Multigrid):
-            viewer.printfASCII(f"the multigrid serves in the place of {type(self).__name__}, which this system does not suit\n")
+            viewer.printfASCII(
+                f"the multigrid serves in the place of {type(self).__name__}, which this system does not suit\n"
+            )

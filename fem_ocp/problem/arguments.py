@@ -69,11 +69,13 @@ def _require_mesh(V: WithGeometry, meshes: Any, name: str) -> None:
     for mesh in meshes:
         if any(part is not V.mesh() for part in mesh.meshes):
             cure = "For values at points, use sensors." if not mesh.topological_dimension else ""
-            raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first. {cure}".strip())
+            raise ValueError(
+                f"{name} is defined on another mesh than V; interpolate it onto V's mesh first. {cure}".strip()
+            )
 
 
 def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str) -> Snapshot:
-    """Require a form on V whose integrals have any of `ranks`, and some the first. None and zero give the empty form."""
+    """Require a form on V whose integrals have any of `ranks`, and some the first. None and zero give an empty one."""
     if value is None or isinstance(value, numbers.Real) and value == 0 or isinstance(value, ufl.ZeroBaseForm):
         return Snapshot(ufl.Form([]))
     if ranks == (1,) and isinstance(value, ufl.form.BaseForm) and not isinstance(value, ufl.Form):
@@ -129,7 +131,9 @@ class BoundaryValues:
 
     def __init__(self, V: WithGeometry, value: Any, name: str) -> None:
         self.conditions = list(value) if isinstance(value, list | tuple) else [value]
-        self.nodes, self.values, self._counts = [], [], []
+        self.nodes: list[np.ndarray] = []
+        self.values: list[Snapshot] = []
+        self.counts: list[tuple[Any, int | None]] = []
         for condition in self.conditions:
             if not isinstance(condition, DirichletBC):
                 kind = type(condition).__name__
@@ -138,7 +142,7 @@ class BoundaryValues:
             if plain_space(condition.function_space()) != V:
                 raise ValueError(f"{name} is on another function space; make it with DirichletBC(V, ...).")
             counts = [_node_count(V, condition, part) for part in condition.sub_domain]
-            self._counts += zip(condition.sub_domain, counts, strict=True)
+            self.counts += zip(condition.sub_domain, counts, strict=True)
             nodes = condition.nodes if None not in counts else np.zeros(0, int)
             self.nodes.append(nodes[nodes < V.dof_dset.size])
             refresh_halos(condition._original_arg)
@@ -148,11 +152,11 @@ class BoundaryValues:
     def equals(self, other: "BoundaryValues") -> bool:
         """Whether nodes and values are the same on this rank."""
         pairs = zip(self.nodes, other.nodes, self.values, other.values, strict=False)
-        return self._counts == other._counts and all(np.array_equal(a, b) and g.equals(h) for a, b, g, h in pairs)
+        return self.counts == other.counts and all(np.array_equal(a, b) and g.equals(h) for a, b, g, h in pairs)
 
     def require_nodes(self, name: str) -> None:
         """Require that each part of each condition holds some node."""
-        for part, count in self._counts:
+        for part, count in self.counts:
             mesh = self.conditions[0].function_space().mesh()
             if not mesh.comm.allreduce(count or 0):
                 raise ValueError(f"{name} has a DirichletBC on {part!r}, which holds no node. {describe_tags(mesh)}")

@@ -27,7 +27,7 @@ MATRIX_ARGUMENTS = ("capacity", "diffusivity", "form", "target_measure", "contro
 
 
 def stiffness_forms(V: Any) -> dict[str, Callable[[Any], ufl.Form]]:
-    """Return, for each argument that K is made of, the function from its value to its form. That may have data in it."""
+    """Return, for each argument that K is made of, the function from its value to its form, which may have data."""
     u, v = TrialFunction(V), TestFunction(V)
     return {"diffusivity": lambda a: inner(a * grad(u), grad(v)) * dx(domain=V.mesh()), "form": lambda form: form}
 
@@ -67,7 +67,9 @@ class SpatialMatrices:
         The matrices on the system's `rows`.
     """
 
-    def __init__(self, V: Any, samples: Samples, members: Members, fixed: np.ndarray, is_bounded: bool, wide: bool = False) -> None:
+    def __init__(
+        self, V: Any, samples: Samples, members: Members, fixed: np.ndarray, is_bounded: bool, wide: bool = False
+    ) -> None:
         self.V, self.members, self.fixed, self._wide = V, members, fixed, wide
         self._samples = {name: dict(samples[name]) for name in MATRIX_ARGUMENTS}
         self.varying = [name for name in stiffness_forms(V) if name in samples.varying]
@@ -165,12 +167,14 @@ class SpatialMatrices:
         return terms
 
     def jacobian_terms(self, series: EntrySeries, entries: np.ndarray) -> list[Term]:
-        """Return the terms that my share of entries (entry, level) of τK give, in the state's and adjoint's equation."""
+        """Return the terms in both equations that my share of τK's entries (entry, level) gives."""
         top, bottom = self.term(series, entries, ADJOINT, STATE, True), self.term(series, entries, STATE, ADJOINT)
         np.negative(bottom.values, out=bottom.values)
         return [top, bottom]
 
-    def term(self, series: EntrySeries, entries: np.ndarray, field: int, equation: int, transposed: bool = False) -> Term:
+    def term(
+        self, series: EntrySeries, entries: np.ndarray, field: int, equation: int, transposed: bool = False
+    ) -> Term:
         """Return the term of the all-at-once matrix with my share of entries (entry, level)."""
         if transposed not in series.maps:
             pair = (series.column, series.row) if transposed else (series.row, series.column)
@@ -220,7 +224,9 @@ class SpatialMatrices:
 
     def is_current(self, samples: Samples, fixed: np.ndarray, wide: bool) -> bool:
         """Whether the arguments and the Dirichlet nodes are still those that were assembled."""
-        same = wide == self._wide and self.varying == [name for name in stiffness_forms(self.V) if name in samples.varying]
+        same = wide == self._wide and self.varying == [
+            name for name in stiffness_forms(self.V) if name in samples.varying
+        ]
         for name, before in self._samples.items():
             if name in self.varying:
                 same = same and before.keys() == samples[name].keys()

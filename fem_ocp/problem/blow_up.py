@@ -20,7 +20,9 @@ MOST_STEPS = 30
 def diagnose(kernels: NonlinearKernels, samples: Samples, loads: Loads, b: PETSc.Vec, x: PETSc.Vec) -> str:
     """Simulate step by step, with `samples` at all steps. The state has blown up where a step has no solution."""
     system, rows, matrices, theta = loads.system, loads.rows, loads.matrices, loads.system.scheme.theta
-    control = system.rows.multiply(system.kernels, system.rows.values["control_mass"], system.layout.read(x), system.layout.fields - 1)
+    control = system.rows.multiply(
+        system.kernels, system.rows.values["control_mass"], system.layout.read(x), system.layout.fields - 1
+    )
     forcing = np.nan_to_num(system.weights.control * control - system.layout.read(b)[:, ADJOINT]) / system.gamma**0.5
     forcing = np.concatenate(loads.members.across.allgather(forcing))
     known = {k: v for some in loads.members.across.allgather(loads.boundary_values) for k, v in some.items()}
@@ -28,8 +30,12 @@ def diagnose(kernels: NonlinearKernels, samples: Samples, loads: Loads, b: PETSc
     is_free, size = rows.on_nodes(1.0, 0.0), 0.0
     unknown = loads.initial_state * is_free * theta
     for step, tau in enumerate(system.steps, 1):
-        mean = sum(w * (rows.on_nodes(0.0, known[t]) if t else loads.initial_state) for t, w in system.scheme.stencil(step))
-        forms = [bilinear_part(stiffness_forms(matrices.V)[name](frozen(samples[name][step]))) for name in matrices.varying]
+        mean = sum(
+            w * (rows.on_nodes(0.0, known[t]) if t else loads.initial_state) for t, w in system.scheme.stencil(step)
+        )
+        forms = [
+            bilinear_part(stiffness_forms(matrices.V)[name](frozen(samples[name][step]))) for name in matrices.varying
+        ]
         varying = [(tau, assemble_matrix(form, "form")) for form in forms if not is_empty(form, 2)]
         linear = linear_combination((1 / theta, capacity), (tau, matrices.steady_stiffness), *varying)
         load = rows.on_nodes(forcing[:, step - 1]) + multiply(capacity, before) / theta

@@ -118,7 +118,7 @@ class StateBounds(Feature):
             start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
             bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
         self._loads = loads
-        self.term = StateBox(system, rows, *(system.gamma**0.5 * side for side in bounds), self._describe)
+        self.term = StateBox(system, rows, system.gamma**0.5 * bounds[0], system.gamma**0.5 * bounds[1], self._describe)
 
     def _describe(self, where: tuple[int, int] | None) -> str:
         loads, system, V = self._loads, self._loads.system, self._loads.matrices.V

@@ -213,12 +213,18 @@ class ControlProblem:
                 parts |= feature.objective_parts(series["state"])
             parts["control"] = control_cost(loads, x)
         residuals = krylov.residuals.tolist()
-        report = Report(system.scheme.name, system.gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps)
+        report = Report(
+            system.scheme.name, system.gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
+        )
         return Solution(Record(V, members, samples.times, series, report))
 
     def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:
         """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
-        statement, interpolate, geometry = self._statement, loads.kernels.interpolate, Geometry(self._statement.V.mesh())
+        statement, interpolate, geometry = (
+            self._statement,
+            loads.kernels.interpolate,
+            Geometry(self._statement.V.mesh()),
+        )
         targets = loads.samples["target"]
         if statement.has_terminal and not statement.has_target:
             targets = dict.fromkeys(targets, loads.samples.first("terminal_target"))

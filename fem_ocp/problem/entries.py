@@ -75,13 +75,17 @@ class EntryAssembler:
 
 
 def _iterated(entities: Any) -> np.ndarray:
-    return np.asarray(entities.indices[: entities.size] if isinstance(entities, op2.Subset) else range(entities.size), int)
+    return np.asarray(
+        entities.indices[: entities.size] if isinstance(entities, op2.Subset) else range(entities.size), int
+    )
 
 
 class EntrySeries:
     """Collects the entries that any assemblers give at this member's steps, on the union of their pairs of nodes."""
 
-    def __init__(self, size: int, assemblers: list[EntryAssembler], gather: Callable[[np.ndarray], list[np.ndarray]]) -> None:
+    def __init__(
+        self, size: int, assemblers: list[EntryAssembler], gather: Callable[[np.ndarray], list[np.ndarray]]
+    ) -> None:
         """`gather` returns what every member has."""
         keys = {id(each): each.row * size + each.column for each in assemblers}
         pairs = np.unique(np.concatenate(gather(np.unique(np.concatenate([np.zeros(0, np.int64), *keys.values()])))))

@@ -123,7 +123,9 @@ def nodal_evaluator(space: Any) -> Evaluator:
     def prepare(expression: Any) -> Callable[[], np.ndarray]:
         if not interpolates:
             direct = {"ksp_type": "preonly", "pc_type": "lu"}
-            projector = Projector(expression + Function(space), function, solver_parameters=direct, constant_jacobian=False)
+            projector = Projector(
+                expression + Function(space), function, solver_parameters=direct, constant_jacobian=False
+            )
             return lambda: projector.project().dat.data_ro
         interpolator = get_interpolator(interpolate(expression, space))
         return lambda: interpolator.assemble(tensor=function).dat.data_ro

@@ -1,12 +1,8 @@
 """What a part of the problem beyond the linear one contributes."""
 
-from typing import TYPE_CHECKING
-
 from ..results.series import TimeSeries
 from ..solvers.newton import NewtonTerm
-
-if TYPE_CHECKING:
-    from .ends import EndSolves
+from .ends import EndSolves
 
 
 class Feature:
@@ -20,7 +16,7 @@ class Feature:
 
     term: NewtonTerm
 
-    def complete_ends(self, ends: "EndSolves") -> None:
+    def complete_ends(self, ends: EndSolves) -> None:
         """Add to the equations at the two ends of time."""
 
     def objective_parts(self, state: TimeSeries) -> dict[str, float]:

@@ -35,7 +35,9 @@ class Guess:
                 "initial_guess was made or loaded with another ensemble or communicator; give a solution on this "
                 "problem's."
             )
-        self._reorder: Callable[[np.ndarray], np.ndarray] = (lambda values: values) if other == V else _matching(V, other)
+        self._reorder: Callable[[np.ndarray], np.ndarray] = (
+            (lambda values: values) if other == V else _matching(V, other)
+        )
 
     def load(self, loads: Loads, x: PETSc.Vec) -> None:
         """Set x."""
@@ -47,14 +49,18 @@ class Guess:
                 by_steps, series = rows.by_steps(steps), self._record.fields[name]
                 for row, step in zip(by_steps, loads.members.share(steps + 1), strict=True):
                     row[:] = self._reorder(series.local_values(step))[rows.kept] * (field != STATE or step > 0)
-                rows.kernels.transpose(system.scheme.to_levels(rows.gathered(by_steps, steps)), fields[:, field], factor)
+                rows.kernels.transpose(
+                    system.scheme.to_levels(rows.gathered(by_steps, steps)), fields[:, field], factor
+                )
             fields[rows.is_fixed, :CONTROL] = 0
 
 
 def _matching(V: Any, other: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from the owned entries of `other` to those of V, whose nodes lie in the same places."""
     if not is_nodal(V):
-        raise ValueError("initial_guess is on a copy of the mesh, and V has no nodes to match; use the guess's own mesh.")
+        raise ValueError(
+            "initial_guess is on a copy of the mesh, and V has no nodes to match; use the guess's own mesh."
+        )
     comm = V.mesh().comm
     mine, theirs = (
         Function(VectorFunctionSpace(space.mesh(), space.ufl_element()))

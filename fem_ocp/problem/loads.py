@@ -73,7 +73,9 @@ class Loads:
         On this rank's rows of the system: the loads for the solves at the ends of time, and ∫(terminal_target − wᴺ)v.
     """
 
-    def __init__(self, kernels: LoadKernels, samples: Samples, matrices: SpatialMatrices, system: AllAtOnceMatrix) -> None:
+    def __init__(
+        self, kernels: LoadKernels, samples: Samples, matrices: SpatialMatrices, system: AllAtOnceMatrix
+    ) -> None:
         self.kernels, self.samples, self.matrices, self.system = kernels, samples, matrices, system
         self.rows, self.members, self._comm = matrices.rows, matrices.members, matrices.V.mesh().comm
         self._boundary_values: dict[BoundaryValues, np.ndarray] = {}
@@ -166,7 +168,9 @@ class Loads:
                         _add(bottom[row], -tau, kernels.stiffness[name](self.samples[name][step])[rows.kept])
                 report(row / len(share))
             if "terminal_target" in self.samples:
-                integrated = self._finite(kernels.target(self.samples.first("terminal_target"), measure), "terminal_target")
+                integrated = self._finite(
+                    kernels.target(self.samples.first("terminal_target"), measure), "terminal_target"
+                )
                 _add(terminal, 1, integrated[rows.kept], known(steps).target_mass)
         top, bottom = rows.gathered(top, steps), rows.gathered(bottom, steps)
         self.first_adjoint, self.last_state = top[0].copy(), bottom[-1].copy()

@@ -93,7 +93,9 @@ class NonlinearTerms(Feature, NewtonTerm):
 
     is_curved = True
 
-    def __init__(self, kernels: NonlinearKernels, loads: Loads, diagnose: Callable[[PETSc.Vec, PETSc.Vec], str]) -> None:
+    def __init__(
+        self, kernels: NonlinearKernels, loads: Loads, diagnose: Callable[[PETSc.Vec, PETSc.Vec], str]
+    ) -> None:
         self.term, self._kernels, self._loads, self._diagnose = self, kernels, loads, diagnose
         self._system, self._rows, self._samples = loads.system, loads.rows, loads.samples
         self.name = " and ".join(name for name in NAMES if name in loads.samples)
@@ -166,12 +168,13 @@ class NonlinearTerms(Feature, NewtonTerm):
 
     def _assemble_derivatives(self) -> None:
         matrices, kernels, names = self._loads.matrices, self._kernels, ("jacobian", "hessian")
-        self._jacobian, self._hessian, self._positive = list[Term](), list[Term](), None
+        self._jacobian, self._hessian = list[Term](), list[Term]()
+        self._positive: list[Term] | None = None
         self._system.linearise([])
         for name in names:
             if name not in self._series:
-                assemblers = {getattr(kernels.at(self._samples, step), name) for step in self._steps}
-                self._series[name] = EntrySeries(matrices.V.dim(), list(assemblers), matrices.members.across.allgather)
+                used = {getattr(kernels.at(self._samples, step), name) for step in self._steps}
+                self._series[name] = EntrySeries(matrices.V.dim(), list(used), matrices.members.across.allgather)
         values = {name: np.zeros((len(self._steps), len(self._series[name].row))) for name in names}
         for row, assemblers in self._each_step():
             for name, array in values.items():
@@ -181,7 +184,9 @@ class NonlinearTerms(Feature, NewtonTerm):
                     array[row] = array[row - 1]
         self._derived_at = self._fields
         if self._system.comm.allreduce(bool(values["jacobian"].size), op=MPI.LOR):
-            self._jacobian = matrices.jacobian_terms(self._series["jacobian"], self._to_levels(values.pop("jacobian"), 1.0))
+            self._jacobian = matrices.jacobian_terms(
+                self._series["jacobian"], self._to_levels(values.pop("jacobian"), 1.0)
+            )
         if self._system.comm.allreduce(bool(values["hessian"].any()), op=MPI.LOR):
             entries = self._to_levels(values.pop("hessian"), self._system.gamma**-0.5)
             self._hessian = [matrices.term(self._series["hessian"], entries, STATE, STATE)]
@@ -192,7 +197,9 @@ class NonlinearTerms(Feature, NewtonTerm):
             self._assemble_derivatives()
         if curvature is Curvature.POSITIVE and self._positive is None:
             self._positive = [term.where_diagonal_is_positive() for term in self._hessian]
-        return self._jacobian + {Curvature.ALL: self._hessian, Curvature.POSITIVE: self._positive or []}.get(curvature, [])
+        return self._jacobian + {Curvature.ALL: self._hessian, Curvature.POSITIVE: self._positive or []}.get(
+            curvature, []
+        )
 
     def forcing(self, relative_residual: float) -> float:
         """Assembly costs more than the cycles, so steps are solved well."""
@@ -210,7 +217,9 @@ class NonlinearTerms(Feature, NewtonTerm):
         kernels.y.dat.data_wo[:], kernels.p.dat.data_wo[:] = self._loads.initial_state, 0
         kernels.counts.assign(1)
         assemblers = kernels.at(self._samples, 0)
-        ends.first_adjoint_load -= ends.steps[0] * np.nan_to_num(assemblers.adjoint()[self._rows.mine], posinf=0, neginf=0)
+        ends.first_adjoint_load -= ends.steps[0] * np.nan_to_num(
+            assemblers.adjoint()[self._rows.mine], posinf=0, neginf=0
+        )
         entries = np.nan_to_num(assemblers.jacobian(), posinf=0, neginf=0)
         jacobian = matrices.transposed_on_rows(matrices.from_entries(assemblers.jacobian, entries))
         ends.first_addition = linear_combination(*((1.0, part) for part in (ends.first_addition, jacobian) if part))

@@ -49,7 +49,9 @@ def control_cost(loads: Loads, x: PETSc.Vec) -> float:
     system = loads.system
     fields, last = system.layout.read(x), system.layout.fields - 1
     squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, last)
-    return float(system.comm.allreduce((squares * system.weights.step)[: system.scheme.paid_steps].sum()) / (2 * system.gamma))
+    return float(
+        system.comm.allreduce((squares * system.weights.step)[: system.scheme.paid_steps].sum()) / (2 * system.gamma)
+    )
 
 
 def free_control(loads: Loads, adjoint: Field) -> Field:

@@ -58,7 +58,9 @@ class Signs:
             wrong = self._comm.allreduce((nodal < -1e-12 * largest).any(), op=MPI.LOR)
             wrong = wrong or (self._negative if zero_allowed else self._not_positive)(value) > 0
         if skew:
-            raise ValueError(f"{name} is a tensor that is not symmetric; give its symmetric part, and convection as form.")
+            raise ValueError(
+                f"{name} is a tensor that is not symmetric; give its symmetric part, and convection as form."
+            )
         if wrong:
             what = "has a negative eigenvalue" if shape else "is negative" + " or zero" * (not zero_allowed)
             raise ValueError(f"{name} {what} somewhere; give one that is positive on the whole mesh.")

@@ -99,7 +99,7 @@ def terminals_of(value: Any) -> list[Any]:
 
 
 def refresh_halos(value: Any) -> None:
-    """Have Firedrake fetch the halos of the Functions in `value`. It cannot see an edit through an array held earlier."""
+    """Have Firedrake fetch the halos of the Functions in `value`. It cannot see an edit through a held array."""
     for terminal in terminals_of(value):
         if isinstance(terminal, Function) and terminal.ufl_element().family() != "Real":
             terminal.dat.halo_valid = False

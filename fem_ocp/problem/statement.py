@@ -76,7 +76,9 @@ class Statement:
     def _count_steps(self) -> int:
         if self.has("times") and (self.has("final_time") or self.has("steps")):
             raise ValueError("times takes the place of final_time and steps; give it alone, or those two.")
-        return len(increasing_times(self._given["times"])) - 1 if self.has("times") else whole_steps(self._given["steps"])
+        return (
+            len(increasing_times(self._given["times"])) - 1 if self.has("times") else whole_steps(self._given["steps"])
+        )
 
     def numbers(self) -> tuple[float, float, float]:
         """Return γ, T and the terminal weight as they are now."""
@@ -110,13 +112,16 @@ class Statement:
 
         self.add("coordinates", self.V.mesh().coordinates, When.ONCE, lambda V, value, name: Snapshot(value))
         self.add("capacity", given["capacity"], When.ONCE, arguments.expression, verify=signs.require_positive)
-        tensor, not_negative = partial(arguments.expression, tensor_allowed=True), partial(signs.require_positive, zero_allowed=True)
+        tensor, not_negative = (
+            partial(arguments.expression, tensor_allowed=True),
+            partial(signs.require_positive, zero_allowed=True),
+        )
         self.add("diffusivity", given["diffusivity"], When.STEPS, tensor, verify=not_negative)
         for name in ("target_measure", "control_measure"):
             self.add(name, given[name], When.ONCE, arguments.measure, verify=verify_measure)
 
     def _add_data(self) -> None:
-        given = dict(self._given, target=self._given["target"] if self.has_target else 0)
+        given: dict[str, Any] = dict(self._given, target=self._given["target"] if self.has_target else 0)
         for name in filter(self.has, ("nonlinear_form", "state_cost")):
             if not is_callable(function := given[name]):
                 raise TypeError(f"{name} must be a callable of y and t that returns {FORMS[name][1]}.")
@@ -128,8 +133,12 @@ class Statement:
                 self.add(name, given[name], when, take, verify=partial(arguments.require_tags, self.V), steps=steps)
         for name, when in SCALARS.items():
             if name != "terminal_target" or self.has_terminal:
-                self.add(name, given[name], when, arguments.expression, steps=self.steps if when is When.TIMES else None)
-        self.add("bcs", given["bcs"], When.TIMES, arguments.BoundaryValues, verify=arguments.BoundaryValues.require_nodes)
+                self.add(
+                    name, given[name], when, arguments.expression, steps=self.steps if when is When.TIMES else None
+                )
+        self.add(
+            "bcs", given["bcs"], When.TIMES, arguments.BoundaryValues, verify=arguments.BoundaryValues.require_nodes
+        )
 
     def _add_bounds(self, name: str) -> None:
         if (given := self._given[name]) is None:
@@ -147,7 +156,9 @@ class Statement:
             self.add(f"{name}[{side}]", given[side], When.STEPS, partial(_bound, infinity))
         if name == "state_bounds":
             measure = given[2] if len(given) == 3 else ufl.dx
-            self.add(f"{name}[2]", measure, When.ONCE, arguments.measure, verify=partial(arguments.require_tags, self.V))
+            self.add(
+                f"{name}[2]", measure, When.ONCE, arguments.measure, verify=partial(arguments.require_tags, self.V)
+            )
 
     def sample_coefficients(self) -> Samples:
         """Return what the matrices and the control's bounds depend on, in the first step."""
@@ -162,7 +173,7 @@ class Statement:
         samples = Samples(data, self.times(), self.scheme_type.theta, self.members, steps)
         if before != self.numbers():
             raise ValueError(
-                "gamma, final_time or terminal_weight is a Constant that a callable of t changes; give it one of its own."
+                "gamma, final_time or terminal_weight is a Constant that a callable of t changes; give it its own."
             )
         return samples
 

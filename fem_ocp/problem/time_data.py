@@ -64,7 +64,7 @@ class TimeData:
         self.is_callable = is_callable(given) and when in (When.TIMES, When.STEPS)
         is_list = isinstance(given, Sequence) and not isinstance(given, str)
         self._is_sequence = steps is not None and (is_list or isinstance(given, np.ndarray) and given.ndim > 0)
-        self._given = list(given) if self._is_sequence and not isinstance(given, list) else given
+        self._given: Any = list(given) if self._is_sequence and not isinstance(given, list) else given
         if self._is_sequence and steps is not None and len(given) != steps + 1:
             raise ValueError(f"{name} has {len(given)} entries; give one for each time, steps + 1 = {steps + 1}.")
         self._last: Any = None
@@ -118,7 +118,9 @@ class Samples:
     time, and the fixed argument follows them.
     """
 
-    def __init__(self, data: Sequence[TimeData], times: np.ndarray, theta: float, members: Members, steps: Sequence[int]) -> None:
+    def __init__(
+        self, data: Sequence[TimeData], times: np.ndarray, theta: float, members: Members, steps: Sequence[int]
+    ) -> None:
         self.times, self.last, self._members = times, len(times) - 1, members
         self._samples: dict[str, dict[int, Any]] = {each.name: {} for each in data}
         for each in data:

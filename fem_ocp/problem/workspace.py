@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from firedrake import dx
-from mpi4py import MPI
 
 from ..solvers.krylov import KrylovSolver
 from ..solvers.memory import Footprint
@@ -50,7 +48,10 @@ class Workspace:
         entries = 0.0
         if varying and self._matrices is not None:
             entries = self._matrices.full["capacity"].getInfo()["nz_used"] / statement.V.dim()
-        extra = BOUND_BYTES * (statement.has("control_bounds") + statement.has("state_bounds")) + ENTRY_BYTES * entries * varying
+        extra = (
+            BOUND_BYTES * (statement.has("control_bounds") + statement.has("state_bounds"))
+            + ENTRY_BYTES * entries * varying
+        )
         unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * self.scheme().levels
         return Footprint(statement.members.whole, unknowns, extra, is_plain)
 
@@ -59,10 +60,14 @@ class Workspace:
         statement, fixed = self.statement, samples["bcs"][1].all_nodes
         if self._matrices is None or not self._matrices.is_current(samples, fixed, wide):
             self._matrices = None
-            self._matrices = SpatialMatrices(statement.V, samples, statement.members, fixed, statement.has("control_bounds"), wide)
+            self._matrices = SpatialMatrices(
+                statement.V, samples, statement.members, fixed, statement.has("control_bounds"), wide
+            )
         return self._matrices
 
-    def options(self, matrices: SpatialMatrices, times: np.ndarray, parameters: Mapping[str, Any] | None, prefix: str | None) -> SolverOptions:
+    def options(
+        self, matrices: SpatialMatrices, times: np.ndarray, parameters: Mapping[str, Any] | None, prefix: str | None
+    ) -> SolverOptions:
         """Return the caller's options over the defaults that suit the problem."""
         statement = self.statement
         is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))

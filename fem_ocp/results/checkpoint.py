@@ -11,7 +11,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from firedrake import COMM_WORLD, CheckpointFile, Ensemble
+from firedrake import CheckpointFile, Ensemble
 from mpi4py import MPI
 
 from ..common.collective import on_root, raised_everywhere
@@ -19,8 +19,8 @@ from ..common.paths import as_path, require_file, require_writable, short_path
 from ..common.progress import progress
 from ..meshes.tags import mesh_tags, set_tags
 from .ensembles import checked_ensemble, ensemble_members
-from .series import TimeSeries
 from .record import FIELDS, Record, Report
+from .series import TimeSeries
 
 FORMAT_VERSION = 1
 RECORD = "fem_ocp"

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.cm import ScalarMappable
@@ -13,11 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from .figures import subplots
 from .record import Record
 from .sampling import Sampler
 
 SHOWN = ("target", "state", "control")
 MOST_FRAMES = 129
+ONE_SIDED = 0.01
 
 
 class _Frames:
@@ -26,15 +27,18 @@ class _Frames:
     def __init__(self, solution: Record, steps: Sequence[int]) -> None:
         self.sampler = sampler = Sampler(solution.V)
         self.times = solution.times[list(steps)]
-        self.values = {name: np.array([sampler.values(solution.fields[name][k]) for k in steps]) for name in SHOWN}
-        low, high = _extent(np.array([self.values["target"], self.values["state"]]))
-        largest = max(map(abs, _extent(self.values["control"])))
-        shared = ScalarMappable(Normalize(low, high), "inferno")
-        self.scales = {
-            "target": shared,
-            "state": shared,
-            "control": ScalarMappable(Normalize(-largest, largest), "RdBu_r"),
-        }
+        fields = {name: solution.fields[name] for name in SHOWN if name in solution.fields}
+        self.values = {name: np.array([sampler.values(field[k]) for k in steps]) for name, field in fields.items()}
+        # A target that is the same everywhere is a number in the state's title.
+        self._targets = self.values["target"][:, 0]
+        if np.ptp(self.values["target"], axis=1).max() <= 1e-12 * abs(self._targets).max():
+            del self.values["target"]
+        self.names = list(self.values)
+        tracked = [name for name in self.names if name != "control"]
+        shared = ScalarMappable(Normalize(*_extent(np.array([self.values[name] for name in tracked]))), "inferno")
+        self.scales = dict.fromkeys(tracked, shared)
+        if "control" in self.values:
+            self.scales["control"] = _control_scale(self.values["control"])
         self.dimension = sampler.points.shape[1]
         self.where = f", {sampler.plane}" if sampler.plane else ""
 
@@ -48,7 +52,7 @@ class _Frames:
             if self.dimension == 3
             else {"sharex": True, "sharey": self.dimension == 2}
         )
-        return plt.subplots(
+        return subplots(
             rows,
             columns,
             figsize=size,
@@ -91,13 +95,35 @@ class _Frames:
 
     def entitle(self, axes: Any, name: str, frame: int) -> Any:
         """Say which field, time and slice the axes show."""
-        return axes.set_title(f"{name}, t = {self.times[frame]:.3g}{self.where}", fontsize="medium")
+        target = f" (target {self._targets[frame]:.4g})" * (name == "state" and self.has_uniform_target)
+        return axes.set_title(f"{name}, t = {self.times[frame]:.3g}{self.where}{target}", fontsize="medium")
+
+    @property
+    def has_uniform_target(self) -> bool:
+        """Whether there is a target that has no panels."""
+        return "target" not in self.names and bool(self._targets.any())
 
     def add_scales(self, figure: Figure, axes: np.ndarray, location: str) -> None:
         """Add the two colour bars, to axes that are listed by field."""
         style: dict[str, Any] = {"location": location, "pad": 0.08 if self.dimension == 3 else 0.02}
-        figure.colorbar(self.scales["state"], ax=np.ravel(axes[:2]), label="target and state", aspect=30, **style)
-        figure.colorbar(self.scales["control"], ax=np.ravel(axes[2]), label="control", aspect=15, **style)
+        tracked = [name for name in self.names if name != "control"]
+        for name, label, panels in (
+            ("state", " and ".join(tracked), axes[: len(tracked)]),
+            ("control", "control", axes[len(tracked) :]),
+        ):
+            if len(panels):
+                figure.colorbar(self.scales[name], ax=np.ravel(panels), label=label, aspect=15 * len(panels), **style)
+
+
+def _control_scale(values: np.ndarray) -> ScalarMappable:
+    """Red heats and blue cools. A side that the control hardly reaches gets no room."""
+    low, high = _extent(values)
+    largest = max(-low, high)
+    if low >= -ONE_SIDED * largest:
+        return ScalarMappable(Normalize(min(low, 0), high), "Reds")
+    if high <= ONE_SIDED * largest:
+        return ScalarMappable(Normalize(low, max(high, 0)), "Blues_r")
+    return ScalarMappable(Normalize(-largest, largest), "RdBu_r")
 
 
 def _extent(values: np.ndarray) -> tuple[float, float]:
@@ -133,8 +159,8 @@ def plot(solution: Record, times: Sequence[float] | None) -> Figure:
     frames = _Frames(
         solution, list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times)))
     )
-    figure, axes = frames.panels(len(SHOWN), len(frames.times))
-    for row, name in zip(axes, SHOWN, strict=True):
+    figure, axes = frames.panels(len(frames.names), len(frames.times))
+    for row, name in zip(axes, frames.names, strict=True):
         for frame, panel in enumerate(row):
             frames.draw(panel, name, frame)
             frames.entitle(panel, name, frame)
@@ -144,9 +170,9 @@ def plot(solution: Record, times: Sequence[float] | None) -> Figure:
 
 
 def _space_time(frames: _Frames) -> Figure:
-    figure, axes = frames.panels(1, len(SHOWN))
+    figure, axes = frames.panels(1, len(frames.names))
     x, first = np.unique(frames.sampler.points[:, 0], return_index=True)
-    for panel, name in zip(axes[0], SHOWN, strict=True):
+    for panel, name in zip(axes[0], frames.names, strict=True):
         scale = frames.scales[name]
         panel.pcolormesh(
             x, frames.times, frames.values[name][:, first], norm=scale.norm, cmap=scale.cmap, shading="gouraud"
@@ -159,15 +185,15 @@ def _space_time(frames: _Frames) -> Figure:
 def animate(solution: Record) -> FuncAnimation:
     """Animate the fields side by side. All frames are gathered first, so any one rank can save the film."""
     frames = _Frames(solution, _evenly_spaced_steps(solution))
-    figure, axes = frames.panels(1, len(SHOWN))
-    updates = [frames.draw(panel, name, 0) for panel, name in zip(axes[0], SHOWN, strict=True)]
+    figure, axes = frames.panels(1, len(frames.names))
+    updates = [frames.draw(panel, name, 0) for panel, name in zip(axes[0], frames.names, strict=True)]
     if frames.dimension > 1:
         frames.add_scales(figure, axes[0], "bottom")
 
     def show(frame: int) -> list[Any]:
         for update in updates:
             update(frame)
-        return [frames.entitle(panel, name, frame) for panel, name in zip(axes[0], SHOWN, strict=True)]
+        return [frames.entitle(panel, name, frame) for panel, name in zip(axes[0], frames.names, strict=True)]
 
     # Lay the figure out once: doing so for each frame is slow, and makes the panels jitter.
     show(0)
@@ -178,7 +204,7 @@ def animate(solution: Record) -> FuncAnimation:
 
 def plot_convergence(solution: Record) -> Figure:
     """Draw the residual norms, relative to the first."""
-    figure, axes = plt.subplots(figsize=(5, 3.5), layout="constrained")
+    figure, axes = subplots(figsize=(5, 3.5), layout="constrained")
     residuals = np.array(solution.report.residuals)
     axes.plot(residuals / (residuals[0] or 1), marker=".")
     axes.set(xlabel="iteration", ylabel="relative residual", yscale="log" if residuals.any() else "linear")

@@ -92,7 +92,7 @@ class Solution:
 
 def record_of(solution: Solution) -> Record:
     """Return what a solution is made of."""
-    return solution._record
+    return solution._record  # noqa: SLF001  (this is its module)
 
 
 def load_solution(path: str | PathLike[str], comm: MPI.Comm = COMM_WORLD, ensemble: Ensemble | None = None) -> Solution:

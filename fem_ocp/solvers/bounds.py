@@ -9,10 +9,10 @@ with each step, since an active set otherwise moves by one cell at a time.
 from collections.abc import Callable
 
 import numpy as np
-from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..common.errors import ConvergenceError
 from ..kernels import compiled
 from ..system.layout import CONTROL, STATE
 from ..system.matrix import AllAtOnceMatrix
@@ -27,13 +27,16 @@ OVERSHOOT = 3
 FEASIBLE = 3e-7
 #: They cannot be met if the excess has not fallen by a tenth while the penalty has risen this many times.
 FUTILE_RISE = 1e5
-PENALTY_RISE = 3
+#: The penalty rises by this factor in each step whose linear solve took at most `QUICK` iterations.
+PENALTY_RISE, QUICK = 3, 3
 
 
 class _Bounds(NewtonTerm):
     """`lower` and `upper` are (row, level) or (row, 1), for the system's `rows`."""
 
-    def __init__(self, system: AllAtOnceMatrix, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, mass: np.ndarray) -> None:
+    def __init__(
+        self, system: AllAtOnceMatrix, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, mass: np.ndarray
+    ) -> None:
         self.system, self.rows, self.lower, self.upper, self.mass = system, rows, lower, upper, mass[rows]
         self.box = compiled.Box(
             rows=rows.astype(np.int32),
@@ -153,8 +156,14 @@ class StateBox(_Bounds):
             self._penalty = EASY_GAIN / 3 / (self._answer(newton, STATE)[STATE] or 1)
             if system.response is not None:
                 system.response[:] = kept
-        elif not self.is_settled:
-            self._penalty *= PENALTY_RISE
+        elif not newton.was_solved:
+            self._penalty /= PENALTY_RISE
+        elif (
+            not self.is_settled
+            and newton.last_iterations <= QUICK
+            and all(t.is_settled for t in newton.terms if t is not self)
+        ):
+            self._penalty = self._penalty * PENALTY_RISE
         self._multiplier, self._change, self._stiffness = self._tried, 0 * self._change, np.empty_like(self._weights)
         with system.layout.write(newton.residual) as residual:
             fields = system.layout.read(newton.x)
@@ -163,7 +172,7 @@ class StateBox(_Bounds):
         self.is_settled = largest <= FEASIBLE * system.field_sizes(newton.x)[STATE]
         self._excesses.append((self._penalty, largest))
         earlier = [before for penalty, before in self._excesses[1:] if FUTILE_RISE * penalty <= self._penalty]
-        if not self.is_settled and earlier and 0.9 * earlier[-1] < largest:
+        if not self.is_settled and earlier and 0.9 * earlier[-1] < largest < 1.1 * earlier[-1]:
             raise ConvergenceError(f"state_bounds cannot be met. {self.explain(newton)}")
 
     def derivative(self, curvature: Curvature) -> list[Term]:

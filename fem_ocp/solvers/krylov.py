@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..common.errors import ConvergenceError
 from ..common.options import read_number
 from ..common.progress import progress
 from ..preconditioners.base import Method, SystemPC
@@ -143,7 +143,12 @@ class KrylovSolver:
             self.ksp.solve(b, x)
         self.iterations += self.ksp.getIterationNumber()
         reason = int(self.ksp.getConvergedReason())
-        if reason == Reason.DIVERGED_BREAKDOWN and history.stops_if_slow and history.is_slow and not history.has_stalled:
+        if (
+            reason == Reason.DIVERGED_BREAKDOWN
+            and history.stops_if_slow
+            and history.is_slow
+            and not history.has_stalled
+        ):
             history.stops_if_slow = False
             self.ksp.setGMRESRestart(self.options.needs.long_restart)
             return self.iterate(b, x, rtol, True, most)
@@ -194,7 +199,7 @@ class KrylovSolver:
         self._estimator.apply(residual, residual)
 
     def _doubt(self) -> float:
-        """Return how far `respond` may fall short. RBD's and PRESB's spectra are known; the cycle's rate tells of its."""
+        """Return how far `respond` may fall short. RBD's and PRESB's spectra are known, the cycle's rate tells."""
         norms = self._history.norms
         if self.method is not None and not isinstance(self.method, Multigrid) or len(norms) < 2:
             return 1.0

@@ -4,15 +4,15 @@ import math
 from enum import IntEnum
 
 import numpy as np
-from firedrake import ConvergenceError
 from petsc4py import PETSc
 
+from ..common.errors import ConvergenceError
 from ..system.layout import CONTROL
 from ..system.stopping import Stopping
 from ..system.varying import Term
 from .krylov import KrylovSolver
 
-MOST_STEPS, MOST_ITERATIONS_PER_STEP, SHORTEST_STEP = 300, 60, 1 / 256
+MOST_STEPS, MOST_ITERATIONS_PER_STEP, SHORTEST_STEP = 300, 30, 1 / 256
 #: The solve is given up if the residual has not reached a new low in this many steps.
 PATIENCE = 40
 #: Below this relative residual, the second derivatives are taken as they are.
@@ -101,7 +101,9 @@ class Newton:
                 return
             if self._is_hopeless() or krylov.iterations >= krylov.most_iterations:
                 break
-            forcing = max(*(term.forcing(norm / reference) for term in self.terms), min(0.1, stopping.goal / (3 * norm or 1)))
+            forcing = max(
+                *(term.forcing(norm / reference) for term in self.terms), min(0.1, stopping.goal / (3 * norm or 1))
+            )
             if not self._find_step(Curvature.ALL if norm <= NEAR * reference else Curvature.POSITIVE, forcing):
                 break
             if is_near and (norm <= stopping.goal or stopping.is_rounding(norm, self.x)):
@@ -147,6 +149,7 @@ class Newton:
         for curvature in map(Curvature, range(most, -1 if self._is_curved else most - 1, -1)):
             self.linearise(curvature)
             reason = self.krylov.iterate(self.residual, self.step, forcing, False, MOST_ITERATIONS_PER_STEP)
+            self.last_iterations, self.was_solved = self.krylov.ksp.getIterationNumber(), reason > 0
             is_finite = math.isfinite(self.step.norm()) and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
             if not self._is_curved or is_finite and reason > 0 and self._is_convex():
                 break
@@ -159,7 +162,9 @@ class Newton:
         # The time steps' blocks are skew, and cancel. With bounds, the control's price is on w and not on p.
         value = np.einsum("ifk,ifk", step[:, :CONTROL], image[:, :CONTROL])
         if layout.fields > CONTROL:
-            mass = self.system.rows.multiply(self.system.kernels, self.system.rows.values["control_mass"], step, CONTROL)
+            mass = self.system.rows.multiply(
+                self.system.kernels, self.system.rows.values["control_mass"], step, CONTROL
+            )
             value += np.einsum("ik,ik,k", step[:, CONTROL] - step[:, CONTROL - 1], mass, self.system.weights.control)
         product.destroy()
         return bool(self.system.comm.allreduce(value) >= 0)
@@ -173,7 +178,10 @@ class Newton:
         while True:
             self._evaluate(length)
             smooth = self.system.layout.read(self.residual)[:, :CONTROL]
-            if not self._is_curved or self.system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < max(self._norms[-3:]) ** 2:
+            if (
+                not self._is_curved
+                or self.system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < max(self._norms[-3:]) ** 2
+            ):
                 return True
             if length <= SHORTEST_STEP:
                 self.x.axpy(-length, self.step)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from firedrake import ConvergenceError
 from petsc4py import PETSc
 
+from ..common.errors import ConvergenceError
 from ..common.options import amg_options, configured_ksp, default_options, options_under
 
 
@@ -74,7 +74,9 @@ class EllipticSolver:
         return np.array(x.array_r)
 
 
-def _multigrid_ksp(matrix: PETSc.Mat, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]], options: dict[str, Any]) -> PETSc.KSP:
+def _multigrid_ksp(
+    matrix: PETSc.Mat, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]], options: dict[str, Any]
+) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType(options["ksp_type"])

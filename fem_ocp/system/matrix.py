@@ -13,7 +13,6 @@ from ..kernels import compiled
 from .layout import ADJOINT, CONTROL, STATE, Layout
 from .operators import Operators
 from .schemes import Scheme
-from .sparse import LocalRows
 from .varying import Term
 
 STATE_MATRICES = ("capacity", "stiffness", "target_mass")
@@ -41,13 +40,13 @@ class Weights:
         return arrays | {"terminal": self.terminal, "theta": self.theta, "levels": levels}
 
 
-def matrices_for_kernels(rows: LocalRows, dtype: np.dtype, unit: float = 1) -> dict[str, Any]:
+def matrices_for_kernels(values: dict[str, np.ndarray], dtype: np.dtype, unit: float = 1) -> dict[str, Any]:
     """Return the members of a `compiled.System`, times `unit`. Names that share a matrix still do."""
-    distinct = {id(entries): entries for entries in rows.values.values()}
+    distinct = {id(entries): entries for entries in values.values()}
     if unit != 1 or dtype != np.float64:
         distinct = {key: (unit * entries).astype(dtype) for key, entries in distinct.items()}
-    state, adjoint = (tuple(distinct[id(rows.values[n])] for n in names) for names in (STATE_MATRICES, ADJOINT_MATRICES))
-    return {"pattern": rows.pattern, "state": state, "adjoint": adjoint}
+    state, adjoint = (tuple(distinct[id(values[n])] for n in names) for names in (STATE_MATRICES, ADJOINT_MATRICES))
+    return {"state": state, "adjoint": adjoint}
 
 
 class AllAtOnceMatrix:
@@ -95,7 +94,10 @@ class AllAtOnceMatrix:
         self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 if is_fixed is None else 3)
         self.comm = self.rows.comm.tompi4py()
         self.kernels = compiled.Kernels(np.float64, self.comm)
-        self._constant = self.weights.for_kernels(self.kernels) | matrices_for_kernels(self.rows, self.kernels.dtype)
+        self._constant = self.weights.for_kernels(self.kernels) | matrices_for_kernels(
+            self.rows.values, self.kernels.dtype
+        )
+        self._constant["pattern"] = self.rows.pattern
         self.own_terms = self.terms = list(terms)
         self.response = None if is_fixed is None else np.zeros((self.layout.rows, scheme.levels))
         #: Counts the changes that a preconditioner must follow.

@@ -110,7 +110,9 @@ class BackwardEuler(Scheme):
 
     @property
     def paid_steps(self) -> int:
-        return self.steps if self.terminal or self.running_weights()[-1] and self.levels == self.steps else self.steps - 1
+        return (
+            self.steps if self.terminal or self.running_weights()[-1] and self.levels == self.steps else self.steps - 1
+        )
 
     def times_left_out(self) -> list[int]:
         return [0, *range(self.paid_steps + 1, self.steps + 1)]

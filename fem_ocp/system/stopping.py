@@ -1,8 +1,8 @@
 """The one rule for when a solve is over.
 
 With a tolerance from the caller, it is over when the true residual meets that. Otherwise the residual must fall by
-`DEFAULT_RTOL`, and then on until state, adjoint and control each have five digits, the control where it acts. A residual
-that is down to rounding meets any tolerance; if digits are missing then, the caller is told how many there are.
+`DEFAULT_RTOL`, and then on until state, adjoint and control each have five digits, the control where it acts.
+A residual that is down to rounding suffices too; if digits are missing then, the caller is told how many there are.
 """
 
 import math

@@ -27,10 +27,15 @@ class Entries:
         """Return the map to the entries of the Galerkin product with the grid's interpolation."""
         if self._coarsening is None or self._coarsening[0] is not coarse:
             columns, weights = _interpolation_by_column(grid)
-            source, first, second = np.nonzero((weights[self.row] != 0)[:, :, None] & (weights[self.column] != 0)[:, None])
+            source, first, second = np.nonzero(
+                (weights[self.row] != 0)[:, :, None] & (weights[self.column] != 0)[:, None]
+            )
             left, right = (self.row[source], first), (self.column[source], second)
             product = weights[left] * weights[right]
-            self._coarsening = coarse, EntryMap(len(self.places), coarse, columns[left], columns[right], source, product)
+            self._coarsening = (
+                coarse,
+                EntryMap(len(self.places), coarse, columns[left], columns[right], source, product),
+            )
         return self._coarsening[1]
 
 

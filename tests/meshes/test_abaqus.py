@@ -71,7 +71,8 @@ def test_several_instances_have_their_own_numbers_and_names(tmp_path):
 def test_surfaces(tmp_path):
     surfaces = (
         "*Surface, name=low\nall, e1\n*Surface, name=right\n1, E2\n*Surface, name=both, combine=union\nlow, RIGHT\n"
-        "*Surface, name=face\nall, SPOS\n*Surface, name=rim\nall,\n*Nset, nset=n\n1, 4\n*Surface, name=left, type=node\nn\n"
+        "*Surface, name=face\nall, SPOS\n*Surface, name=rim\nall,\n"
+        "*Nset, nset=n\n1, 4\n*Surface, name=left, type=node\nn\n"
     )
     mesh = read_text(tmp_path, "a.inp", NODES + "*Element, type=S4R, elset=all\n1, 1, 2, 3, 4\n" + surfaces)
     assert [size(mesh, ds, name) for name in ("low", "right", "both", "rim", "left")] == [3, 1, 4, 8, 1]

@@ -14,6 +14,7 @@ import fem_ocp
 
 SQUARE = meshio.read(ROOT / "meshes" / "square.msh")
 POINTS, TRIANGLES, LINES = SQUARE.points[:, :2], SQUARE.cells_dict["triangle"], SQUARE.cells_dict["line"]
+XINCLUDE = "http://www.w3.org/2001/XInclude"
 LINE_IDS = SQUARE.cell_data_dict["gmsh:physical"]["line"]
 
 
@@ -88,9 +89,7 @@ def xdmf_grid(shift=0):
 
 def test_xdmf_grids(tmp_path):
     def read(grids):
-        return read_text(
-            tmp_path, "a.xdmf", f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{grids}</Domain></Xdmf>'
-        )
+        return read_text(tmp_path, "a.xdmf", f'<Xdmf xmlns:xi="{XINCLUDE}"><Domain>{grids}</Domain></Xdmf>')
 
     both = xdmf_grid() + xdmf_grid(5)
     assert size(read(f'<Grid GridType="Collection" CollectionType="Spatial">{both}</Grid>')) == 2
@@ -98,7 +97,7 @@ def test_xdmf_grids(tmp_path):
     with pytest.raises(ValueError, match="several meshes"):
         read(both)
     tags = (
-        '<Grid Name="tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/><Topology TopologyType="PolyLine" '
+        '<Grid><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/><Topology TopologyType="PolyLine" '
         'NodesPerElement="2"><DataItem Dimensions="1 2" NumberType="Int">0 1</DataItem></Topology><Attribute Name="f" '
         'Center="Cell"><DataItem Dimensions="1 1" NumberType="Int">8</DataItem></Attribute></Grid>'
     )

@@ -25,7 +25,7 @@ AT_ONCE = {
     "V": [mesh, VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1), FunctionSpace(mesh, "CR", 1), V * V],
     "diffusivity": [
         -1, x[0] - 0.5, NAN, np.nan, as_matrix([[1, 0.5], [0, 1]]), as_matrix([[1, 2], [2, 1]]), x, Identity(3), "1",
-        Function(other), lambda t: 1,
+        Function(other), lambda t: -1,
     ],
     "capacity": [0, x[0] - 0.5, NAN],
     "target": [

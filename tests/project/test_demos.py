@@ -36,7 +36,7 @@ def assert_is_optimal(solution, arguments):
     assert difference(arguments["gamma"] * controls, nodal(solution.adjoint)[1:]) < 1e-12
 
 
-@pytest.mark.parametrize("name", ["materials", "part"])
+@pytest.mark.parametrize("name", ["example", "materials", "part"])
 def test_the_answer_satisfies_the_optimality_conditions(run, name):
     names = run(name)
     assert_is_optimal(names["solution"], names["arguments"])

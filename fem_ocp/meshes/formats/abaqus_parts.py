@@ -70,7 +70,7 @@ class Part:
         """Return a copy, which more may be added to."""
         copy = Part(name, self._allowance)
         members = [some for sets in self.sets.values() for each in sets.values() for some in each.members.values()]
-        self._allowance.spend(sum(map(len, [self.nodes, self.elements, *members])) // 4, "INSTANCE")
+        self._allowance.spend((len(self.nodes) + len(self.elements) + sum(map(len, members))) // 4, "INSTANCE")
         copy.nodes, copy.elements = dict(self.nodes), dict(self.elements)
         for kind, sets in self.sets.items():
             copy.sets[kind] = {

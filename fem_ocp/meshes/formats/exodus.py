@@ -97,7 +97,7 @@ def _sets(
 ) -> list[tuple[int, int, str | None]]:
     """Return the number, id and name of each block or set of one kind."""
     ids = values(f"{kind}_prop1").tolist() if f"{kind}_prop1" in data else []
-    rows = values(f"{kind}_names") if f"{kind}_names" in data else []
+    rows: Any = values(f"{kind}_names") if f"{kind}_names" in data else []
     names = [row.tobytes().split(b"\0")[0].decode(errors="replace").strip() for row in rows]
     return [
         (k + 1, tag, (names[k] if names else "") or None) for k, tag in enumerate(ids) if f"{variable}{k + 1}" in data

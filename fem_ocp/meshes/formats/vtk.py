@@ -53,7 +53,7 @@ def _read_apart(content: bytes, path: Path) -> dict[str, np.ndarray]:
             copy, stored = path, sum(piece.stat().st_size for piece in pieces if piece.is_file())
         script = Path(__file__).with_name("vtk_process.py")
         # -P keeps the script's folder, with its modules named vtk and numbers, off the path.
-        command = [sys.executable, "-P", script, copy, result, str(4 * allowed_bytes(stored) + 2**29)]
+        command = [sys.executable, "-P", *map(str, (script, copy, result)), str(4 * allowed_bytes(stored) + 2**29)]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
         if done.returncode:
             crash = "VTK gave up, as on a count that the file cannot hold"

@@ -137,7 +137,7 @@ class _Document:
         arrays = {each.get("Name", ""): self._values(each)[0] for each in on_cells}
         ids = likeliest_tags(arrays, sum(map(len, members)))
         # meshio keeps the names of tags in a document within the document.
-        notes = [ElementTree.fromstring(n.text) for n in grid.findall("Information") if "<map" in (n.text or "")]
+        notes = [ElementTree.fromstring(str(n.text)) for n in grid.findall("Information") if "<map" in (n.text or "")]
         pairs = {m.attrib["key"]: np.array([int(m.text or 0), int(m.attrib["dim"])]) for n in notes for m in n}
         groups = [] if ids is None else groups_by_id(blocks, (ids[some] for some in members), tag_names(pairs))
         return RawMesh(np.hstack(columns).astype(float), blocks, groups)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ...kernels import compiled
 from ...kernels.threads import run_shares, shares
 from ...system.hierarchy import Grid, Hierarchy
-from ...system.sparse import Halo, LocalRows
+from ...system.sparse import Halo
 from .blocks import Pencil
 from .fourier import in_lanes
 

@@ -25,7 +25,13 @@ class Cycle:
     """It smooths on the way up only: from zero, the way down then needs no product at all."""
 
     def __init__(
-        self, system: AllAtOnceMatrix, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, coarsest_rows: int, effort: int
+        self,
+        system: AllAtOnceMatrix,
+        hierarchy: Hierarchy,
+        kernels: compiled.Kernels,
+        sweeps: int,
+        coarsest_rows: int,
+        effort: int,
     ) -> None:
         self.system, self.kernels = system, kernels
         # On a coarse mesh, a bounded control's errors grow for some sweeps before they fall.
@@ -44,10 +50,13 @@ class Cycle:
             self.levels.append(Level(system, grid, self.levels[-1] if self.levels else None, kernels, self.unit))
         # A coarse level with long rows costs as much as the finest, and one sweep does much there.
         entries = system.comm.allreduce(np.array([len(level.rows.column) for level in self.levels]))
-        self._coarse_sweeps = [1 if count > entries[0] * 0.7 and count > LONG_ROWS * level.rows.size else COARSE_SWEEPS for count, level in zip(entries, self.levels, strict=True)]
+        self._coarse_sweeps = [
+            1 if count > entries[0] * 0.7 and count > LONG_ROWS * level.rows.size else COARSE_SWEEPS
+            for count, level in zip(entries, self.levels, strict=True)
+        ]
         self._version = -1
         self._coarsened: dict[Term, list[Term]] = {}
-        if system.response is not None:
+        if system.is_fixed is not None:
             self._controlled = Entries(system.rows, system.rows.diagonal[system.controlled & ~system.is_fixed])
             # Lumping by the diagonal is positive for every element.
             sums = system.rows.values["control_mass"].sum(), system.diagonal_of("control_mass").sum()
@@ -56,7 +65,10 @@ class Cycle:
     def __str__(self) -> str:
         sizes = [level.rows.size for level in self.levels]
         together = [level.zone.size if level.zone else 0 for level in self.levels]
-        return f"coupled multigrid: V(0,{self.sweeps}) cycle in {self.kernels.dtype}, rows by level {sizes}, solved for together {together}"
+        return (
+            f"coupled multigrid: V(0,{self.sweeps}) cycle in {self.kernels.dtype}, rows by level {sizes}, "
+            f"solved for together {together}"
+        )
 
     def _padded(self, values: np.ndarray, factor: float, out: np.ndarray | None = None) -> np.ndarray:
         levels, width = values.shape[-1], self.levels[0].width

@@ -9,6 +9,7 @@ from ...kernels.threads import run_shares, shares
 from ...system.hierarchy import Grid
 from ...system.layout import ADJOINT, STATE
 from ...system.matrix import STATE_MATRICES, AllAtOnceMatrix, matrices_for_kernels
+from ...system.sparse import LocalRows
 from ...system.varying import Term
 from .dense_solver import most_unknowns
 from .zones import Zone, spread, tightly_coupled
@@ -43,7 +44,9 @@ class Level:
             compiled.aligned_zeros((self.owned + ghosts, self.fields, self.width), kernels.dtype)
             for ghosts in (grid.rows.halo.count, shared)
         )
-        self._system = system.weights.for_kernels(kernels) | matrices_for_kernels(grid.rows, kernels.dtype, unit)
+        self._values = _upwinded(grid.rows) if finer else grid.rows.values
+        self._system = system.weights.for_kernels(kernels) | matrices_for_kernels(self._values, kernels.dtype, unit)
+        self._system["pattern"] = grid.rows.pattern
         self._system |= {"fields": self.fields, "width": self.width}
         self._grid: dict[str, Any] = {"live": (np.arange(self.width) < levels).astype(kernels.dtype)}
         self._diagonals = unit * self._smoother_diagonals()
@@ -67,13 +70,8 @@ class Level:
         self.zone: Zone | None = None
 
     def _smoother_diagonals(self) -> np.ndarray:
-        rows, values = self.rows, self.rows.values
-        diagonals = [rows.smoother_diagonal(values[name]) for name in (*STATE_MATRICES, "control_mass")]
-        if values["stiffness"] is not values["stiffness_transposed"]:
-            # Where convection outweighs diffusion, as on coarse levels, Gauss–Seidel needs the diagonal of upwinding.
-            pairs = np.array([values["stiffness"], values["stiffness_transposed"]])
-            excess = np.maximum(0, abs(pairs[0] - pairs[1]) - abs(pairs[0] + pairs[1])) / 2
-            diagonals[1] = diagonals[1] + rows.row_sums(excess)
+        values = self._values | {"stiffness": _upwinded(self.rows)["stiffness"]}
+        diagonals = [self.rows.smoother_diagonal(values[name]) for name in (*STATE_MATRICES, "control_mass")]
         diagonals[1] = np.maximum(diagonals[1], 0)
         return np.column_stack([*diagonals, *np.zeros((2, self.owned))])
 
@@ -107,8 +105,8 @@ class Level:
             self._sweeps = [self._schedule(rows[~marks[rows]], needs_line) for rows in self._parts]
         scale = 1 / (capacity + diagonals[:, 1] * weights.step.max())
         scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
-        structs = compiled.struct_array([term.for_kernels() for term in terms])
-        system = compiled.System(**self._system, terms=structs, term_count=len(terms))
+        structs = [term.for_kernels() for term in terms]
+        system = compiled.System(**self._system, terms=compiled.struct_array(structs), term_count=len(structs))
         self._struct = compiled.Grid(**self._grid, system=system, diagonals=scaled, x=self.x, b=self.b)
 
     def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
@@ -117,16 +115,22 @@ class Level:
         most, marks = most_unknowns(weights, bool(terms), room), np.full(self.owned, self.grid.interpolation is None)
         self.zone = None
         if (effort or self._has_regions and not terms) and self.grid.interpolation and self.fields == 2:
-            target, control = (rows.values[name][rows.diagonal] * self._unit for name in ("target_mass", "control_mass"))
-            target = target * max(weights.target.max(), weights.terminal) + _largest_diagonal(terms, STATE, STATE, self.owned)
-            marks = tightly_coupled(rows, weights, target / self._unit, control * weights.control.max() / self._unit, effort)
-            most = most if effort else min(most, SMALL_ZONE)
+            target, control = (
+                rows.values[name][rows.diagonal] * self._unit for name in ("target_mass", "control_mass")
+            )
+            target = target * max(weights.target.max(), weights.terminal) + _largest_diagonal(
+                terms, STATE, STATE, self.owned
+            )
+            marks = tightly_coupled(
+                rows, weights, target / self._unit, control * weights.control.max() / self._unit, effort
+            )
+            most = most if effort and not terms else min(most, SMALL_ZONE * (1 + effort) // (1 + bool(terms)))
         size = comm.allreduce(int(marks.sum()))
         if effort and size > most and self.grid.interpolation and not self._acts_by_term:
             diagonals[:, 3] = spread(rows, weights, diagonals[:, 3], 1.0, 30)
         if not 0 < size <= most or self.fields > 2:
             return np.zeros(self.owned, bool)
-        matrices = {name: self._unit * rows.values[name] for name in (*STATE_MATRICES, "control_mass")}
+        matrices = {name: self._unit * self._values[name] for name in (*STATE_MATRICES, "control_mass")}
         matrices["control_mass"] *= not self._acts_by_term
         self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room)
         return marks
@@ -169,7 +173,22 @@ class Level:
         """Add the solution of `coarse` to x."""
         assert self.grid.interpolation is not None
         ghost = self.grid.interpolation.halo.ghosts_of(coarse.x[: coarse.owned])
-        self.kernels.over_rows("interpolate_coupled", self.owned, 2 * self.width, self._struct, coarse.x, ghost, is_zero)
+        self.kernels.over_rows(
+            "interpolate_coupled", self.owned, 2 * self.width, self._struct, coarse.x, ghost, is_zero
+        )
+
+
+def _upwinded(rows: LocalRows) -> dict[str, np.ndarray]:
+    """Return the matrices with as much more diffusion as keeps convection from outweighing it along any edge.
+
+    Without that, Gauss–Seidel diverges on coarse levels, and their states can grow in time.
+    """
+    stiffness, transposed = rows.values["stiffness"], rows.values["stiffness_transposed"]
+    if stiffness is transposed:
+        return rows.values
+    diffusion = -np.maximum(0, abs(stiffness - transposed) - abs(stiffness + transposed)) / 2
+    diffusion[rows.diagonal] = -rows.row_sums(diffusion)
+    return rows.values | {"stiffness": stiffness + diffusion, "stiffness_transposed": transposed + diffusion}
 
 
 def _largest_diagonal(terms: list[Term], field: int, equation: int, rows: int) -> np.ndarray:

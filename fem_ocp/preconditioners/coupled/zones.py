@@ -6,6 +6,7 @@ can do. Both stop if those nodes are solved for exactly.
 """
 
 import numpy as np
+import scipy.sparse
 from mpi4py import MPI
 
 from ...kernels import compiled
@@ -20,9 +21,13 @@ def spread(rows: LocalRows, weights: Weights, diagonal: np.ndarray, passing: flo
     links = abs(weights.step.max() * rows.values["stiffness"] + 0.1 * rows.values["capacity"])
     own, root = links[rows.diagonal], np.sqrt(diagonal)
     links[rows.diagonal] = 0
-    total = np.maximum(own, rows.row_sums(links))
+    total = _by_column(rows, np.maximum(own, rows.row_sums(links)))
+    shape = rows.rows, len(total)
+    hop = scipy.sparse.csr_array(
+        ((passing * links / total[rows.column]).astype(root.dtype), rows.column, rows.start), shape
+    )
     for _ in range(hops):
-        root = np.maximum(root, passing * rows.row_sums(links * _by_column(rows, root / total)[rows.column]))
+        root = np.maximum(root, hop @ _by_column(rows, root))
     return np.asarray(root**2)
 
 
@@ -30,7 +35,9 @@ def _by_column(rows: LocalRows, values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, rows.halo.ghosts_of(values)])
 
 
-def tightly_coupled(rows: LocalRows, weights: Weights, target: np.ndarray, control: np.ndarray, effort: int) -> np.ndarray:
+def tightly_coupled(
+    rows: LocalRows, weights: Weights, target: np.ndarray, control: np.ndarray, effort: int
+) -> np.ndarray:
     """Mark the rows around those where control and target, as seen from there, outweigh the time step.
 
     `target` and `control` are their heaviest diagonals. A node that has both itself is left to the smoother.
