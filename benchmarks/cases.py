@@ -55,6 +55,11 @@ CLOSE_REGIONS: dict[str, dict[str, Any]] = {
     "heater and a close side": {"control_measure": fd.dx(HEATER), "target_measure": fd.ds(LEFT), "source": 1},
     "sides that meet": {"control_measure": fd.ds(LEFT), "target_measure": fd.ds(CEILING), "source": 1},
 }
+TERMINAL: dict[str, dict[str, Any]] = {
+    "terminal target too": {"terminal_target": 0.5},
+    "terminal target alone": {"terminal_target": 0.5, "target": None},
+    "heater and a terminal target alone": {"terminal_target": 0.5, "target": None, **REGIONS["heater"]},
+}
 EXTENSIONS: dict[str, dict[str, Any]] = {
     "a = 1": {},
     "Crank–Nicolson": {"scheme": "crank-nicolson"},
@@ -62,8 +67,7 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
     "bang-bang, a = 0.02": {"control_bounds": (0, 5), "diffusivity": 0.02},
     **REGIONS,
     **CLOSE_REGIONS,
-    "terminal target too": {"terminal_target": 0.5},
-    "terminal target alone": {"terminal_target": 0.5, "target": None},
+    **TERMINAL,
 }
 
 

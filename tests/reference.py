@@ -23,13 +23,16 @@ class Reference:
     """Takes ControlProblem's arguments. Callables must accept a Constant."""
 
     def __init__(
-        self, V, target=0, *, gamma, final_time, steps, bcs, diffusivity=1, source=0, initial_state=0,
-        scheme="backward-euler", control_bounds=None, control_measure=dx, target_measure=dx, terminal_target=None,
-        terminal_weight=1, capacity=1, form=None, load=None,
+        self, V, target=0, *, gamma, bcs, final_time=None, steps=None, times=None, diffusivity=1, source=0,
+        initial_state=0, scheme="backward-euler", control_bounds=None, control_measure=dx, target_measure=dx,
+        terminal_target=None, terminal_weight=1, capacity=1, form=None, load=None, state_bounds=None,
     ):  # fmt: skip
         u, v = TrialFunction(V), TestFunction(V)
-        self.V, self.N, self.gamma, self.tau = V, steps, float(gamma), float(final_time) / steps
-        self.theta = {"backward-euler": 1.0, "crank-nicolson": 0.5}[scheme]
+        times = np.linspace(0, float(final_time), steps + 1) if times is None else np.array(times)
+        steps, self.taus, self.is_full = len(times) - 1, np.diff(times), scheme == "backward-euler-full"
+        self.V, self.N, self.gamma, self.theta = V, steps, float(gamma), 0.5 if scheme == "crank-nicolson" else 1.0
+        # The times that stand for the steps, after 0 for p⁰.
+        middles = np.append(0, self.means(times))
         self.target_measure, self.terminal_target = target_measure, terminal_target
         self.weight = 0.0 if terminal_target is None else float(terminal_weight)
         self.running = target is not None
@@ -37,10 +40,10 @@ class Reference:
         def symbolic(value):
             return Constant(value) if isinstance(value, int | float) else value
 
-        def in_time(data):
-            if callable(data) and not isinstance(data, ufl.core.expr.Expr | ufl.Form):
-                return [symbolic(data(Constant(k * self.tau))) for k in range(steps + 1)]
-            return [symbolic(data)] * (steps + 1)
+        def in_time(data, times=times, kind=Constant):
+            if callable(data) and not isinstance(data, ufl.core.expr.Expr | ufl.BaseForm):
+                return [symbolic(data(kind(t))) for t in times]
+            return [symbolic(data)] * len(times)
 
         def vector(form):
             return assemble(form).dat.data_ro.copy()
@@ -52,8 +55,13 @@ class Reference:
         def interpolated(value):
             return Function(V).interpolate(symbolic(value)).dat.data_ro.copy()
 
-        stiffness = inner(symbolic(diffusivity) * grad(u), grad(v)) * dx
-        self.K = as_scipy(stiffness if form is None else stiffness + form)
+        def matrices(compute, values):
+            once = {key: as_scipy(compute(value)) for key, value in {id(value): value for value in values}.items()}
+            return [once[id(value)] for value in values]
+
+        self.Ks = matrices(lambda a: inner(a * grad(u), grad(v)) * dx, in_time(diffusivity, middles))
+        if form is not None:
+            self.Ks = [K + more for K, more in zip(self.Ks, matrices(lambda f: f, in_time(form, middles)), strict=True)]
         self.C = as_scipy(symbolic(capacity) * u * v * dx)
         self.Mt, self.Mc = as_scipy(over(u * v, target_measure)), as_scipy(over(u * v, control_measure))
         self.controlled = np.flatnonzero(self.Mc.diagonal() > 1e-20 * self.Mc.diagonal().max())
@@ -75,13 +83,24 @@ class Reference:
 
         self.given = at_each_time(boundary_values, in_time(bcs))
         self.given[0] = interpolated(initial_state)
-        self.lower, self.upper = (
-            np.full(V.dim(), none) if side is None else interpolated(side)
-            for side, none in zip(control_bounds or (None, None), (-np.inf, np.inf), strict=True)
-        )
+
+        def by_step(bounds):
+            return [
+                at_each_time(
+                    lambda side, none=none: np.full(V.dim(), none) if side is None else interpolated(side),
+                    in_time(given, middles, float),
+                )[1:]
+                for given, none in zip(bounds or (None, None), (-np.inf, np.inf), strict=False)
+            ]
+
+        self.step_bounds, self.state_bounds = by_step(control_bounds), by_step(state_bounds)
+        self.lower, self.upper = (side[0] for side in self.step_bounds)
+        limited = as_scipy(over(u * v, (*(state_bounds or (None, None)), dx)[2])).diagonal()
+        self.limited = np.flatnonzero((limited > 1e-20 * limited.max()) & self.is_free)
         # The steps on which J pays for the control, and those on which it tracks.
-        self.paid = steps if self.theta < 1 or terminal_target is not None else steps - 1
-        self.tracked = (steps if self.theta < 1 else steps - 1) * self.running
+        counts_last = self.theta < 1 or self.is_full
+        self.paid = steps if counts_last or terminal_target is not None or state_bounds else steps - 1
+        self.tracked = (steps if counts_last else steps - 1) * self.running
 
     def means(self, values):
         """Return what stands for each step."""
@@ -89,23 +108,27 @@ class Reference:
 
     def direct_solve(self):
         """Return state, adjoint and control at all times, from one sparse factorisation."""
-        N, tau, theta, kron = self.N, self.tau, self.theta, sparse.kron
+        N, taus, theta, kron, same = self.N, self.taus, self.theta, sparse.kron, sparse.eye(self.V.dim())
         later, earlier = sparse.eye(N, N + 1, 1), sparse.eye(N, N + 1)
         forward, backward = theta * later + (1 - theta) * earlier, theta * earlier + (1 - theta) * later
         first, last = sparse.eye(1, N + 1), sparse.eye(1, N + 1, N)
-        at_end = self.C + tau * self.K.T if theta == 1 else self.C
+        at_end = self.C + taus[-1] * self.Ks[-1].T if theta == 1 else self.C
+        # Backward Euler's adjoint steps to t_k with the step that ends there.
+        back_taus, back_Ks = (np.append(taus[0], taus[:-1]), self.Ks[:-1]) if theta == 1 else (taus, self.Ks[1:])
+        last_tau = taus[-1] * (self.is_full and self.running)
         # The unknowns are y and q = p / √γ, which are of like size.
         root = self.gamma**0.5
         matrix = sparse.bmat([
-            [kron(first, sparse.eye(self.V.dim())), None],
-            [kron(later - earlier, self.C) / tau + kron(forward, self.K), -kron(forward, self.Mc) / root],
+            [kron(first, same), None],
+            [kron(sparse.diags(1 / taus) @ (later - earlier), self.C)
+             + sparse.block_diag(self.Ks[1:]) @ kron(forward, same), -kron(forward, self.Mc) / root],
             [self.running * kron(backward, self.Mt) / root,
-             kron(earlier - later, self.C) / tau + kron(backward, self.K.T)],
-            [self.weight * kron(last, self.Mt) / root, kron(last, at_end)],
+             kron(sparse.diags(1 / back_taus) @ (earlier - later), self.C)
+             + sparse.block_diag(back_Ks).T @ kron(backward, same)],
+            [(self.weight + last_tau) * kron(last, self.Mt) / root, kron(last, at_end)],
         ]).tocsr()  # fmt: skip
-        rhs = np.vstack(
-            [self.given[0], forward @ self.F, backward @ self.G / root, self.weight * self.G_end / root]
-        ).ravel()
+        pull = self.weight * self.G_end + last_tau * self.G[-1]
+        rhs = np.vstack([self.given[0], forward @ self.F, backward @ self.G / root, pull / root]).ravel()
         x = np.vstack([self.given, 0 * self.given]).ravel()
         free = np.flatnonzero(np.tile(self.is_free, 2 * N + 2))
         factor = scipy.sparse.linalg.splu(matrix[free][:, free].tocsc())
@@ -119,30 +142,32 @@ class Reference:
     def simulate(self, controls, data=1.0):
         """Return the states for each step's control. With `data` zero, the controls may have a third axis."""
         free, theta, extra = self.is_free, self.theta, (1,) * (controls.ndim - 2)
-        new, old = (self.C / self.tau + theta * self.K).toarray(), (self.C / self.tau - (1 - theta) * self.K).toarray()
-        factor = scipy.linalg.lu_factor(new[free][:, free])
+        factors = {}
         state = data * self.given.reshape(*self.given.shape, *extra) + np.zeros((1, *controls.shape[1:]))
         for k, source in enumerate(self.means(self.F)):
+            rate, K = self.C / self.taus[k], self.Ks[k + 1]
+            new, old, key = rate + theta * K, rate - (1 - theta) * K, (round(self.taus[k], 14), id(K))
+            factor = factors[key] = factors.get(key) or scipy.sparse.linalg.splu(new[free][:, free].tocsc())
             load = data * source.reshape(-1, *extra) + self.Mc @ controls[k] + old @ state[k] - new @ state[k + 1]
-            state[k + 1, free] = scipy.linalg.lu_solve(factor, load[free])
+            state[k + 1, free] = factor.solve(load[free])
         return state
 
     def adjoint_of(self, state):
         """Return backward Euler's adjoint for a running target, by stepping back in time."""
-        free, adjoint = self.is_free, np.zeros_like(state)
-        factor = scipy.sparse.linalg.splu((self.C / self.tau + self.K.T)[free][:, free].tocsc())
+        free, adjoint, tau = self.is_free, np.zeros_like(state), self.taus[0]
+        factor = scipy.sparse.linalg.splu((self.C / tau + self.Ks[0].T)[free][:, free].tocsc())
         for k in reversed(range(self.N)):
-            adjoint[k, free] = factor.solve((self.G[k] - self.Mt @ state[k] + self.C @ adjoint[k + 1] / self.tau)[free])
+            adjoint[k, free] = factor.solve((self.G[k] - self.Mt @ state[k] + self.C @ adjoint[k + 1] / tau)[free])
         return adjoint
 
     def objective(self, controls):
         """Return J for each step's control."""
         state, y, theta = self.simulate(controls), Function(self.V), Constant(self.theta)
-        total = self.tau * self.gamma / 2 * sum(u @ self.Mc @ u for u in controls[: self.paid])
+        total = self.gamma / 2 * sum(self.taus[k] * u @ self.Mc @ u for k, u in enumerate(controls[: self.paid]))
         for k, mean in enumerate(self.means(state)[: self.tracked]):
             y.dat.data[:] = mean
             g = self.targets[k + 1] if self.theta == 1 else theta * (self.targets[k] + self.targets[k + 1])
-            total += self.tau / 2 * assemble(over((y - g) ** 2, self.target_measure))
+            total += self.taus[k] / 2 * assemble(over((y - g) ** 2, self.target_measure))
         if self.weight:
             y.dat.data[:] = state[-1]
             total += self.weight / 2 * assemble(over((y - self.terminal_target) ** 2, self.target_measure))
@@ -158,12 +183,10 @@ class Reference:
         count, Mt = self.paid * len(self.controlled), self.Mt.toarray()
         response = self.simulate(self._on_all_nodes(np.eye(count)), data=0.0)
         idle = self.simulate(np.zeros((self.N, self.V.dim())))
-        steps = zip(self.means(response), self.means(idle), self.means(self.G), strict=True)
-        terms = [(self.tau, *step) for step in steps][: self.tracked] + [
-            (self.weight, response[-1], idle[-1], self.G_end)
-        ]
-        price = self.tau * self.gamma * self.Mc.toarray()[np.ix_(self.controlled, self.controlled)]
-        hessian = np.kron(np.eye(self.paid), price) + sum(w * S.T @ Mt @ S for w, S, _, _ in terms)
+        steps = zip(self.taus, self.means(response), self.means(idle), self.means(self.G), strict=True)
+        terms = list(steps)[: self.tracked] + [(self.weight, response[-1], idle[-1], self.G_end)]
+        price = self.gamma * self.Mc.toarray()[np.ix_(self.controlled, self.controlled)]
+        hessian = np.kron(np.diag(self.taus[: self.paid]), price) + sum(w * S.T @ Mt @ S for w, S, _, _ in terms)
         return hessian, sum(w * S.T @ (G - Mt @ y) for w, S, y, G in terms)
 
     def bounded_optimum(self):
@@ -171,20 +194,42 @@ class Reference:
         hessian, pull = self.quadratic()
         scale = hessian.diagonal().max()
         root = scipy.linalg.cholesky(hessian / scale)
-        bounds = [np.tile(side[self.controlled], self.paid) for side in (self.lower, self.upper)]
+        bounds = [side[: self.paid, self.controlled].ravel() for side in self.step_bounds]
         rhs = scipy.linalg.solve_triangular(root, pull / scale, trans="T")
         result = scipy.optimize.lsq_linear(root, rhs, bounds, method="bvls", tol=1e-14, max_iter=10_000)
         assert result.success
         return self._on_all_nodes(result.x)
+
+    def limited_optimum(self):
+        """Return each step's control within all bounds, from non-negative least squares on the dual problem."""
+        hessian, pull = self.quadratic()
+        count, scale = len(pull), hessian.diagonal().max()
+        response = self.means(self.simulate(self._on_all_nodes(np.eye(count)), data=0.0))[:, self.limited]
+        idle = self.means(self.simulate(np.zeros((self.N, self.V.dim()))))[:, self.limited].ravel()
+        rows = np.vstack([np.eye(count), response.reshape(-1, count)])
+        lower, upper = (
+            np.concatenate([control[: self.paid, self.controlled].ravel(), state[:, self.limited].ravel() - idle])
+            for control, state in zip(self.step_bounds, self.state_bounds, strict=True)
+        )
+        rows, least = np.vstack([rows, -rows]), np.concatenate([lower, -upper])
+        rows, least = rows[np.isfinite(least)], least[np.isfinite(least)]
+        # Lawson and Hanson's least distance programming, in z = root (u − free).
+        root, free = scipy.linalg.cholesky(hessian / scale), np.linalg.solve(hessian, pull)
+        stacked = np.vstack([scipy.linalg.solve_triangular(root, rows.T, trans="T"), least - rows @ free])
+        stacked /= np.linalg.norm(stacked[:-1], axis=0)
+        unit, size = np.eye(count + 1)[-1], stacked[-1].max()
+        stacked[-1] /= size
+        residual = stacked @ scipy.optimize.nnls(stacked, unit, maxiter=100_000)[0] - unit
+        return self._on_all_nodes(free - scipy.linalg.solve_triangular(root, size * residual[:-1] / residual[-1]))
 
     def projected_gradient(self, controls):
         """Return the gradient of J, but for the parts that push against a bound, relative to the price's term."""
         hessian, pull = self.quadratic()
         u = controls[: self.paid, self.controlled]
         gradient, near = (hessian @ u.ravel() - pull).reshape(u.shape), 1e-9 * abs(u).max()
-        gradient[(u <= self.lower[self.controlled] + near) & (gradient > 0)] = 0
-        gradient[(u >= self.upper[self.controlled] - near) & (gradient < 0)] = 0
-        return abs(gradient).max() / max(abs(self.tau * self.gamma * self.Mc @ step).max() for step in controls)
+        lower, upper = (side[: self.paid, self.controlled] for side in self.step_bounds)
+        gradient[(u <= lower + near) & (gradient > 0) | (u >= upper - near) & (gradient < 0)] = 0
+        return abs(gradient).max() / abs(self.taus[:, None] * self.gamma * controls @ self.Mc).max()
 
     def step_controls(self, solution, averaged=False):
         """Return each step's control. With bounds, Crank-Nicolson's are `averaged` onto the times."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 import petsctools
+import scipy.sparse
 from firedrake.petsc import PETSc
 from hypothesis import strategies as st
-from paper_examples import as_petsc
+from paper_examples import as_petsc, five_point_stiffness
 
 import fem_ocp
 
@@ -52,3 +53,8 @@ def small_systems(draw, gammas=None, most_steps=9, symmetric=True):
     K = second @ second.T + (0 if symmetric else third - third.T)
     gamma = 10.0 ** draw(st.integers(-8, 2) if gammas is None else gammas)
     return SmallSystem(first @ first.T + rows * np.eye(rows), K, gamma, draw(st.integers(2, most_steps)), seed)
+
+
+def on_a_grid(cells=20, steps=40, gamma=1e-4):
+    stiffness = five_point_stiffness(lambda x, y: 1 + x * y, cells)
+    return SmallSystem(scipy.sparse.eye(stiffness.shape[0]), stiffness, gamma, steps)

@@ -97,7 +97,7 @@ def test_xdmf_grids(tmp_path):
     with pytest.raises(ValueError, match="several meshes"):
         read(both)
     tags = (
-        '<Grid><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/><Topology TopologyType="PolyLine" '
+        '<Grid><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/><Topology Type="PolyLine" '
         'NodesPerElement="2"><DataItem Dimensions="1 2" NumberType="Int">0 1</DataItem></Topology><Attribute Name="f" '
         'Center="Cell"><DataItem Dimensions="1 1" NumberType="Int">8</DataItem></Attribute></Grid>'
     )

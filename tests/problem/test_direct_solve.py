@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import taped
 from firedrake import *
-from problems import PRESB, RBD, general, nodal, solved, unstructured
+from problems import MULTIGRID, PRESB, RBD, general, nodal, solved, unstructured
 from reference import Reference, assert_matches_direct_solve
 
 SOLVERS = {
@@ -33,7 +33,7 @@ def test_every_solver_gives_every_field_five_digits(name, solver, gamma):
     assert_matches_direct_solve(solved(general(gamma=gamma), parameters), reference(gamma))
 
 
-@pytest.mark.parametrize("parameters", [RBD, PRESB], ids=["rbd", "presb"])
+@pytest.mark.parametrize("parameters", [RBD, PRESB, MULTIGRID], ids=["rbd", "presb", "multigrid"])
 @pytest.mark.parametrize("gamma", [1e-10, 1e-6, 1e2])
 def test_a_target_that_can_be_reached_leaves_a_tiny_adjoint_with_its_digits(gamma, parameters):
     arguments = general(gamma=gamma, initial_state=0)

@@ -1,5 +1,6 @@
 """Data that vary in time are never frozen, and never compile a kernel per step."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,6 +9,8 @@ from firedrake import *
 from problems import LEFT, assert_same_fields, general, solved, unstructured
 from pyop2 import global_kernel
 from reference import assert_matches_direct_solve
+
+import fem_ocp
 
 V = general()["V"]
 x = SpatialCoordinate(unstructured())
@@ -83,6 +86,85 @@ def test_more_steps_need_no_more_kernels(kind, monkeypatch):
     few = len(kernels)
     solved(arguments(23))
     assert 0 < few == len(kernels)
+
+
+SCHEDULE = {0.25: 21.0, 0.5: 23.0}
+
+
+def guarded(t):
+    try:
+        return SCHEDULE[t]
+    except KeyError:
+        return 15.0
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        functools.lru_cache(lambda t: float(np.interp(float(t), [0, 1], [10, 30]))),
+        lambda t: SCHEDULE.get(t, 15.0),
+        lambda t: 21.0 if t in {0.25, 0.5} else 15.0,
+        lambda t: 21.0 if t / 0.25 == 2 else 15.0,
+        lambda t: t if isinstance(t, float) and type(t) is float else -1,
+        lambda t: 5 * (t > 0.5),
+        lambda t: np.float32(t) > 0.3,
+        guarded,
+    ],
+)
+def test_a_callable_gives_what_it_gives_for_the_plain_number(target):
+    solution = solved(general(target=target, final_time=1, steps=4))
+    assert [g.dat.data_ro[0] for g in solution.target] == [target(k / 4) for k in range(5)]
+
+
+def test_a_cache_cannot_freeze_a_callable_that_needs_a_constant():
+    ours = solved(general(target=functools.lru_cache(lambda t: t.values()[0] * x[0] + t)))
+    assert_matches_direct_solve(ours, general(target=lambda t: t * x[0] + t))
+
+
+def test_callables_that_interpolate_or_assemble_need_no_kernel_per_step(monkeypatch):
+    def arguments(steps):
+        v = TestFunction(V)
+        return general(
+            steps=steps,
+            target=lambda t: Function(V).interpolate(sin(t + 0.1) * x[0]),
+            source=lambda t: interpolate((t + 0.1) * x[1], V),
+            load=lambda t: assemble(exp(-t - 0.1) * x[1] * v * ds(2)),
+            bcs=lambda t: DirichletBC(V, cos(t + 0.1) * x[1], LEFT),
+        )
+
+    kernels, compile_kernel = set(), global_kernel.compile_global_kernel
+    monkeypatch.setattr(
+        global_kernel, "compile_global_kernel", lambda k, comm: kernels.add(k.cache_key) or compile_kernel(k, comm)
+    )
+    solution = solved(arguments(6))
+    few = len(kernels)
+    solved(arguments(11))
+    assert 0 < few == len(kernels)
+    assert_matches_direct_solve(solution, arguments(6) | {"source": lambda t: (t + 0.1) * x[1]})
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
+@pytest.mark.parametrize("setter", ["target", "diffusivity"])
+def test_fixed_arguments_follow_a_constant_that_a_callable_assigns(setter, scheme):
+    now = Constant(9)
+    timed = {
+        "target": lambda t: t * x[0],
+        "diffusivity": lambda t: 1 + t,
+        "source": lambda t: t * x[1],
+        "bcs": lambda t: DirichletBC(V, t * x[1], LEFT),
+    }
+    ours = {name: given(now) for name, given in timed.items()} | {setter: lambda t: timed[setter](now.assign(t))}
+    problem = fem_ocp.ControlProblem(**general(scheme=scheme, **ours, initial_state=now, terminal_target=now))
+    for _ in range(2):
+        expected = general(scheme=scheme, **timed, initial_state=0, terminal_target=0.7)
+        assert_matches_direct_solve(problem.solve(), expected)
+
+
+@pytest.mark.parametrize("name", ["capacity", "gamma"])
+def test_what_cannot_follow_it_is_refused_by_name(name):
+    now = Constant(1)
+    with pytest.raises(ValueError, match=f"{name}.*callable of t changes"):
+        solved(general(target=lambda t: now.assign(2 + t), **{name: now}))
 
 
 def test_an_error_in_the_callable_is_the_callers_own():

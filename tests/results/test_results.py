@@ -2,6 +2,7 @@
 
 import os
 import pty
+import subprocess
 import sys
 from xml.etree import ElementTree
 
@@ -181,3 +182,60 @@ def test_progress_shows_on_a_terminal_and_not_in_a_pipe(monkeypatch, capfd):
         while b"end" not in shown:
             shown += screen.read(4096)
     assert b"Solving" in shown and b"100%" in shown
+
+
+def test_saving_keeps_the_mode_and_works_in_a_deep_folder(tmp_path, solution, monkeypatch):
+    deep = tmp_path.joinpath(*["a_long_folder_name"] * 16)
+    deep.mkdir(parents=True)
+    monkeypatch.chdir(deep)
+    solution.save("a.h5")
+    os.chmod("a.h5", 0o640)
+    solution.save("a.h5")
+    assert os.stat("a.h5").st_mode & 0o777 == 0o640 and os.listdir() == ["a.h5"]
+    assert fem_ocp.load_solution("a.h5").objective == solution.objective
+
+
+@pytest.mark.parametrize("name", ["R&D.pvd", "pièce.pvd", 'a "b" <c>.pvd', "100%.pvd"])
+def test_a_time_series_may_have_any_name(tmp_path, solution, name):
+    solution.write_vtk(tmp_path / name)
+    frames = list(ElementTree.parse(tmp_path / name).iter("DataSet"))
+    assert len(frames) == 5 and all((tmp_path / frame.get("file")).is_file() for frame in frames)
+    assert [path.name for path in tmp_path.glob("*.pvd")] == [name]
+
+
+def test_a_solution_stays_as_it_was_when_its_mesh_moves(tmp_path):
+    mesh = UnitSquareMesh(3, 3)
+    moved = solved(general(mesh, target=SpatialCoordinate(mesh)[0]))
+    mesh.coordinates.dat.data[:] *= 2
+    moved.save(tmp_path / "a.h5")
+    assert moved.target[1].dat.data_ro.max() == 1 and mesh.coordinates.dat.data_ro.max() == 2
+    assert fem_ocp.load_solution(tmp_path / "a.h5").state[0].function_space().mesh().coordinates.dat.data_ro.max() == 1
+
+
+def test_a_plot_spends_no_room_on_a_uniform_target_or_a_sign_that_the_control_lacks():
+    figure = solved(general(target=lambda t: 20 + t, control_bounds=(0, None))).plot([0.35])
+    state, control = (axes for axes in figure.axes if axes.get_title())
+    assert state.get_title() == "state, t = 0.35 (target 20.35)" and control.collections[0].get_clim()[0] == 0
+
+
+NOTEBOOK = """
+from IPython.core.interactiveshell import InteractiveShell
+from IPython.utils.capture import capture_output
+InteractiveShell.enable_gui = lambda *_: None
+shell = InteractiveShell.instance()
+shell.display_formatter.active_types = shell.display_formatter.format_types
+for cell in (
+    "import matplotlib; matplotlib.use('module://matplotlib_inline.backend_inline')",
+    "import firedrake as fd, fem_ocp; V = fd.FunctionSpace(fd.UnitIntervalMesh(4), 'CG', 1)",
+    "s = fem_ocp.ControlProblem(V, 1, gamma=1e-3, final_time=1, steps=4, bcs=[]).solve()",
+    "s.plot()", "s.plot()", "figure = s.plot_convergence()",
+):
+    with capture_output() as captured:
+        shell.run_cell(cell).raise_error()
+    print("images", sum("image/png" in output.data for output in captured.outputs))
+"""
+
+
+def test_a_notebook_shows_a_plot_once():
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], capture_output=True, text=True)
+    assert done.stdout.count("images 1") == 3, done.stdout + done.stderr

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from firedrake import *
-from problems import DISC, LEFT, PLATE, PRESB, RIGHT, ROOT, TOP, general, solved
+from problems import DISC, LEFT, MULTIGRID, PLATE, PRESB, RIGHT, ROOT, TOP, general, solved
 
 import fem_ocp
 from fem_ocp.kernels.threads import thread_count
@@ -66,6 +66,20 @@ def everything(V):
     }
 
 
+def varying(V):
+    u, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    return {
+        "final_time": None,
+        "steps": None,
+        "times": [0, 0.01, 0.1, 0.3, 0.4, 0.7],
+        "diffusivity": lambda t: 0.5 + t * x[0],
+        "form": lambda t: t * u.dx(0) * v * dx,
+        "nonlinear_form": lambda y, t: y**4 * v * ds(RIGHT),
+        "state_cost": lambda y, t: y**4 * dx(DISC),
+        "state_bounds": (None, lambda t: 0.3 if t > 0.2 else None, dx(DISC)),
+    }
+
+
 @pytest.mark.parametrize("members", SPLITS)
 def test_the_serial_solution_in_as_many_iterations(members):
     ensemble, comm = split(members)
@@ -73,6 +87,7 @@ def test_the_serial_solution_in_as_many_iterations(members):
     for changes, parameters in [
         ({"steps": 70}, {}),
         ({"steps": 70}, PRESB),
+        ({"steps": 70}, MULTIGRID),
         ({"steps": 2}, PRESB),
         ({}, {"rbd_blocks": "ksp"}),
         ({}, {"rbd_time": "sequential"}),
@@ -89,6 +104,9 @@ def test_the_serial_solution_in_as_many_iterations(members):
     solution = problem.solve()
     assert_agree(solution, solved(arguments[1] | everything(arguments[1]["V"])))
     assert problem.solve(initial_guess=solution).iterations < solution.iterations
+
+    ours, serial = (general(each) for each in (square(comm), square(COMM_SELF)))
+    assert_agree(solved(ours | varying(ours["V"]) | {"ensemble": ensemble}), solved(serial | varying(serial["V"])))
 
     bang_bang = {"control_bounds": (-2, 3), "diffusivity": 0.02, "gamma": 1e-5, "steps": 3}
     if COMM_WORLD.size == 2:  # its many messages are slow with more ranks than cores
@@ -121,6 +139,13 @@ def test_files_pictures_and_errors(members):
             solved(arguments | {"diffusivity": 1 + ensemble.ensemble_comm.rank})
     with pytest.raises(ZeroDivisionError):
         solved(arguments | {"source": lambda t: 1 / (0 if last and t > 0.6 else 1)})
+    with pytest.raises(ValueError, match="target"):
+        solved(arguments | {"target": lambda t: np.nan if last else 1.0})
+    held = Function(arguments["V"]).assign(1)
+    view, problem = held.dat.data, fem_ocp.ControlProblem(**arguments | {"diffusivity": held})
+    problem.solve()
+    view[:] = 0.01
+    assert problem.solve().objective == pytest.approx(solved(arguments | {"diffusivity": 0.01}).objective)
     with pytest.raises(ConvergenceError):
         solved(arguments, {"ksp_max_it": 1})
     with pytest.raises(FileNotFoundError, match="absent"):
@@ -138,6 +163,9 @@ def test_files_pictures_and_errors(members):
     assert_agree(fem_ocp.load_solution(folder / "many.h5", COMM_SELF), serial)
     assert_agree(fem_ocp.load_solution(folder / "many.h5"), serial)
     assert_agree(fem_ocp.load_solution(folder / "one.h5", ensemble=ensemble), serial)
+
+    resumed = fem_ocp.load_solution(folder / "one.h5", ensemble=ensemble)
+    assert fem_ocp.ControlProblem(**arguments).solve(initial_guess=resumed).iterations <= 2
 
     solution.write_vtk(folder / "film.pvd")
     assert (folder / "film.pvd").read_text().count("<DataSet") == 5

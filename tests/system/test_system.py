@@ -3,20 +3,14 @@
 import numpy as np
 import petsctools
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from paper_examples import as_petsc, five_point_stiffness
+from paper_examples import as_petsc
 from paper_spectra import dense, preconditioner
 from petsc4py import PETSc
-from small_systems import SmallSystem, small_systems
+from small_systems import on_a_grid, small_systems
 
 import fem_ocp
-
-
-def on_a_grid(cells=20, steps=40, gamma=1e-4):
-    stiffness = five_point_stiffness(lambda x, y: 1 + x * y, cells)
-    return SmallSystem(scipy.sparse.eye(stiffness.shape[0]), stiffness, gamma, steps)
 
 
 @given(small_systems(symmetric=False, most_steps=40))
@@ -117,34 +111,3 @@ def test_pack_names_a_wrong_array():
         small.system.pack(small.rhs[0], small.rhs[1].T)
     with pytest.raises(ValueError, match="top has entries that are NaN"):
         small.system.pack(small.rhs[0] * np.nan, small.rhs[1])
-
-
-def count_and_residual(cells=20):
-    small = on_a_grid(cells, 70)
-    ksp = small.ksp({"ksp_type": "fgmres", "ksp_rtol": 1e-9, "pc_python_type": "fem_ocp.PRESBPC"})
-    residual = small.solve(ksp)
-    return ksp.getIterationNumber(), residual
-
-
-@pytest.mark.parametrize(
-    "flags", ["", "-DVECTOR_BYTES=32", "-DVECTOR_BYTES=64"], ids=["baseline", "32 bytes", "64 bytes"]
-)
-def test_the_kernels_are_right_for_any_vector_width(flags, monkeypatch):
-    native, _ = count_and_residual()
-    monkeypatch.setenv("FEM_OCP_CFLAGS", flags)
-    count, residual = count_and_residual()
-    assert residual <= 1e-8 and abs(count - native) <= 1
-
-
-def test_threads_change_nothing(monkeypatch):
-    monkeypatch.setenv("FEM_OCP_THREADS", "1")
-    alone = count_and_residual(90)
-    monkeypatch.setenv("FEM_OCP_THREADS", "3")
-    assert count_and_residual(90) == alone
-
-
-def test_a_missing_compiler_is_named(monkeypatch):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setenv("FEM_OCP_CFLAGS", "-DNOT_LOADED_BEFORE")
-    with pytest.raises(RuntimeError, match="no-such-compiler.*set CC"):
-        on_a_grid(3, 4)

@@ -41,9 +41,8 @@ class Cycle:
         self.unit = 1 / (system.comm.allreduce((capacity + system.tau * stiffness).max(initial=0), op=MPI.MAX) or 1)
         self._room = max(ROOM * system.layout.sizes[1] // system.comm.size, FEW_NUMBERS)
         most = min(coarsest_rows, most_unknowns(system.weights, True, self._room))
-        # The exact solve has no third field.
-        grids, first = hierarchy.grids, system.layout.fields - 2
-        depth = next((k for k, grid in enumerate(grids) if k >= first and grid.rows.size <= most), None)
+        grids = hierarchy.grids
+        depth = next((k for k, grid in enumerate(grids) if grid.rows.size <= most), None)
         self.effort = effort
         self.levels: list[Level] = []
         for grid in grids if depth is None else [*grids[:depth], Grid(grids[depth].rows)]:

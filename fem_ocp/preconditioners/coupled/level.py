@@ -112,7 +112,7 @@ class Level:
     def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
         """Set `zone`, and mark its rows. If it would be too large, damp the smoother by its `diagonals` instead."""
         rows, weights, comm = self.rows, self.weights, self.rows.comm.tompi4py()
-        most, marks = most_unknowns(weights, bool(terms), room), np.full(self.owned, self.grid.interpolation is None)
+        most, marks = most_unknowns(weights, bool(terms) or self.fields > 2, room), np.full(self.owned, self.grid.interpolation is None)
         self.zone = None
         if (effort or self._has_regions and not terms) and self.grid.interpolation and self.fields == 2:
             target, control = (
@@ -128,11 +128,12 @@ class Level:
         size = comm.allreduce(int(marks.sum()))
         if effort and size > most and self.grid.interpolation and not self._acts_by_term:
             diagonals[:, 3] = spread(rows, weights, diagonals[:, 3], 1.0, 30)
-        if not 0 < size <= most or self.fields > 2:
+        if not 0 < size <= most:
             return np.zeros(self.owned, bool)
         matrices = {name: self._unit * self._values[name] for name in (*STATE_MATRICES, "control_mass")}
         matrices["control_mass"] *= not self._acts_by_term
-        self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room)
+        bounded = tuple(self._system[name] for name in ("response", "hold", "is_fixed")) if self.fields > 2 else None
+        self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room, bounded)
         return marks
 
     def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
@@ -156,7 +157,7 @@ class Level:
             self._visit_rows("relax", self._sweeps)
             if zone := self.zone:
                 self._update_ghosts()
-                residual, levels = np.empty((len(zone.rows), 2, self.width), self.x.dtype), len(self.weights.step)
+                residual, levels = np.empty((len(zone.rows), self.fields, self.width), self.x.dtype), len(self.weights.step)
                 self.kernels.call("residual_of_rows", self._struct, zone.rows, len(zone.rows), residual)
                 self.x[zone.rows, :, :levels] += zone.solve(residual[..., :levels])
 

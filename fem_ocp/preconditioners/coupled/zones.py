@@ -10,6 +10,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ...kernels import compiled
+from ...system.layout import ADJOINT, CONTROL
 from ...system.matrix import Weights
 from ...system.sparse import LocalRows
 from ...system.varying import Term
@@ -60,6 +61,8 @@ class Zone:
         The entries of each matrix on the pattern of `rows`.
     room
         How many numbers the factors may have.
+    bounded
+        If the control is a third field: by row, its response at each level, its hold, and whether the row is fixed.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Zone:
         matrices: dict[str, np.ndarray],
         terms: list[Term],
         room: int,
+        bounded: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self._comm, self.rows = rows.comm.tompi4py(), np.flatnonzero(marks).astype(np.int32)
         counts = self._comm.allgather(len(self.rows))
@@ -87,9 +91,29 @@ class Zone:
         levels = len(weights.step)
         constant = {name: dense(rows.row_of_entry, rows.column, values) for name, values in matrices.items()}
         varying = [(t.equation, t.field, dense(t.entries.row, t.entries.column, t.values[:, :levels])) for t in terms]
+        self._elimination: tuple[np.ndarray, ...] = ()
+        if bounded is not None:
+            response, hold, is_fixed = (self._gathered(each[self.rows]).astype(float) for each in bounded)
+            response, mass, is_free = response[:, :levels].T[:, :, None], constant["control_mass"], 1 - is_fixed
+            # The third equation gives w = inverse · (its residual + response · Mc p), but for the level's weight.
+            inverse = np.linalg.inv(response * mass + (1 - response) * np.diag(hold))
+            answer, load = inverse @ (response * mass * is_free), is_free[:, None] * mass
+            self._elimination = inverse, answer, load, weights.control
+            varying.append((ADJOINT, ADJOINT, weights.control[:, None, None] * (load @ answer)))
+            constant |= {"control_mass": 0 * mass, "target_mass": np.outer(is_free, is_free) * constant["target_mass"]}
         self._solver = DenseSolver(kernels, weights, constant, varying, room)
+
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.allgather(values)) if self._comm.size > 1 else values
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Return the correction for the residual of `rows`, both as (row, field, level)."""
-        whole = np.concatenate(self._comm.allgather(residual)) if self._comm.size > 1 else residual
-        return self._solver.solve(whole)[self._first : self._first + len(self.rows)]
+        whole = self._gathered(residual).astype(float)
+        if self._elimination:
+            inverse, answer, load, weight = self._elimination
+            direct = np.einsum("kij,jk->ik", inverse, whole[:, CONTROL])
+            whole[:, ADJOINT] -= load @ direct
+        whole[:, :CONTROL] = self._solver.solve(whole[:, :CONTROL])
+        if self._elimination:
+            whole[:, CONTROL] = direct / weight + np.einsum("kij,jk->ik", answer, whole[:, ADJOINT])
+        return whole[self._first : self._first + len(self.rows)]
