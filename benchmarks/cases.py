@@ -68,6 +68,19 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
     **REGIONS,
     **CLOSE_REGIONS,
     **TERMINAL,
+    "bounds, a = 1e-4": {"control_bounds": (0, 5), "diffusivity": 1e-4},
+    "bounds and a terminal target alone": {"control_bounds": (0, 20), **TERMINAL["terminal target alone"]},
+    "Crank–Nicolson, heater and terminal target": {
+        "scheme": "crank-nicolson",
+        **TERMINAL["terminal target too"],
+        **REGIONS["heater"],
+    },
+    "state bounds": {"state_bounds": (None, 0.15)},
+    "cubic": {"nonlinear_form": lambda y, t: 50 * y**3 * fd.TestFunction(y.function_space()) * fd.dx},
+    "radiation": {
+        "nonlinear_form": lambda y, t: ((y + 1) ** 4 - 1) * fd.TestFunction(y.function_space()) * fd.ds,
+        "bcs": [],
+    },
 }
 
 

@@ -1,31 +1,55 @@
 """Measure fem_ocp beside the other ways, and print the tables of docs/performance.md."""
 
 import argparse
+import math
 import os
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
 import meshing
-from cases import CLOSE_REGIONS, PRECONDITIONERS, REGIONS, hard_cases
+from cases import CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
 from cost_model import Iteration, prediction
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
 Rows = Iterator[list[Any]]
 
-PRESB, RBD = PRECONDITIONERS["PRESB"], PRECONDITIONERS["RBD"]
-LEAN = PRESB | {"ksp_type": "richardson"}
-SIZES = {"2D, 16k × 128": (2, 16_000, 128), "2D, 66k × 256": (2, 66_000, 256), "3D, 60k × 128": (3, 60_000, 128)}
-SMALL, LARGE, SOLID = SIZES
+MULTIGRID, PRESB, RBD = (PRECONDITIONERS[name] for name in ("Multigrid", "PRESB", "RBD"))
+SIZES = {
+    "2D, 16k × 128": (2, 16_000, 128),
+    "2D, 66k × 256": (2, 66_000, 256),
+    "3D, 60k × 128": (3, 60_000, 128),
+    "2D jittered, 16k × 128": (2, 16_000, 128),
+}
+SMALL, LARGE, SOLID, JITTERED = SIZES
 GAMMAS = (1e-2, 1e-4, 1e-6)
+#: The command line's choices.
+chosen = argparse.Namespace(repeats=3, against="")
 
 
 def size(dimension: int, nodes: int, steps: int) -> dict[str, Any]:
-    return {"path": str(meshing.unit_box(dimension, nodes)), "steps": steps, "repeats": 5 if nodes * steps < 5e6 else 2}
+    repeats = chosen.repeats if nodes * steps < 5e6 else math.ceil(chosen.repeats / 2)
+    return {"path": str(meshing.unit_box(dimension, nodes)), "steps": steps, "repeats": repeats}
 
 
-def ours(name: str, parameters: dict[str, Any] = PRESB, **changes: Any) -> dict[str, Any]:
-    return measure("control", **size(*SIZES[name]) | changes, parameters=parameters)
+def named(name: str) -> dict[str, Any]:
+    return size(*SIZES[name]) | ({"path": str(meshing.jittered_square(SIZES[name][1]))} if name == JITTERED else {})
+
+
+def ours(name: str, parameters: dict[str, Any] = MULTIGRID, **changes: Any) -> dict[str, Any]:
+    return measure("control", **named(name) | changes, parameters=parameters)
+
+
+@cache
+def forward(name: str) -> dict[str, dict[str, Any]]:
+    """Return the simulations by their solvers, the fastest first."""
+    solvers = ["CHOLMOD", "CG, BoomerAMG"] if name == SOLID else ["LU", "Cholesky", "CHOLMOD"]
+    results = {solver: measure("simulation", **named(name), solver=solver) for solver in solvers}
+    return dict(sorted(results.items(), key=lambda pair: pair[1]["seconds"]))
+
+
+def simulations(name: str, result: dict[str, Any]) -> str:
+    return f"{result['seconds'] / next(iter(forward(name).values()))['seconds']:.2f}"
 
 
 @cache
@@ -34,32 +58,27 @@ def bandwidth(ranks: int = 1) -> float:
 
 
 def cost(result: dict[str, Any]) -> list[Any]:
-    return [f"{result['seconds']:.2f}", result.get("iterations", ""), f"{result['peak'] / 1e6:.0f}"]
+    """Return the seconds, the multigrid's cycles or else the iterations, and the MB."""
+    count = result.get("cycles") or result.get("iterations", "")
+    return [f"{result['seconds']:.2f}", count, f"{result['peak'] / 1e6:.0f}"]
 
 
 def simulation() -> None:
     def rows() -> Rows:
-        for name, (dimension, *_) in SIZES.items():
-            solvers = ["MUMPS Cholesky", "CHOLMOD", "CG, BoomerAMG"] + ["LU", "Cholesky"] * (dimension == 2)
-            forward = {solver: measure("simulation", **size(*SIZES[name]), solver=solver) for solver in solvers}
-            fastest = min(result["seconds"] for result in forward.values())
-            for solver, result in forward.items():
-                yield [name, f"simulation, {solver}", "", *cost(result), f"{result['seconds'] / fastest:.2f}", ""]
+        for name in SIZES:
+            others = {f"simulation, {solver}": result for solver, result in forward(name).items()}
+            solver = next(iter(forward(name)))
+            others["the fastest, a(x) in UFL"] = measure("simulation", **named(name), solver=solver, tabulated=False)
+            for method, result in others.items():
+                yield [name, method, "", *cost(result), simulations(name, result), "", ""]
             for method, parameters in PRECONDITIONERS.items():
-                for gamma in GAMMAS:
+                for gamma in GAMMAS if parameters is MULTIGRID else [1e-4]:
                     result = ours(name, parameters, gamma=gamma)
-                    yield [
-                        name,
-                        method,
-                        f"{gamma:.0e}",
-                        *cost(result),
-                        f"{result['seconds'] / fastest:.2f}",
-                        f"{result['objective']:.7e}",
-                    ]
+                    shares = " ".join(f"{phase} {each / result['seconds']:.0%}" for phase, each in result["phases"].items())
+                    yield [name, method, f"{gamma:.0e}", *cost(result), simulations(name, result), f"{result['objective']:.7e}", shares]
 
-    print_table(
-        "Against one simulation", ["nodes × steps", "method", "γ", "s", "iterations", "MB", "simulations", "J"], rows()
-    )
+    header = ["nodes × steps", "method", "γ", "s", "count", "MB", "simulations", "J", "phases"]
+    print_table("Against one simulation", header, rows())
 
 
 def baselines() -> None:
@@ -68,39 +87,26 @@ def baselines() -> None:
         "sequential P, Cholesky": RBD | {"rbd_time": "sequential", "rbd_block_pc_type": "cholesky"},
         "`rbd_blocks ksp`": RBD | {"rbd_blocks": "ksp"},
     }
+    given = size(2, 2300, 32)
 
     def rows() -> Rows:
-        for gamma in GAMMAS:
-            results = {"PRESB": ours(SMALL, gamma=gamma), "RBD": ours(SMALL, RBD, gamma=gamma)}
-            results |= {
-                method: ours(SMALL, parameters, gamma=gamma, repeats=1) for method, parameters in others.items()
-            }
-            if gamma == 1e-4:
-                results["`firedrake.adjoint`, L-BFGS to 1e-3"] = measure(
-                    "optimiser", path=size(*SIZES[SMALL])["path"], steps=128
-                )
-            for method, result in results.items():
-                yield [f"{gamma:.0e}", method, *cost(result), f"{result['seconds'] / results['PRESB']['seconds']:.1f}"]
+        results = {method: measure("control", **given, parameters=each) for method, each in (PRECONDITIONERS | others).items()}
+        for method in ("L-BFGS-B", "TAO Newton"):
+            result = measure("optimiser", path=given["path"], steps=given["steps"], method=method)
+            results[f"`firedrake.adjoint`, {method}, to {result['error']:.0e}"] = result
+        for method, result in results.items():
+            yield [method, *cost(result), f"{result['seconds'] / results['Multigrid']['seconds']:.1f}"]
 
-    print_table(f"Against other methods, {SMALL}", ["γ", "method", "s", "iterations", "MB", "× PRESB"], rows())
+    print_table("Against other methods, 2,300 × 32", ["method", "s", "count", "MB", "× multigrid"], rows())
 
 
 def growth() -> None:
-    def run(nodes: int, steps: int, parameters: dict[str, Any] = PRESB) -> Callable[[], dict[str, Any]]:
-        return partial(measure, "control", **size(2, nodes, steps), parameters=parameters)
+    def run(nodes: int, steps: int) -> Callable[[], dict[str, Any]]:
+        return partial(measure, "control", **size(2, nodes, steps), parameters=MULTIGRID)
 
-    base = "PRESB, 16k × 128"
-    runs = {
-        base: run(16_000, 128),
-        "10 × the nodes": run(160_000, 128),
-        "10 × the steps": run(16_000, 1280),
-        "127 steps": run(16_000, 127),
-        "131 steps": run(16_000, 131),
-        "PRESB, 66k × 256": run(66_000, 256),
-        "defaults (RBD), 66k × 256": run(66_000, 256, {}),
-        "PRESB, `ksp_type richardson`, 66k × 256": run(66_000, 256, LEAN),
-    }
-    rounds = in_rounds(runs, 3)
+    base = "16k × 128"
+    runs = {base: run(16_000, 128), "10 × the nodes": run(160_000, 128), "10 × the steps": run(16_000, 1280)}
+    rounds = in_rounds(runs, chosen.repeats)
 
     def rows() -> Rows:
         for name in runs:
@@ -109,11 +115,10 @@ def growth() -> None:
                 name,
                 *cost(result),
                 spread([each[name]["seconds"] / each[base]["seconds"] for each in rounds], digits=1),
-                f"{result['added'] / typical(rounds, base)['added']:.1f}",
                 *(f"{result[key] / result['unknowns']:.0f}" for key in ("added", "peak")),
             ]
 
-    header = ["case", "s", "iterations", "MB", "× time", "× added memory", "added B/unknown", "whole process B/unknown"]
+    header = ["case", "s", "cycles", "MB", "× time", "added B/unknown", "whole process B/unknown"]
     print_table("Growth and memory", header, rows())
 
 
@@ -123,37 +128,68 @@ def hard() -> None:
     def rows() -> Rows:
         for name in hard_cases(0, 0):
             counts = measure("hard_case", name=name, nodes=16_000, steps=64, gammas=gammas)
-            yield [
-                name,
-                *(
-                    " ".join(str(first or "–") for first, _ in each) + f" ({max(n for _, n in each)})"
-                    for each in counts.values()
-                ),
-            ]
+            yield [name, *(" ".join(str(count or "–") for count in each) for each in counts.values())]
 
-    print_table(
-        f"Iterations to 1e-8 for γ = {gammas} (and the most until the default stop), 16k × 64",
-        ["case", "PRESB", "RBD"],
-        rows(),
-    )
+    print_table(f"Cycles or iterations for γ = {gammas}, 16k × 64", ["case", *PRECONDITIONERS], rows())
 
 
 def extensions() -> None:
-    chosen = {
-        (SMALL, 1e-4): ["Crank–Nicolson", "bounds", "terminal target too", "terminal target alone"],
-        (LARGE, 1e-4): ["bounds"],
-        (SMALL, 1e-6): ["bang-bang, a = 0.02", *REGIONS, *CLOSE_REGIONS],
+    cases = {
+        1e-4: ["a = 1", "Crank–Nicolson", "bounds", *TERMINAL, "Crank–Nicolson, heater and terminal target"],
+        1e-6: ["bang-bang, a = 0.02", *REGIONS, *CLOSE_REGIONS],
     }
 
     def rows() -> Rows:
-        for (name, gamma), cases in chosen.items():
-            plain = ours(name, gamma=gamma, case="a = 1")
-            yield [name, f"{gamma:.0e}", "a = 1", *cost(plain), "1.0"]
-            for case in cases:
-                result = ours(name, gamma=gamma, case=case, **({"repeats": 1} if gamma < 1e-4 else {}))
-                yield [name, f"{gamma:.0e}", case, *cost(result), f"{result['seconds'] / plain['seconds']:.1f}"]
+        for gamma, names in cases.items():
+            for case in names:
+                result, speed_up = ours(SMALL, gamma=gamma, case=case), ""
+                if chosen.against:
+                    other = ours(SMALL, PRESB, gamma=gamma, case=case, checkout=chosen.against)
+                    speed_up = f"{other['seconds'] / result['seconds']:.1f}"
+                yield [case, f"{gamma:.0e}", *cost(result), simulations(SMALL, result), speed_up]
 
-    print_table("Further arguments", ["nodes × steps", "γ", "case", "s", "iterations", "MB", "× plain"], rows())
+    header = ["case", "γ", "s", "cycles", "MB", "simulations", "× as fast as the other checkout's PRESB"]
+    print_table(f"Further arguments, {SMALL}", header, rows())
+
+
+def regions() -> None:
+    gammas = [1e-2, 1e-4, 1e-6, 1e-8]
+
+    def rows() -> Rows:
+        for name in [*REGIONS, *CLOSE_REGIONS, *TERMINAL]:
+            results = [measure("cycles", name=name, diffusivity=a, nodes=2300, steps=32, gammas=gammas) for a in (1, 0.02)]
+            yield [name, *(" ".join(map(str, each["cycles"])) for each in results)]
+
+    print_table(f"Cycles for γ = {gammas}, 2,300 × 32", ["case", "a = 1", "a = 0.02"], rows())
+
+
+def nonlinear() -> None:
+    def rows() -> Rows:
+        for case in ("cubic", "radiation"):
+            result = ours(SMALL, case=case)
+            least = min(measure("nonlinear_simulation", **named(SMALL), case=case, lag=lag)["seconds"] for lag in (1, 32))
+            memory = f"{result['added'] / result['unknowns']:.0f}"
+            yield [case, *cost(result), result["newton_steps"], memory, f"{result['seconds'] / least:.1f} nonlinear simulations"]
+        free, result = (ours(SMALL, case=case) for case in ("a = 1", "state bounds"))
+        memory = f"{result['added'] / result['unknowns']:.0f}"
+        yield ["state bounds", *cost(result), result["newton_steps"], memory, f"{result['seconds'] / free['seconds']:.1f} solves without"]
+
+    print_table(f"Newton's method, {SMALL}", ["case", "s", "cycles", "MB", "steps", "added B/unknown", "cost"], rows())
+
+
+def literature() -> None:
+    problems = [
+        *({"source": "mittelmann", "variant": variant} for variant in ("I", "II", "III")),
+        *({"source": "rol", "inflow": inflow} for inflow in ("insulated", "cold")),
+        *({"source": "rol", "reaction": reaction} for reaction in ("y³ − y", "2 sinh y")),
+    ]
+
+    def rows() -> Rows:
+        for problem in problems:
+            result = measure("literature", **problem)
+            yield [", ".join(problem.values()), f"{result['objective']:.6e}", result["newton_steps"], result["cycles"]]
+
+    print_table("Published problems", ["problem", "J", "Newton steps", "cycles"], rows())
 
 
 def room() -> None:
@@ -171,7 +207,7 @@ def room() -> None:
 
 
 def parallel() -> None:
-    arguments = size(*SIZES[LARGE]) | {"parameters": PRESB}
+    arguments = named(LARGE) | {"parameters": MULTIGRID}
 
     def copies() -> dict[str, Any]:
         pair = [start("control", **arguments) for _ in range(2)]
@@ -185,7 +221,7 @@ def parallel() -> None:
         "two ranks in time": partial(measure, "control", **arguments, ranks=2, members=2),
         "two threads": partial(measure, "control", **arguments, threads=2),
     }
-    rounds = in_rounds(runs, 5)
+    rounds = in_rounds(runs, chosen.repeats)
 
     def rows() -> Rows:
         for name in runs:
@@ -198,8 +234,8 @@ def parallel() -> None:
 
 
 def model() -> None:
-    runs = {(name, 1, 1): ours(name) for name in SIZES}
-    runs |= {(LARGE, 2, members): ours(LARGE, ranks=2, members=members) for members in (1, 2)}
+    runs = {(name, 1, 1): ours(name, PRESB) for name in (SMALL, LARGE, SOLID)}
+    runs |= {(LARGE, 2, members): ours(LARGE, PRESB, ranks=2, members=members) for members in (1, 2)}
 
     def profile() -> Rows:
         for (name, ranks, _), run in runs.items():
@@ -255,19 +291,21 @@ def model() -> None:
     print(f"\nBandwidth per rank: {bandwidth() / 1e9:.1f} GB/s alone, {bandwidth(2) / 1e9:.1f} GB/s for two.")
     parts = prediction(5e9, runs[LARGE, 1, 1]["grids"])
     print(
-        "Prediction for 1,000 ranks at 5 GB/s each and 1e10 unknowns, s per iteration:",
+        "Prediction for 1,000 ranks at 5 GB/s each and 1e10 unknowns (PETSc with 64-bit indices), s per iteration:",
         {k: round(v, 3) for k, v in parts.items()},
     )
 
 
-TABLES = {table.__name__: table for table in (simulation, baselines, growth, hard, extensions, room, parallel, model)}
+TABLES = {table.__name__: table for table in (simulation, baselines, growth, hard, extensions, regions, nonlinear, literature, room, parallel, model)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)} (default: all)")
-    chosen = parser.parse_args().tables or list(TABLES)
-    if unknown := set(chosen) - set(TABLES):
+    parser.add_argument("--repeats", type=int, help="how often to take each time (default: 3)")
+    parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, to compare the extensions with")
+    parser.parse_args(namespace=chosen)
+    if unknown := set(chosen.tables) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}; choose from {', '.join(TABLES)}")
     print(f"{os.cpu_count()} cores; each run uses one unless it says otherwise.")
-    for table in chosen:
+    for table in chosen.tables or TABLES:
         TABLES[table]()

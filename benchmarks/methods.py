@@ -12,6 +12,7 @@ import firedrake as fd
 import meshing
 import numpy as np
 import psutil
+import published
 import taped
 from firedrake.petsc import PETSc
 
@@ -100,14 +101,14 @@ def control(
             for series in (solution.state, solution.adjoint, solution.control):
                 for _ in series:
                     pass
+            result = {"nodes": arguments["V"].dim(), "iterations": solution.iterations, "objective": solution.objective}
+            if not hasattr(fem_ocp, "MultigridPC"):  # an earlier checkout, whose insides differ
+                return result
             krylov, report = problem._workspace._krylov, solution._record.report
             blocks = getattr(getattr(krylov.method, "solver", None), "blocks", None)
             grids = getattr(blocks, "grids", [])
-            return {
-                "nodes": arguments["V"].dim(),
+            return result | {
                 "unknowns": 2 * krylov.system.operators.size * krylov.system.layout.levels,
-                "iterations": solution.iterations,
-                "objective": solution.objective,
                 "phases": report.seconds,
                 "cycles": report.cycles,
                 "newton_steps": report.newton_steps,
@@ -121,11 +122,16 @@ def control(
     return _best(prepare, path, steps, repeats, ensemble.comm if ensemble else COMM)
 
 
-def simulation(path: str, steps: int, solver: str, repeats: int = 1) -> dict[str, Any]:
-    """Time one forward simulation as Firedrake's manual writes it. Its forcing is ready, and no step is kept."""
+def simulation(path: str, steps: int, solver: str, repeats: int = 1, tabulated: bool = True) -> dict[str, Any]:
+    """Time one forward simulation as Firedrake's manual writes it. Its forcing is ready, and no step is kept.
+
+    The solver evaluates a(x) in each step's residual, unless it is `tabulated` by cells beforehand.
+    """
 
     def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
         arguments = cases.tracking(mesh, steps)
+        if tabulated:
+            arguments["diffusivity"] = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(arguments["diffusivity"])
         V, t, tau = arguments["V"], fd.Constant(0), fd.Constant(1 / steps)
         forcing = [fd.Function(V).interpolate(arguments["target"](t.assign(k / 8))) for k in range(8)]
 
@@ -147,29 +153,75 @@ def simulation(path: str, steps: int, solver: str, repeats: int = 1) -> dict[str
     return _best(prepare, path, steps, repeats)
 
 
-def optimiser(path: str, steps: int, gamma: float = 1e-4, case: str = "plain", most: int = 1000) -> dict[str, Any]:
-    """Time firedrake.adjoint with L-BFGS-B, until its control is within 1e-3 of the optimal one."""
+def nonlinear_simulation(path: str, steps: int, case: str, lag: int, repeats: int = 1) -> dict[str, Any]:
+    """Time Newton's method at each step, under the optimal control. `lag` is PETSc's for the Jacobian."""
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = _arguments(mesh, case, steps, 1e-4)
+        V, controls = arguments["V"], list(fem_ocp.ControlProblem(**arguments).solve().control)
+
+        def run() -> dict[str, Any]:
+            v, state, before, u = fd.TestFunction(V), *(fd.Function(V) for _ in range(3))
+            before.assign(state.assign(arguments.get("initial_state", 0)))
+            F = ((state - before) * fd.Constant(steps) - u) * v * fd.dx + fd.inner(fd.grad(state), fd.grad(v)) * fd.dx
+            problem = fd.NonlinearVariationalProblem(F + arguments["nonlinear_form"](state, 0), state, arguments["bcs"])
+            newton = {"snes_rtol": 1e-5, "snes_lag_jacobian": lag, "snes_lag_jacobian_persists": True}
+            stepper = fd.NonlinearVariationalSolver(problem, solver_parameters=FORWARD_SOLVERS["Cholesky"] | newton)
+            for control in controls[1:]:
+                u.dat.data_wo[:] = control.dat.data_ro
+                stepper.solve()
+                before.assign(state)
+            return {}
+
+        return run
+
+    return _best(prepare, path, steps, repeats)
+
+
+def optimiser(
+    path: str, steps: int, gamma: float = 1e-4, case: str = "plain", method: str = "L-BFGS-B", most: int = 1000
+) -> dict[str, Any]:
+    """Time firedrake.adjoint, until its control is within 1e-3 of the optimal one or for `most` iterations."""
 
     def prepare(mesh: Any, count: int) -> Callable[[], dict[str, Any]]:
         arguments = _arguments(mesh, case, count, gamma)
         optimum = np.array([u.dat.data_ro for u in fem_ocp.ControlProblem(**arguments).solve().control[1:-1]])
-        return lambda: taped.minimise(arguments, optimum, 1e-3, most if count == steps else 1)
+        return lambda: taped.OPTIMISERS[method](arguments, optimum, 1e-3, most if count == steps else 1)
 
     return _best(prepare, path, steps, 1)
 
 
 def hard_case(name: str, nodes: int, steps: int, gammas: list[float]) -> dict[str, Any]:
-    """Count iterations for each γ: to a residual of 1e-8, and with nothing set but the preconditioner."""
+    """Count PRESB's and RBD's iterations and the multigrid's cycles for each γ, to a residual of 1e-8."""
     gamma = fd.Constant(1)
     problem = fem_ocp.ControlProblem(**cases.hard_cases(nodes, steps)[name](), gamma=gamma)
-    counts: dict[str, list[tuple[int, int]]] = {method: [] for method in cases.PRECONDITIONERS}
+    counts: dict[str, list[int | None]] = {method: [] for method in cases.PRECONDITIONERS}
     for method, parameters in cases.PRECONDITIONERS.items():
         for value in gammas:
             gamma.assign(value)
             solution = problem.solve(parameters)
             reached = solution.residuals <= 1e-8 * solution.residuals[0]
-            counts[method].append((int(reached.argmax()) if reached.any() else None, solution.iterations))
+            # An iteration may hold several cycles, so those are counted to the end of the solve.
+            counts[method].append(solution._record.report.cycles or (int(reached.argmax()) if reached.any() else None))
     return counts
+
+
+def cycles(name: str, diffusivity: float, nodes: int, steps: int, gammas: list[float]) -> dict[str, Any]:
+    """Count the cycles for each γ, at default settings."""
+    arguments = cases.extended(fem_ocp.read_mesh(meshing.unit_box(2, nodes)), steps, name)
+    gamma, counts = fd.Constant(1), []
+    problem = fem_ocp.ControlProblem(**arguments | {"diffusivity": diffusivity}, gamma=gamma)
+    for value in gammas:
+        gamma.assign(value)
+        counts.append(problem.solve()._record.report.cycles)
+    return {"cycles": counts}
+
+
+def literature(source: str, **choices: Any) -> dict[str, Any]:
+    """Solve one of published.py's problems."""
+    solution = fem_ocp.ControlProblem(**getattr(published, source)(**choices)).solve()
+    report = solution._record.report
+    return {"objective": solution.objective, "cycles": report.cycles, "newton_steps": report.newton_steps}
 
 
 def bandwidth() -> dict[str, Any]:

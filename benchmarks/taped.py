@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import scipy.optimize
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from pyadjoint import MinimizationProblem, TAOSolver
 from ufl.algorithms import estimate_total_polynomial_degree
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
@@ -13,7 +14,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "pets
 
 def reduced_functional(
     V, target, *, gamma, final_time, steps, bcs, diffusivity=1, source=None, initial_state=0, capacity=1, form=None,
-    load=None, control_measure=fd.dx, target_measure=fd.dx,
+    load=None, nonlinear_form=None, control_measure=fd.dx, target_measure=fd.dx,
 ) -> Any:  # fmt: skip
     """Return J as a function of the controls at steps 1 … N − 1. The arguments are ControlProblem's."""
     u, v, tau = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(final_time / steps)
@@ -31,8 +32,12 @@ def reduced_functional(
     continue_annotation()
     try:
         with set_working_tape() as tape:
-            problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
-            solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
+            if nonlinear_form:
+                problem = fd.NonlinearVariationalProblem(fd.action(a, state) + nonlinear_form(state, t) - L, state, bcs)
+                solver = fd.NonlinearVariationalSolver(problem, solver_parameters=LU)
+            else:
+                problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
+                solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
             # The term that pairs state and target gets the quadrature of ∫gv, which matters where g jumps.
             paired = g * state * target_measure(degree=estimate_total_polynomial_degree(g * v))
             squares = (state**2 + g**2) * target_measure + gamma * control**2 * control_measure
@@ -57,7 +62,7 @@ def value_and_gradient(functional: Any, V: Any, controls: np.ndarray) -> tuple[f
     return float(value), np.array([part.dat.data_ro for part in functional.derivative()])
 
 
-def minimise(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most: int = 1000) -> dict[str, float]:
+def quasi_newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most: int = 1000) -> dict[str, float]:
     """Run L-BFGS-B until the control is within `accuracy` of `optimum` in L², or for `most` iterations."""
     V, bounds = arguments["V"], arguments.get("control_bounds")
     functional = reduced_functional(**{name: value for name, value in arguments.items() if name != "control_bounds"})
@@ -85,3 +90,40 @@ def minimise(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, mo
         evaluate, 0 * goal, jac=True, method="L-BFGS-B", bounds=limits, callback=stop, options=options
     )
     return {"iterations": result.nit, "error": error(result.x)}
+
+
+def newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most: int = 1000) -> dict[str, float]:
+    """Run TAO's Newton method with the L² Riesz map, until the control is within `accuracy` of `optimum`."""
+    lumped = fd.assemble(fd.TestFunction(arguments["V"]) * fd.dx).dat.data_ro
+    parameters = {
+        "tao_type": "nls",
+        "tao_max_it": most,
+        "tao_ls_type": "unit",
+        "tao_nls_ksp_type": "cg",
+        "tao_nls_pc_type": "python",
+        "tao_nls_pc_python_type": "pyadjoint.optimization.tao_solver.RieszMapPC",
+    }
+    solver = TAOSolver(MinimizationProblem(reduced_functional(**arguments)), parameters)
+    tao, errors = solver.tao, []
+
+    def is_near(controls: np.ndarray) -> bool:
+        gap = controls.reshape(optimum.shape) - optimum
+        errors.append(float(np.sqrt((gap**2 @ lumped).sum() / (optimum**2 @ lumped).sum())))
+        return errors[-1] <= accuracy
+
+    def stop_linear(ksp: Any, iteration: int, norm: float) -> int:
+        # TAO solves for minus the step.
+        is_done = iteration and (is_near(solver.x.array_r - ksp.getSolution().array_r) or len(errors) > most)
+        return ksp.ConvergedReason.CONVERGED_RTOL if is_done else ksp.ConvergedReason.ITERATING
+
+    def stop(tao: Any) -> None:
+        if is_near(solver.x.array_r) or len(errors) > most:
+            tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
+
+    tao.setConvergenceTest(stop)
+    tao.getKSP().setConvergenceTest(stop_linear)
+    solver.solve()
+    return {"iterations": tao.getKSP().getIterationNumber(), "error": errors[-1]}
+
+
+OPTIMISERS = {"L-BFGS-B": quasi_newton, "TAO Newton": newton}

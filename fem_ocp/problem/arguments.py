@@ -68,10 +68,7 @@ def _on_mesh(V: WithGeometry, value: Any, name: str) -> Snapshot:
 def _require_mesh(V: WithGeometry, meshes: Any, name: str) -> None:
     for mesh in meshes:
         if any(part is not V.mesh() for part in mesh.meshes):
-            cure = "For values at points, use sensors." if not mesh.topological_dimension else ""
-            raise ValueError(
-                f"{name} is defined on another mesh than V; interpolate it onto V's mesh first. {cure}".strip()
-            )
+            raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first.")
 
 
 def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str) -> Snapshot:

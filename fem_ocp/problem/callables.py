@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from firedrake import Constant
 from firedrake.interpolation import Interpolate
-from ufl.classes import GE, GT, LE, LT, Expr, FloatValue, Power
+from ufl.classes import GE, GT, LE, LT, ComplexValue, Expr, FloatValue, Power, Zero
 from ufl.corealg.map_dag import map_expr_dag
 
 
@@ -70,20 +70,25 @@ for _name, _kind in (("lt", LT), ("le", LE), ("gt", GT), ("ge", GE)):
     setattr(_ComparableTime, f"__{_name}__", _comparison(_name, _kind))
 
 
+def _real(number: Any) -> float:
+    """UFL makes the root of a negative number complex, where a kernel would give NaN."""
+    return np.nan if isinstance(number, ComplexValue) else float(number)
+
+
 def _with_constants(value: Any) -> Any:
     """Return an expression with a Constant for each of its real numbers, but for whole exponents and orders."""
 
     def rebuilt(node: Any, *operands: Any) -> Any:
-        is_literal = [isinstance(operand, FloatValue) for operand in operands]
-        if isinstance(node, Power) and is_literal[1] and float(operands[1]).is_integer():
+        is_literal = [isinstance(operand, FloatValue | ComplexValue) for operand in operands]
+        if isinstance(node, Power) and is_literal[1] and _real(operands[1]).is_integer():
             is_literal[1] = False
         if isinstance(node, ufl.classes.BesselFunction):
             is_literal[0] = False
-        new = [Constant(float(each)) if literal else each for each, literal in zip(operands, is_literal, strict=True)]
+        new = [Constant(_real(each)) if literal else each for each, literal in zip(operands, is_literal, strict=True)]
         return node if all(map(operator.is_, new, node.ufl_operands)) else node._ufl_expr_reconstruct_(*new)
 
-    if isinstance(value, float | FloatValue):
-        return Constant(float(value)) if value != 0 else value
+    if isinstance(value, float | FloatValue | ComplexValue):
+        return Constant(_real(value)) if value != 0 else value
     return map_expr_dag(rebuilt, value, compress=False) if isinstance(value, Expr) else value
 
 
@@ -100,6 +105,8 @@ def _numbers_as_constants() -> Iterator[None]:
         interpolation(self, _with_constants(expr), *others, **named)
 
     def integrate(self: Any, integrand: Any) -> Any:
+        if isinstance(integrand, Zero) and self.ufl_domain() is None:  # as t * v * ds is at t = 0
+            return ufl.Form([])
         return integral(self, _with_constants(integrand))
 
     Interpolate.__init__, ufl.Measure.__rmul__ = initialise, integrate

@@ -15,6 +15,7 @@ from ..kernels.threads import without_oversubscription
 from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
 from ..results.solution import Solution
+from ..solvers.interior import combined
 from ..solvers.krylov import KrylovSolver
 from ..solvers.newton import Newton
 from ..solvers.options import check_types
@@ -92,7 +93,7 @@ class ControlProblem:
         diffusivity: Any = 1,
         source: Any = 0,
         initial_state: Any = 0,
-        scheme: str | None = None,
+        scheme: str = "backward-euler",
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, ...] | None = None,
         control_measure: Any = dx,
@@ -191,7 +192,7 @@ class ControlProblem:
         if not features:
             krylov.solve(b, x, from_x)
             return 0
-        return Newton(krylov, [feature.term for feature in features], b, x).solve(from_x)
+        return Newton(krylov, combined([feature.term for feature in features]), b, x).solve(from_x)
 
     def _report(
         self, loads: Loads, features: list[Feature], krylov: KrylovSolver, x: PETSc.Vec, steps: int, watch: Stopwatch

@@ -50,6 +50,8 @@ def _number_of(node: Any, known: dict[int, float | None]) -> float | None:
         value = None
         if isinstance(node, RealValue):
             value = node.value()
+        elif isinstance(node, classes.ComplexValue):  # such as UFL's root of a negative number
+            value = np.nan
         elif isinstance(node, Constant):
             value = None if node.ufl_shape else node.values()[0]
         elif type(node) in ARITHMETIC:

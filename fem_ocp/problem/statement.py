@@ -62,9 +62,9 @@ class Statement:
 
     def _check_combination(self) -> None:
         scheme = self._given["scheme"]
-        if scheme is not None and (not isinstance(scheme, str) or scheme not in SCHEMES):
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
-        self.scheme_type = SCHEMES[scheme or "backward-euler"]
+        self.scheme_type = SCHEMES[scheme]
         if not any(map(self.has, ("target", "terminal_target", "state_cost", "state_bounds"))):
             raise ValueError(
                 "target is None and there is no terminal_target, state_cost or state_bounds, so the control has no "

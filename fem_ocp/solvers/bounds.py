@@ -55,7 +55,15 @@ class _Bounds(NewtonTerm):
     def _largest(self, values: np.ndarray) -> float:
         return float(self.system.comm.allreduce(values.max(initial=0), op=MPI.MAX))
 
-    def _answer(self, newton: Newton, field: int) -> np.ndarray:
+    def least_size(self) -> float:
+        """Return the size that the bounds force on the field."""
+        return self._largest(abs(np.clip(0, self.lower, self.upper)))
+
+    def widest(self) -> float:
+        """Return the largest distance between the bounds."""
+        return self._largest(self.upper - self.lower)
+
+    def answer(self, newton: Newton, field: int) -> np.ndarray:
         """Return the largest of each field on the bounded rows, in answer to a uniform load on one equation there."""
         newton.linearise()
         with self.system.layout.write(newton.step) as fields:
@@ -92,7 +100,7 @@ class ControlBox(_Bounds):
         if self._may_ease and newton.steps and self._overshoots(newton.x):
             self._may_ease = False
             system.response[:] = 0
-            self._slope = min(1.0, EASY_GAIN / (self._answer(newton, CONTROL)[CONTROL - 1] or 1))
+            self._slope = min(1.0, EASY_GAIN / (self.answer(newton, CONTROL)[CONTROL - 1] or 1))
             self._clip(newton.x)
             newton.restart()
         self.is_settled = self._slope == 1
@@ -136,7 +144,7 @@ class StateBox(_Bounds):
     ) -> None:
         # A mass of the size of the capacity's, since the bounds hold at nodes whatever their measure.
         super().__init__(system, rows, lower, upper, system.diagonal_of("capacity"))
-        self._describe, self._entries = describe, Entries(system.rows, system.rows.diagonal[rows])
+        self._describe, self.entries = describe, Entries(system.rows, system.rows.diagonal[rows])
         self._weights = np.outer(self.mass, system.weights.control)
         self._multiplier, self._stiffness, self._change = (np.zeros_like(self._weights) for _ in range(3))
         self._penalty, self._excesses = 0.0, list[tuple[float, float]]()
@@ -153,7 +161,7 @@ class StateBox(_Bounds):
         if not self._penalty:
             if system.response is not None:
                 kept, system.response[system.controlled] = system.response.copy(), 1
-            self._penalty = EASY_GAIN / 3 / (self._answer(newton, STATE)[STATE] or 1)
+            self._penalty = EASY_GAIN / 3 / (self.answer(newton, STATE)[STATE] or 1)
             if system.response is not None:
                 system.response[:] = kept
         elif not newton.was_solved:
@@ -177,18 +185,23 @@ class StateBox(_Bounds):
 
     def derivative(self, curvature: Curvature) -> list[Term]:
         """Return the penalty's term."""
-        return [Term(self._entries, self._stiffness, STATE, STATE)]
+        return [Term(self.entries, self._stiffness, STATE, STATE)]
 
-    def follow(self, step: PETSc.Vec) -> None:
+    def follow(self, step: PETSc.Vec) -> float:
         """Note how the multiplier changes along the step."""
         self._change = self._stiffness / self._weights * self.system.layout.read(step)[self.rows, STATE]
+        return 1.0
 
     def explain(self, newton: Newton) -> str:
+        """Say where the state is furthest out of bounds, if it is."""
+        return "" if self.is_settled else self.furthest(newton)
+
+    def furthest(self, newton: Newton) -> str:
         """Say where the state is furthest out of bounds."""
         state, comm = self.system.layout.read(newton.x)[self.rows, STATE], self.system.comm
         excess = np.nan_to_num(abs(state - np.clip(state, self.lower, self.upper)))
         largest, owner = comm.allreduce((excess.max(initial=0), comm.rank), op=MPI.MAXLOC)
-        if self.is_settled or not largest:
+        if not largest:
             return ""
         row, level = np.unravel_index(excess.argmax(), excess.shape) if comm.rank == owner else (0, 0)
         place = comm.bcast(self._describe((self.rows[row], int(level)) if comm.rank == owner else None), root=owner)

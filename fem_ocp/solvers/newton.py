@@ -48,8 +48,12 @@ class NewtonTerm:
         """Return the terms of the derivative at the accepted x."""
         return []
 
-    def follow(self, step: PETSc.Vec) -> None:
-        """Note the step that has been found."""
+    def complete(self, residual: PETSc.Vec) -> None:
+        """Turn the residual into the step's right-hand side."""
+
+    def follow(self, step: PETSc.Vec) -> float:
+        """Note the step that has been found, and return how much of it may be taken."""
+        return 1.0
 
     def forcing(self, relative_residual: float) -> float:
         """Return the relative residual that a step should be solved to."""
@@ -95,24 +99,27 @@ class Newton:
         size = Stopping(self.system, krylov.tolerance, 0).floor(self.x) / np.finfo(float).eps
         reference = max(self.b.norm(), norm, 1e-6 * size)
         stopping = Stopping(self.system, krylov.tolerance, reference)
+        is_accurate = False
         while math.isfinite(norm):
             is_near = all(term.is_settled for term in self.terms) and stopping.residual_suffices(norm, self.x)
-            if is_near and (norm == 0 or not krylov.tolerance.wants_digits and norm <= stopping.goal):
+            if is_near and (is_accurate or norm == 0 or not krylov.tolerance.wants_digits and norm <= stopping.goal):
                 return
             if self._is_hopeless() or krylov.iterations >= krylov.most_iterations:
                 break
             forcing = max(
                 *(term.forcing(norm / reference) for term in self.terms), min(0.1, stopping.goal / (3 * norm or 1))
             )
+            for term in self.terms:
+                term.complete(self.residual)
+            forcing *= min(1, norm / (self.residual.norm() or 1))
             if not self._find_step(Curvature.ALL if norm <= NEAR * reference else Curvature.POSITIVE, forcing):
                 break
+            is_accurate = False
             if is_near and (norm <= stopping.goal or stopping.is_rounding(norm, self.x)):
                 # The step is the best estimate of the error.
                 self.step.copy(self.residual)
-                if not stopping.shortfall(norm, self.x, self.residual, krylov.respond):
-                    krylov.record(norm)
-                    return
-            if not self._take_step():
+                is_accurate = not stopping.shortfall(norm, self.x, self.residual, krylov.respond)
+            if not self._take_step() and not is_accurate:
                 break
             self.steps += 1
             krylov.announce(f"Newton step {self.steps}")
@@ -171,20 +178,17 @@ class Newton:
 
     def _take_step(self) -> bool:
         """Move x, by half as much each time that the smooth equations come out worse than in the last few steps."""
-        for term in self.terms:
-            term.follow(self.step)
-        length = 1.0
+        most = max(self._norms[-3:])
+        length = min(term.follow(self.step) for term in self.terms)
         self.x.axpy(length, self.step)
         while True:
             self._evaluate(length)
             smooth = self.system.layout.read(self.residual)[:, :CONTROL]
-            if (
-                not self._is_curved
-                or self.system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < max(self._norms[-3:]) ** 2
-            ):
+            if not self._is_curved or self.system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < most**2:
                 return True
             if length <= SHORTEST_STEP:
                 self.x.axpy(-length, self.step)
+                self._evaluate(0.0)
                 return False
             length /= 2
             self.x.axpy(-length, self.step)
