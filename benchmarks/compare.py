@@ -179,7 +179,7 @@ def nonlinear() -> None:
 
 def literature() -> None:
     problems = [
-        *({"source": "mittelmann", "variant": variant} for variant in ("I", "II", "III")),
+        *({"source": "mittelmann", "variant": variant, "cells": 64} for variant in ("I", "II", "III")),
         *({"source": "rol", "inflow": inflow} for inflow in ("insulated", "cold")),
         *({"source": "rol", "reaction": reaction} for reaction in ("y³ − y", "2 sinh y")),
     ]
@@ -187,7 +187,7 @@ def literature() -> None:
     def rows() -> Rows:
         for problem in problems:
             result = measure("literature", **problem)
-            yield [", ".join(problem.values()), f"{result['objective']:.6e}", result["newton_steps"], result["cycles"]]
+            yield [", ".join(map(str, problem.values())), f"{result['objective']:.6e}", result["newton_steps"], result["cycles"]]
 
     print_table("Published problems", ["problem", "J", "Newton steps", "cycles"], rows())
 

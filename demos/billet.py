@@ -56,7 +56,7 @@ if COMM_WORLD.rank == 0:
     above.axhline(HOTTEST, color="k", linestyle=":", label="limit")
     above.set(ylabel="temperature / K")
     above.legend()
-    below.set_prop_cycle(color=["C1", "C2"])
+    below.set_prop_cycle(color=["tab:orange", "tab:green"])
     below.step(solution.times[1:] / 60, fluxes)
     below.set(xlabel="minutes", ylabel="heat flux / kW m⁻²")
     figure.savefig("billet.png")

@@ -15,6 +15,8 @@ def as_scipy(form):
 
 
 def over(integrand, measure):
+    if isinstance(measure, ufl.Form):  # a measure with a weight
+        return ufl.Form([each.reconstruct(integrand=each.integrand() * integrand) for each in measure.integrals()])
     is_interior = isinstance(measure, ufl.Measure) and measure.integral_type() == "interior_facet"
     return (avg(integrand) if is_interior else integrand) * measure
 

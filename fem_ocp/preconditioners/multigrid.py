@@ -77,16 +77,27 @@ class Multigrid(Method):
             self._history.append((ksp.getResidualNorm(), count))
             self._strengthen_if_slow()
         self.cycles += count
-        self.cycle.apply(x, y, count)
+        self.cycle.run(x, count)
+        while self._can_strengthen() and self.cycle.has_overflowed():
+            self._strengthen()
+            self.cycles += count
+            self.cycle.run(x, count)
+        self.cycle.store(y)
+
+    def _can_strengthen(self) -> bool:
+        return self.cycle.effort < MOST_EFFORT and not self.system.is_uniform
+
+    def _strengthen(self) -> None:
+        self._judged, effort = max(0, len(self._history) - 2), self.cycle.effort + 1
+        del self.cycle
+        self.cycle = self._make_cycle(effort)
 
     def _strengthen_if_slow(self) -> None:
         """Each further effort costs more, so it waits for a longer and slower stretch."""
         window, norms = 2 * (1 + self.cycle.effort), [norm for norm, _ in self._history[self._judged + 1 :]]
         is_slow = len(norms) > window and norms[-1] * SLOW_GAIN > norms[-1 - window]
-        if is_slow and self.cycle.effort < MOST_EFFORT and not self.system.is_uniform:
-            self._judged, effort = len(self._history) - 2, self.cycle.effort + 1
-            del self.cycle
-            self.cycle = self._make_cycle(effort)
+        if is_slow and self._can_strengthen():
+            self._strengthen()
 
     def _worthwhile_cycles(self, norm: float) -> int:
         if not self.system.is_uniform or not 0 < self._goal < norm:

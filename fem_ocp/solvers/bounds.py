@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..common.errors import ConvergenceError
 from ..kernels import compiled
-from ..system.layout import CONTROL, STATE
+from ..system.layout import ADJOINT, CONTROL, STATE
 from ..system.matrix import AllAtOnceMatrix
 from ..system.varying import Entries, Term
 from .newton import Curvature, Newton, NewtonTerm
@@ -100,7 +100,7 @@ class ControlBox(_Bounds):
         if self._may_ease and newton.steps and self._overshoots(newton.x):
             self._may_ease = False
             system.response[:] = 0
-            self._slope = min(1.0, EASY_GAIN / (self.answer(newton, CONTROL)[CONTROL - 1] or 1))
+            self._slope = min(1.0, EASY_GAIN / (self.answer(newton, CONTROL)[ADJOINT] or 1))
             self._clip(newton.x)
             newton.restart()
         self.is_settled = self._slope == 1
@@ -119,7 +119,8 @@ class ControlBox(_Bounds):
         with self.system.layout.write(newton.x) as fields:
             w, is_held = fields[self.rows, CONTROL], self.system.response[self.rows] < 0.5
             nearer = np.where(w - self.lower < self.upper - w, self.lower, self.upper)
-            is_close = abs(w - nearer) <= 1e-5 * self._largest(abs(w))
+            rounding = np.finfo(float).eps * self._largest(abs(fields[self.rows, ADJOINT]))
+            is_close = abs(w - nearer) <= 1e-5 * self._largest(abs(w)) + rounding
             fields[self.rows, CONTROL] = np.where(is_held & is_close, nearer, np.clip(w, self.lower, self.upper))
 
 

@@ -18,8 +18,8 @@ from .newton import Curvature, Newton, NewtonTerm
 REACH = 0.99
 #: A full step aims at this part of the products.
 CENTRING = 0.1
-#: The bounds cannot be met if the excess has not fallen by a tenth while the multipliers have risen this many times.
-FUTILE_RISE = 1e4
+#: The bounds cannot be met if steps are short, and the excess has not halved while the multipliers have risen this many times.
+FUTILE_RISE = 1e3
 #: The state's barrier grows at most this many times stiffer than at the start, for the multigrid's sake.
 STIFFEST = 1e6
 #: The multipliers start this many times above their estimate. Too large costs a step or two, too small many.
@@ -78,18 +78,21 @@ class InteriorPoint(NewtonTerm):
     def __init__(self, control: ControlBox, state: StateBox) -> None:
         self.system, self._boxes, self.is_settled = control.system, (control, state), False
         self._length, self._history = 0.0, list[tuple[float, float]]()
+        self._barriers: list[_Barrier] = []
 
     def start(self, newton: Newton, is_guess: bool) -> None:
         """Find the sizes of the fields and of the multipliers, from the answers to the data and to the bounds."""
         system, (control, state) = self.system, self._boxes
         assert system.response is not None
         control.start(newton, is_guess)
+        newton.restart()
         sizes = []
         for response in (0, 1):
             system.response[system.controlled] = response
             newton.linearise()
-            newton.b.copy(newton.step)
+            newton.residual.copy(newton.step)
             newton.krylov.respond(newton.step)
+            newton.step.axpy(1, newton.x)
             sizes.append(system.field_sizes(newton.step))
         unit = state.answer(newton, STATE)
         size = max(sizes[1][STATE], state.least_size()) or 1
@@ -99,12 +102,13 @@ class InteriorPoint(NewtonTerm):
         fields = system.layout.read(newton.x)
         self._control = _Barrier(control, CONTROL, fields, width, START * adjoint)
         self._state = _Barrier(state, STATE, fields, size, START * force)
+        self._barriers = [self._control, self._state]
 
     def add_residual(self, x: PETSc.Vec, residual: PETSc.Vec, length: float) -> None:
         """Add the multipliers."""
         self._length = length
         with self.system.layout.write(residual) as fields:
-            for each in (self._control, self._state):
+            for each in self._barriers:
                 multiplier = each.multiplier + length * each.multiplier_change
                 fields[each.rows, each.field] -= each.weights * each.spread(each.sign * multiplier)
 
@@ -128,7 +132,7 @@ class InteriorPoint(NewtonTerm):
         self.is_settled = excess <= FEASIBLE * system.field_sizes(newton.x)[STATE]
         self._history.append((multiplier, excess))
         earlier = [before for each, before in self._history if FUTILE_RISE * each <= multiplier]
-        if not self.is_settled and earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
+        if not self.is_settled and earlier and earlier[-1] < 2 * excess < 4 * earlier[-1] and self._length < 0.1:
             raise ConvergenceError(f"state_bounds cannot be met. {self.explain(newton)}")
 
     def _add_change(self, residual: PETSc.Vec, stiffness: np.ndarray) -> None:
@@ -142,14 +146,14 @@ class InteriorPoint(NewtonTerm):
 
     def derivative(self, curvature: Curvature) -> list[Term]:
         """Return the state's barrier. The control's is in the system's response."""
-        if not self._history:
+        if not self._barriers:
             return []
         state = self._state
         return [Term(self._boxes[1].entries, state.weights * state.spread(state.stiffness), STATE, STATE)]
 
     def follow(self, step: PETSc.Vec) -> float:
         """Keep slacks and multipliers positive."""
-        return min(each.follow(self.system.layout.read(step)) for each in (self._control, self._state))
+        return min(each.follow(self.system.layout.read(step)) for each in self._barriers)
 
     def finish(self, newton: Newton) -> None:
         """Put the control exactly on the bounds that hold."""

@@ -21,6 +21,8 @@ Reason = PETSc.KSP.ConvergedReason
 
 #: Restarting after every iteration costs nothing while each gains this much.
 AMPLE_GAIN = 30
+#: If this many iterations have not halved the residual, the next restart asks whether it is all rounding.
+STALL = 20
 
 
 class _History:
@@ -28,7 +30,7 @@ class _History:
 
     def __init__(self) -> None:
         self.norms: list[float] = []
-        self.first = 0
+        self.first, self.restart = 0, 1
         self.report: Callable[[float, str], None] | None = None
         self.title = ""
         self.stops_at_stall = self.stops_if_slow = self.has_stalled = self.is_slow = False
@@ -36,7 +38,9 @@ class _History:
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         index = self.first + iteration
         # A restart recomputes the residual. If that undoes the gain before it, rounding has the upper hand.
-        self.has_stalled = iteration > 0 and len(self.norms) > index and norm > 2 * self.norms[index]
+        has_risen = iteration > 1 and norm > 2 * self.norms[index - 1]
+        is_flat = iteration >= STALL and iteration % self.restart == 0 and 2 * norm > self.norms[index - STALL]
+        self.has_stalled = has_risen or is_flat
         if iteration > 0 or not self.norms:
             self.norms[index:] = [norm]
         self.is_slow = iteration > 1 and AMPLE_GAIN * norm > self.norms[index - 1]
@@ -73,6 +77,7 @@ class KrylovSolver:
         self.restart = PETSc.Options(options.prefix).getInt("ksp_gmres_restart", 30)
         self.iterations = 0
         self._history = _History()
+        self._history.restart = max(1, self.restart)
         self.ksp.setMonitor(self._history)
         is_fgmres = self.ksp.getType() == "fgmres" and options.prefix + "ksp_convergence_test" not in PETSc.Options()
         if is_fgmres:
@@ -149,8 +154,8 @@ class KrylovSolver:
             and history.is_slow
             and not history.has_stalled
         ):
-            history.stops_if_slow = False
-            self.ksp.setGMRESRestart(self.options.needs.long_restart)
+            history.stops_if_slow, history.restart = False, self.options.needs.long_restart
+            self.ksp.setGMRESRestart(history.restart)
             return self.iterate(b, x, rtol, True, most)
         return reason
 
@@ -168,6 +173,8 @@ class KrylovSolver:
                 system.residual(b, x, residual)
                 norm = residual.norm()
                 if reason < 0 and not (self.tolerance.wants_digits and stopping.is_rounding(norm, x)):
+                    if self._history.has_stalled and self.tolerance.wants_digits and self.iterations < self.most_iterations:
+                        continue
                     raise self._failure(norm / b_norm, stopping.is_rounding(norm, x))
                 if not stopping.residual_suffices(norm, x):
                     # The KSP's own residual has drifted from the true one.
@@ -177,8 +184,8 @@ class KrylovSolver:
                     continue
                 if not self.tolerance.wants_digits:
                     return
-                self.respond(residual)
-                if not (shortfall := stopping.shortfall(norm, x, residual, self.respond, self._doubt())):
+                (self._respond_by_cycle if stopping.is_rounding(norm, x) else self.respond)(residual)
+                if not (shortfall := stopping.shortfall(norm, x, residual, self._respond_by_cycle, self._doubt())):
                     return
                 if self.iterations >= self.most_iterations:
                     raise self._failure(norm / b_norm, False)
@@ -193,10 +200,14 @@ class KrylovSolver:
             with self.system.kernels.huge_pages():
                 self.ksp.setUp()
             context.prepare_for(self.ksp).apply(residual, residual)
-            return
-        if self._estimator is None:
+        else:
+            self._respond_by_cycle(residual)
+
+    def _respond_by_cycle(self, residual: PETSc.Vec) -> None:
+        """RBD and PRESB mix the two fields, so they overstate the smaller one's error where iterating cannot help."""
+        if self._estimator is None and not isinstance(self.method, Multigrid):
             self._estimator = Multigrid(self.system, MultigridSettings(self.options.prefix + "multigrid_"), False)
-        self._estimator.apply(residual, residual)
+        (self._estimator or self.method).apply(residual, residual)  # type: ignore[union-attr]
 
     def _doubt(self) -> float:
         """Return how far `respond` may fall short. RBD's and PRESB's spectra are known, the cycle's rate tells."""

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import petsctools
 from petsc4py import PETSc
 
@@ -18,8 +19,8 @@ OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_")
 FGMRES_WORK_VECTORS = 4
 #: The paper's problem loses little by restarting often, and that saves memory and time.
 SHORT_RESTARTS = {"RBDPC": 5, "PRESBPC": 4, "MultigridPC": 1}
-#: Other problems restart as late as memory allows, within these limits.
-SHORTEST_RESTART, LONGEST_RESTART = 8, 100
+#: A slow solve restarts as late as memory allows, within these limits.
+PLAIN_RESTARTS, RESTARTS = (1, 20), (8, 100)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Needs:
     def long_restart(self) -> int:
         """The restart for a slow solve."""
         affordable = (self.most_vectors - FGMRES_WORK_VECTORS) // 2
-        return min(LONGEST_RESTART, max(1 if self.plain else SHORTEST_RESTART, affordable))
+        return int(np.clip(affordable, *(PLAIN_RESTARTS if self.plain else RESTARTS)))
 
 
 def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ w = Function(W).interpolate(as_vector([1 + x[0], 2 + x[1] ** 2]))
 def everywhere(value):
     names = ("target", "source", "initial_state", "terminal_target", "diffusivity", "capacity")
     more = {"load": value * v * ds(RIGHT), "form": value * u * v * dx, "control_bounds": (-value, value)}
-    return general(**dict.fromkeys(names, value), **more, bcs=DirichletBC(V, 1 * value, LEFT))
+    return general(**dict.fromkeys(names, value), **more, bcs=DirichletBC(V, abs(value) if isinstance(value, Function) else value, LEFT))
 
 
 @pytest.mark.parametrize("kind", ["component", "part of a mixed function", "symbolic interpolation"])
@@ -103,14 +103,14 @@ def test_an_axisymmetric_problem_matches_its_solid():
         return solved(
             dict(
                 V=V, target=lambda t: t * (1 + r**2 * z), gamma=1e-2, final_time=1, steps=4, bcs=DirichletBC(V, 0, top),
-                capacity=weight, diffusivity=weight / 2, target_measure=weight * dx, control_measure=weight * side,
+                capacity=weight, diffusivity=weight / 2, target_measure=weight * dx(mesh), control_measure=weight * side,
             )
         )  # fmt: skip
 
     section, solid = UnitSquareMesh(8, 4), ExtrudedMesh(UnitDiskMesh(3), 4)
     (r, z), X = SpatialCoordinate(section), SpatialCoordinate(solid)
     flat = solve_on(section, r, z, 2 * pi * r, 4, ds(2))
-    whole = solve_on(solid, sqrt(X[0] ** 2 + X[1] ** 2), X[2], Constant(1), "top", ds_v)
+    whole = solve_on(solid, sqrt(X[0] ** 2 + X[1] ** 2), X[2], Constant(1), "top", ds_v(solid))
     assert flat.objective == pytest.approx(whole.objective, rel=5e-3)
     values = [
         PointEvaluator(m, [p]).evaluate(s.state[2])

@@ -58,6 +58,13 @@ def test_the_heated_room_follows_its_schedule_at_the_least_cost(run):
     assert abs(gradient).max() < 1e-3 * abs(reference.gamma * controls @ reference.Mc).max()
 
 
+def test_the_billet_gets_hot_through_and_its_skin_no_hotter_than_allowed(run):
+    names = run("billet")
+    state, skin = nodal(names["solution"].state), names["V"].boundary_nodes(2)
+    assert state[:, skin].max() == pytest.approx(names["HOTTEST"], rel=1e-6)
+    assert abs(state[-1] - names["FORGING"]).max() < 25
+
+
 def test_convergence_shows_each_schemes_order(run):
     for (scheme, _), order in run("convergence")["orders"].items():
         assert order == pytest.approx(1 if scheme == "backward-euler" else 2, abs=0.15)

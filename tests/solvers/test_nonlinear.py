@@ -116,13 +116,25 @@ def test_manufactured_solutions(name, scheme, order):
     assert np.log2(error(32) / error(64)) == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize("variant, value", [("I", 6.533e-4), ("II", 5.131e-4), ("III", 5.132e-4)])
-def test_mittelmanns_example(variant, value):
-    """III is reported 9e-8 above II on the same grid."""
-    solution = solved(published.mittelmann(variant, 150))
-    assert solution.objective == pytest.approx(value, rel=1e-3)
+@pytest.mark.parametrize(
+    "variant, values", [("I", {64: 6.5468e-4, 600: 6.533e-4}), ("II", {64: 5.1435e-4, 300: 5.131e-4})]
+)
+def test_mittelmanns_example(variant, values):
+    """The published differences are of first order and ours of second, so the limits are what must agree."""
+
+    def limit(by_cells, order):
+        return np.polyfit(1 / np.array(list(by_cells)) ** order, list(by_cells.values()), 1)[1]
+
+    ours = {cells: solved(published.mittelmann(variant, cells)).objective for cells in (64, 128)}
+    assert limit(ours, 2) == pytest.approx(limit(values, 1), rel=5e-4)
+
+
+def test_mittelmanns_example_with_state_bounds():
+    """On 64 cells, III is reported 9e-8 above II. Bounds on the steps' means are weaker than that."""
+    free, solution = (solved(published.mittelmann(variant, 64)) for variant in ("II", "III"))
+    assert 0 < solution.objective - free.objective < 9e-8
     state = nodal(solution.state)
-    assert variant == "I" or ((state[1:] + state[:-1]).max() / 2 <= 0.675001) == (variant == "III")
+    assert (state[1:] + state[:-1]).max() / 2 == pytest.approx(0.675, abs=1e-6)
 
 
 @pytest.mark.parametrize("reaction", published.REACTIONS)

@@ -35,7 +35,7 @@ def test_a_tolerance_is_not_remembered_and_atol_alone_takes_no_digits_away():
 
 def test_a_millikelvin_above_room_temperature_at_the_first_time_too():
     shifted, plain = (
-        nodal(with_offset(offset, 1e-12, 1e-3).solve({"ksp_rtol": 1e-15} | PRESB).control) for offset in (293, 0)
+        nodal(with_offset(offset, 1e-12, 1e-3).solve().control) for offset in (293, 0)
     )
     assert difference(shifted, plain) < 1e-5
 

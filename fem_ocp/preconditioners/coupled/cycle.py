@@ -106,20 +106,28 @@ class Cycle:
         values *= system.weights.control
         return Term(self._controlled, values, ADJOINT, ADJOINT)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, count: int) -> None:
-        """Set y, which may be x, to the result of `count` cycles from zero on the right-hand side x."""
+    def run(self, x: PETSc.Vec, count: int) -> None:
+        """Run `count` cycles from zero on the right-hand side x."""
         layout, finest = self.system.layout, self.levels[0]
         if self._version != self.system.version:
             with PETSc.Log.Event("OCPTerms"):
                 self._follow_system()
         # A KSP has just taken this norm, so it is cached.
-        size = x.norm() or 1.0
-        self._padded(layout.read(x), 1 / size, finest.b)
+        self._size = x.norm() or 1.0
+        self._padded(layout.read(x), 1 / self._size, finest.b)
         for done in range(count):
             with PETSc.Log.Event("OCPCycle"):
                 self._descend(0, is_zero=done == 0)
+
+    def has_overflowed(self) -> bool:
+        """Return whether the sweeps have diverged."""
+        return bool(self.system.comm.allreduce(not np.isfinite(self.levels[0].x.max(initial=0)), op=MPI.LOR))
+
+    def store(self, y: PETSc.Vec) -> None:
+        """Set y to the last result."""
+        layout = self.system.layout
         with layout.write(y) as result:
-            arguments = finest.x, layout.levels, size * self.unit, result
+            arguments = self.levels[0].x, layout.levels, self._size * self.unit, result
             self.kernels.over_rows("store_padded", layout.rows * layout.fields, layout.levels, *arguments)
 
     def _descend(self, depth: int, is_zero: bool) -> None:
