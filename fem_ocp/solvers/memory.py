@@ -9,7 +9,7 @@ import psutil
 from mpi4py import MPI
 
 from ..system.layout import require_countable
-from .options import FGMRES_WORK_VECTORS, SHORTEST_RESTART
+from .options import FGMRES_WORK_VECTORS, PLAIN_RESTARTS, RESTARTS
 
 # For each unknown, beside the Krylov vectors: x, b, a residual, the preconditioner's work arrays, and the solution.
 OTHER_BYTES = 48
@@ -37,7 +37,7 @@ class Footprint:
         """Return how many Krylov vectors fit with a margin, or raise if `vectors` do not fit."""
         needed, available = self._bytes(vectors), available_bytes(self.comm)
         if needed > available:
-            restart = 1 if self.is_plain else SHORTEST_RESTART
+            restart, _ = PLAIN_RESTARTS if self.is_plain else RESTARTS
             leanest = self._bytes(2 * restart + FGMRES_WORK_VECTORS)
             cure = "Use fewer steps, a coarser mesh or more machines"
             if leanest <= available:
