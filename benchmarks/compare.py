@@ -43,7 +43,7 @@ def ours(name: str, parameters: dict[str, Any] = MULTIGRID, **changes: Any) -> d
 @cache
 def forward(name: str) -> dict[str, dict[str, Any]]:
     """Return the simulations by their solvers, the fastest first."""
-    solvers = ["CHOLMOD", "CG, BoomerAMG"] if name == SOLID else ["LU", "Cholesky", "CHOLMOD"]
+    solvers = ["CHOLMOD", "CG, BoomerAMG"] if name == SOLID else ["LU", "Cholesky"] + ["CHOLMOD"] * (name == SMALL)
     results = {solver: measure("simulation", **named(name), solver=solver) for solver in solvers}
     return dict(sorted(results.items(), key=lambda pair: pair[1]["seconds"]))
 
@@ -74,8 +74,18 @@ def simulation() -> None:
             for method, parameters in PRECONDITIONERS.items():
                 for gamma in GAMMAS if parameters is MULTIGRID else [1e-4]:
                     result = ours(name, parameters, gamma=gamma)
-                    shares = " ".join(f"{phase} {each / result['seconds']:.0%}" for phase, each in result["phases"].items())
-                    yield [name, method, f"{gamma:.0e}", *cost(result), simulations(name, result), f"{result['objective']:.7e}", shares]
+                    shares = " ".join(
+                        f"{phase} {each / result['seconds']:.0%}" for phase, each in result["phases"].items()
+                    )
+                    yield [
+                        name,
+                        method,
+                        f"{gamma:.0e}",
+                        *cost(result),
+                        simulations(name, result),
+                        f"{result['objective']:.7e}",
+                        shares,
+                    ]
 
     header = ["nodes × steps", "method", "γ", "s", "count", "MB", "simulations", "J", "phases"]
     print_table("Against one simulation", header, rows())
@@ -90,7 +100,9 @@ def baselines() -> None:
     given = size(2, 2300, 32)
 
     def rows() -> Rows:
-        results = {method: measure("control", **given, parameters=each) for method, each in (PRECONDITIONERS | others).items()}
+        results = {
+            method: measure("control", **given, parameters=each) for method, each in (PRECONDITIONERS | others).items()
+        }
         for method in ("L-BFGS-B", "TAO Newton"):
             result = measure("optimiser", path=given["path"], steps=given["steps"], method=method)
             results[f"`firedrake.adjoint`, {method}, to {result['error']:.0e}"] = result
@@ -157,7 +169,9 @@ def regions() -> None:
 
     def rows() -> Rows:
         for name in [*REGIONS, *CLOSE_REGIONS, *TERMINAL]:
-            results = [measure("cycles", name=name, diffusivity=a, nodes=2300, steps=32, gammas=gammas) for a in (1, 0.02)]
+            results = [
+                measure("cycles", name=name, diffusivity=a, nodes=2300, steps=32, gammas=gammas) for a in (1, 0.02)
+            ]
             yield [name, *(" ".join(map(str, each["cycles"])) for each in results)]
 
     print_table(f"Cycles for γ = {gammas}, 2,300 × 32", ["case", "a = 1", "a = 0.02"], rows())
@@ -167,12 +181,26 @@ def nonlinear() -> None:
     def rows() -> Rows:
         for case in ("cubic", "radiation"):
             result = ours(SMALL, case=case)
-            least = min(measure("nonlinear_simulation", **named(SMALL), case=case, lag=lag)["seconds"] for lag in (1, 32))
+            least = min(
+                measure("nonlinear_simulation", **named(SMALL), case=case, lag=lag)["seconds"] for lag in (1, 32)
+            )
             memory = f"{result['added'] / result['unknowns']:.0f}"
-            yield [case, *cost(result), result["newton_steps"], memory, f"{result['seconds'] / least:.1f} nonlinear simulations"]
+            yield [
+                case,
+                *cost(result),
+                result["newton_steps"],
+                memory,
+                f"{result['seconds'] / least:.1f} nonlinear simulations",
+            ]
         free, result = (ours(SMALL, case=case) for case in ("a = 1", "state bounds"))
         memory = f"{result['added'] / result['unknowns']:.0f}"
-        yield ["state bounds", *cost(result), result["newton_steps"], memory, f"{result['seconds'] / free['seconds']:.1f} solves without"]
+        yield [
+            "state bounds",
+            *cost(result),
+            result["newton_steps"],
+            memory,
+            f"{result['seconds'] / free['seconds']:.1f} solves without",
+        ]
 
     print_table(f"Newton's method, {SMALL}", ["case", "s", "cycles", "MB", "steps", "added B/unknown", "cost"], rows())
 
@@ -187,7 +215,12 @@ def literature() -> None:
     def rows() -> Rows:
         for problem in problems:
             result = measure("literature", **problem)
-            yield [", ".join(map(str, problem.values())), f"{result['objective']:.6e}", result["newton_steps"], result["cycles"]]
+            yield [
+                ", ".join(map(str, problem.values())),
+                f"{result['objective']:.6e}",
+                result["newton_steps"],
+                result["cycles"],
+            ]
 
     print_table("Published problems", ["problem", "J", "Newton steps", "cycles"], rows())
 
@@ -296,7 +329,22 @@ def model() -> None:
     )
 
 
-TABLES = {table.__name__: table for table in (simulation, baselines, growth, hard, extensions, regions, nonlinear, literature, room, parallel, model)}
+TABLES = {
+    table.__name__: table
+    for table in (
+        simulation,
+        baselines,
+        growth,
+        hard,
+        extensions,
+        regions,
+        nonlinear,
+        literature,
+        room,
+        parallel,
+        model,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

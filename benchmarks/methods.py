@@ -131,7 +131,9 @@ def simulation(path: str, steps: int, solver: str, repeats: int = 1, tabulated: 
     def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
         arguments = cases.tracking(mesh, steps)
         if tabulated:
-            arguments["diffusivity"] = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(arguments["diffusivity"])
+            arguments["diffusivity"] = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+                arguments["diffusivity"]
+            )
         V, t, tau = arguments["V"], fd.Constant(0), fd.Constant(1 / steps)
         forcing = [fd.Function(V).interpolate(arguments["target"](t.assign(k / 8))) for k in range(8)]
 

@@ -38,7 +38,7 @@ try:
         final_time=1,
         steps=given.steps,
     )
-    solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.PRESBPC"}, options_prefix="")
+    solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.MultigridPC"}, options_prefix="")
 except (OSError, ValueError) as error:
     sys.exit(str(error))
 

@@ -41,7 +41,7 @@ def errors_on(mesh, steps, scheme):
         steps=steps,
         scheme=scheme,
     )
-    solution = problem.solve({"pc_python_type": "fem_ocp.PRESBPC"}, options_prefix="")
+    solution = problem.solve({"pc_python_type": "fem_ocp.MultigridPC"}, options_prefix="")
     half = steps // 2
     return norm(cos(1.5) * Y - solution.state[half]), norm(sin(1) * P / GAMMA - solution.control[half])
 

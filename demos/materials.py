@@ -31,7 +31,7 @@ arguments = dict(
     final_time=1,
     steps=64,
 )
-solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.PRESBPC"}, options_prefix="")
+solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.MultigridPC"}, options_prefix="")
 
 figure = solution.plot()
 if COMM_WORLD.rank == 0:

@@ -26,7 +26,7 @@ arguments = dict(
     final_time=1,
     steps=32,
 )
-solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.PRESBPC"}, options_prefix="")
+solution = fem_ocp.ControlProblem(**arguments).solve({"pc_python_type": "fem_ocp.MultigridPC"}, options_prefix="")
 
 solution.write_vtk("part.pvd")
 figure = solution.plot()

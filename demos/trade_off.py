@@ -31,7 +31,7 @@ problem = fem_ocp.ControlProblem(
 prices, efforts, misfits = np.logspace(-1, -8, 8), [], []
 for price in prices:
     gamma.assign(price)
-    solution = problem.solve({"pc_python_type": "fem_ocp.PRESBPC"}, options_prefix="")
+    solution = problem.solve({"pc_python_type": "fem_ocp.MultigridPC"}, options_prefix="")
     efforts.append(np.sqrt(sum(norm(u) ** 2 for u in solution.control[1:-1]) / steps))
     misfits.append(np.sqrt(2 * solution.objective - price * efforts[-1] ** 2))
 

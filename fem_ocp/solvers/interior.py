@@ -18,7 +18,7 @@ from .newton import Curvature, Newton, NewtonTerm
 REACH = 0.99
 #: A full step aims at this part of the products.
 CENTRING = 0.1
-#: The bounds cannot be met if steps are short, and the excess has not halved while the multipliers have risen this many times.
+#: The bounds cannot be met if steps are short, and multipliers this many times larger have not halved the excess.
 FUTILE_RISE = 1e3
 #: The state's barrier grows at most this many times stiffer than at the start, for the multigrid's sake.
 STIFFEST = 1e6
@@ -127,7 +127,8 @@ class InteriorPoint(NewtonTerm):
             residual[control.rows, CONTROL] = response * (residual[control.rows, CONTROL] - change)
         self._add_change(newton.residual, np.minimum(state.stiffness, state.ratio))
         excess, multiplier = (
-            system.comm.allreduce(values.max(initial=0), op=MPI.MAX) for values in (state.excess(fields), state.multiplier)
+            system.comm.allreduce(values.max(initial=0), op=MPI.MAX)
+            for values in (state.excess(fields), state.multiplier)
         )
         self.is_settled = excess <= FEASIBLE * system.field_sizes(newton.x)[STATE]
         self._history.append((multiplier, excess))

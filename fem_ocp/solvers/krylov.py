@@ -173,7 +173,11 @@ class KrylovSolver:
                 system.residual(b, x, residual)
                 norm = residual.norm()
                 if reason < 0 and not (self.tolerance.wants_digits and stopping.is_rounding(norm, x)):
-                    if self._history.has_stalled and self.tolerance.wants_digits and self.iterations < self.most_iterations:
+                    if (
+                        self._history.has_stalled
+                        and self.tolerance.wants_digits
+                        and self.iterations < self.most_iterations
+                    ):
                         continue
                     raise self._failure(norm / b_norm, stopping.is_rounding(norm, x))
                 if not stopping.residual_suffices(norm, x):

@@ -106,7 +106,8 @@ def test_xdmf_grids(tmp_path):
 
 def test_freefems_medit(tmp_path):
     text = """MeshVersionFormatted 0\nDimension 2\nIdentifier\n"G=a, Triangles 3"\nGeometry\n"a.gmsh"\nVertices 3
-    0 0 1\n4 0 1\n0 1 1\nEdges 1\n1 2 6\nTriangles 1\n1 2 3 5\nSubDomainFromMesh 1\n3 1 1 5\nSubDomainFromGeom 1\n2 1 1 5
+    0 0 1\n4 0 1\n0 1 1\nEdges 1\n1 2 6\nTriangles 1\n1 2 3 5\nSubDomainFromMesh 1\n3 1 1 5
+    SubDomainFromGeom 1\n2 1 1 5
     VertexOnGeometricVertex 1\n1 1\nEdgeOnGeometricEdge 1\n1 1\n"""
     mesh = read_text(tmp_path, "a.mesh", text + "End")
     assert (size(mesh, dx, 5), size(mesh, ds, 6)) == (2, 4)

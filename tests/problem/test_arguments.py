@@ -17,7 +17,11 @@ w = Function(W).interpolate(as_vector([1 + x[0], 2 + x[1] ** 2]))
 def everywhere(value):
     names = ("target", "source", "initial_state", "terminal_target", "diffusivity", "capacity")
     more = {"load": value * v * ds(RIGHT), "form": value * u * v * dx, "control_bounds": (-value, value)}
-    return general(**dict.fromkeys(names, value), **more, bcs=DirichletBC(V, abs(value) if isinstance(value, Function) else value, LEFT))
+    return general(
+        **dict.fromkeys(names, value),
+        **more,
+        bcs=DirichletBC(V, abs(value) if isinstance(value, Function) else value, LEFT),
+    )
 
 
 @pytest.mark.parametrize("kind", ["component", "part of a mixed function", "symbolic interpolation"])
@@ -103,7 +107,8 @@ def test_an_axisymmetric_problem_matches_its_solid():
         return solved(
             dict(
                 V=V, target=lambda t: t * (1 + r**2 * z), gamma=1e-2, final_time=1, steps=4, bcs=DirichletBC(V, 0, top),
-                capacity=weight, diffusivity=weight / 2, target_measure=weight * dx(mesh), control_measure=weight * side,
+                capacity=weight, diffusivity=weight / 2, target_measure=weight * dx(mesh),
+                control_measure=weight * side,
             )
         )  # fmt: skip
 

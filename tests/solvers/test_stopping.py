@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
-from problems import MULTIGRID, PRESB, RBD, difference, general, nodal, solved
+from problems import MULTIGRID, RBD, difference, general, nodal, solved
 from reference import assert_matches_direct_solve
 from small_systems import on_a_grid
 
@@ -34,9 +34,7 @@ def test_a_tolerance_is_not_remembered_and_atol_alone_takes_no_digits_away():
 
 
 def test_a_millikelvin_above_room_temperature_at_the_first_time_too():
-    shifted, plain = (
-        nodal(with_offset(offset, 1e-12, 1e-3).solve().control) for offset in (293, 0)
-    )
+    shifted, plain = (nodal(with_offset(offset, 1e-12, 1e-3).solve().control) for offset in (293, 0))
     assert difference(shifted, plain) < 1e-5
 
 

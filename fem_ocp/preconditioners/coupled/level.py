@@ -112,7 +112,10 @@ class Level:
     def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
         """Set `zone`, and mark its rows. If it would be too large, damp the smoother by its `diagonals` instead."""
         rows, weights, comm = self.rows, self.weights, self.rows.comm.tompi4py()
-        most, marks = most_unknowns(weights, bool(terms) or self.fields > 2, room), np.full(self.owned, self.grid.interpolation is None)
+        most, marks = (
+            most_unknowns(weights, bool(terms) or self.fields > 2, room),
+            np.full(self.owned, self.grid.interpolation is None),
+        )
         self.zone = None
         if (effort or self._has_regions and not terms) and self.grid.interpolation and self.fields == 2:
             target, control = (
@@ -157,7 +160,10 @@ class Level:
             self._visit_rows("relax", self._sweeps)
             if zone := self.zone:
                 self._update_ghosts()
-                residual, levels = np.empty((len(zone.rows), self.fields, self.width), self.x.dtype), len(self.weights.step)
+                residual, levels = (
+                    np.empty((len(zone.rows), self.fields, self.width), self.x.dtype),
+                    len(self.weights.step),
+                )
                 self.kernels.call("residual_of_rows", self._struct, zone.rows, len(zone.rows), residual)
                 self.x[zone.rows, :, :levels] += zone.solve(residual[..., :levels])
 
