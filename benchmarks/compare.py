@@ -10,6 +10,7 @@ from typing import Any
 import meshing
 from cases import CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
 from cost_model import Iteration, prediction
+from firedrake.petsc import PETSc
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
 Rows = Iterator[list[Any]]
@@ -352,6 +353,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, help="how often to take each time (default: 3)")
     parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, to compare the extensions with")
     parser.parse_args(namespace=chosen)
+    PETSc.Options().clear()  # it has taken the command line for its own
     if unknown := set(chosen.tables) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}; choose from {', '.join(TABLES)}")
     print(f"{os.cpu_count()} cores; each run uses one unless it says otherwise.")
