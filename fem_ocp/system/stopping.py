@@ -79,8 +79,11 @@ class Stopping:
         if doubt * errors.max() > FIELD_TOLERANCE and norm > self.tolerance.atol and not has_stalled:
             return float(min(doubt * errors.max() / FIELD_TOLERANCE, 1e6))
         errors = np.maximum(errors, self._errors_from_rounding(x, sizes, error, respond))
+        is_atol = norm <= self.tolerance.atol and not self.is_rounding(norm, x)
+        if not is_atol:
+            errors[sizes == 0] = 0  # a field that nothing drives has no digits to lose
         if errors.max() > FIELD_TOLERANCE:
-            self._warn(errors, sizes, is_atol=norm <= self.tolerance.atol)
+            self._warn(errors, sizes, is_atol)
         return 0.0
 
     def _relative(self, error: PETSc.Vec, sizes: np.ndarray) -> np.ndarray:
