@@ -48,7 +48,7 @@ class Solution:
         report, first = self._record.report, self.residuals[0]
         parts = " + ".join(f"{value:.6g} ({name})" for name, value in report.objective_parts.items())
         phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report.seconds.items())
-        work = f" in {report.newton_steps} Newton steps" * bool(report.newton_steps)
+        work = f" in {report.newton_steps} Newton step{'s' * (report.newton_steps > 1)}" * bool(report.newton_steps)
         work += f", {report.cycles} multigrid cycles" * bool(report.cycles)
         reduction = f", residual reduced by {self.residuals[-1] / first:.1e}" if first else ""
         return (

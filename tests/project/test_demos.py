@@ -58,11 +58,21 @@ def test_the_heated_room_follows_its_schedule_at_the_least_cost(run):
     assert abs(gradient).max() < 1e-3 * abs(reference.gamma * controls @ reference.Mc).max()
 
 
-def test_the_billet_gets_hot_through_and_its_skin_no_hotter_than_allowed(run):
+def test_the_billet_follows_a_plain_simulation_and_just_reaches_its_limit(run):
     names = run("billet")
     state, skin = nodal(names["solution"].state), names["V"].boundary_nodes(2)
     assert state[:, skin].max() == pytest.approx(names["HOTTEST"], rel=1e-6)
-    assert abs(state[-1] - names["FORGING"]).max() < 25
+    r, v, given = names["r"], names["v"], names["arguments"]
+    y, before, flux = (Function(names["V"]).assign(names["START"]) for _ in range(3))
+    rate = names["CAPACITY"] * given["steps"] / given["final_time"]
+    F = r * (rate * (y - before) * v + names["conductivity"](y) * inner(grad(y), grad(v))) * dx(degree=3)
+    F += r * (names["RADIATION"] * (y**4 - names["WALL"] ** 4) - flux) * v * names["skin"]
+    stepper = NonlinearVariationalSolver(NonlinearVariationalProblem(F, y))
+    for control in names["solution"].control[1:]:
+        flux.assign(control)
+        stepper.solve()
+        before.assign(y)
+    assert difference(state[-1], y.dat.data_ro) < 1e-5
 
 
 def test_convergence_shows_each_schemes_order(run):

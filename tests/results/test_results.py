@@ -224,6 +224,8 @@ from IPython.utils.capture import capture_output
 InteractiveShell.enable_gui = lambda *_: None
 shell = InteractiveShell.instance()
 shell.display_formatter.active_types = shell.display_formatter.format_types
+values = []
+shell.displayhook.write_format_data = lambda data, *_: values.append(data)
 for cell in (
     "import matplotlib; matplotlib.use('module://matplotlib_inline.backend_inline')",
     "import firedrake as fd, fem_ocp; V = fd.FunctionSpace(fd.UnitIntervalMesh(4), 'CG', 1)",
@@ -232,7 +234,8 @@ for cell in (
 ):
     with capture_output() as captured:
         shell.run_cell(cell).raise_error()
-    print("images", sum("image/png" in output.data for output in captured.outputs))
+    print("images", sum("image/png" in data for data in values + [output.data for output in captured.outputs]))
+    values.clear()
 """
 
 

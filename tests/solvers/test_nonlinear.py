@@ -165,7 +165,7 @@ def test_saving_and_resuming(tmp_path):
     solution.save(tmp_path / "a.h5")
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")
     assert str(loaded) == str(solution) and "(state cost)" in str(loaded)
-    assert "Newton steps" not in str(problem.solve(initial_guess=loaded))
+    assert " in 1 Newton step," in str(problem.solve(initial_guess=loaded))  # the one that confirms it
 
 
 @pytest.mark.parametrize(
