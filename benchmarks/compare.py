@@ -105,7 +105,7 @@ def baselines() -> None:
             method: measure("control", **given, parameters=each) for method, each in (PRECONDITIONERS | others).items()
         }
         for method in ("L-BFGS-B", "TAO Newton"):
-            result = measure("optimiser", path=given["path"], steps=given["steps"], method=method)
+            result = measure("optimiser", path=given["path"], steps=given["steps"], algorithm=method)
             results[f"`firedrake.adjoint`, {method}, to {result['error']:.0e}"] = result
         for method, result in results.items():
             yield [method, *cost(result), f"{result['seconds'] / results['Multigrid']['seconds']:.1f}"]
@@ -353,7 +353,8 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, help="how often to take each time (default: 3)")
     parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, to compare the extensions with")
     parser.parse_args(namespace=chosen)
-    PETSc.Options().clear()  # it has taken the command line for its own
+    for flag in ("--repeats", "--against"):
+        PETSc.Options().delValue(flag)  # PETSc has taken the command line for its own
     if unknown := set(chosen.tables) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}; choose from {', '.join(TABLES)}")
     print(f"{os.cpu_count()} cores; each run uses one unless it says otherwise.")

@@ -181,14 +181,14 @@ def nonlinear_simulation(path: str, steps: int, case: str, lag: int, repeats: in
 
 
 def optimiser(
-    path: str, steps: int, gamma: float = 1e-4, case: str = "plain", method: str = "L-BFGS-B", most: int = 1000
+    path: str, steps: int, gamma: float = 1e-4, case: str = "plain", algorithm: str = "L-BFGS-B", most: int = 1000
 ) -> dict[str, Any]:
     """Time firedrake.adjoint, until its control is within 1e-3 of the optimal one or for `most` iterations."""
 
     def prepare(mesh: Any, count: int) -> Callable[[], dict[str, Any]]:
         arguments = _arguments(mesh, case, count, gamma)
         optimum = np.array([u.dat.data_ro for u in fem_ocp.ControlProblem(**arguments).solve().control[1:-1]])
-        return lambda: taped.OPTIMISERS[method](arguments, optimum, 1e-3, most if count == steps else 1)
+        return lambda: taped.OPTIMISERS[algorithm](arguments, optimum, 1e-3, most if count == steps else 1)
 
     return _best(prepare, path, steps, 1)
 
