@@ -1,6 +1,8 @@
 # Sourced by build-stack.sh: PETSc, Hypre, MPI, HDF5 and the compilers come built from conda-forge. It needs no root.
 CONDA_PACKAGES=(
-  "petsc=${PETSC_VERSION%.*}.*=real_*" openmpi c-compiler cxx-compiler fortran-compiler cmake make ninja pkg-config
+  "petsc=${PETSC_VERSION%.*}.*=real_*" openmpi cmake make ninja pkg-config
+  # From GCC 15 on, Firedrake compiles its kernels with -O2 to avoid a fault, and they take twice as long.
+  gcc=14 gxx=14 gfortran=14
   # Gmsh's wheel links to these.
   patchelf libgomp libglu libgl xorg-libxrender xorg-libxcursor xorg-libxfixes xorg-libxft xorg-libxinerama
 )

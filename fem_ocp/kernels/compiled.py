@@ -54,7 +54,10 @@ class Pattern(Struct):
 class Term(Struct):
     """See system.h."""
 
-    _fields_ = _fields(start=_POINTER, column=_POINTER, diagonal=_POINTER, values=_POINTER, field=_SIZE, equation=_SIZE)
+    _fields_ = _fields(
+        start=_POINTER, column=_POINTER, diagonal=_POINTER, values=_POINTER, is_single=_SIZE, field=_SIZE,
+        equation=_SIZE, factor=_DOUBLE,
+    )  # fmt: skip
 
 
 class System(Struct):

@@ -64,13 +64,13 @@ INLINE void add_term_diagonals(const System *s, ptrdiff_t i, REAL scale, REAL *l
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
     if (term->diagonal[i] < 0 || (term->equation == Y && term->field == P)) continue;
-    const REAL *values = term->values + term->diagonal[i] * n;
+    const REAL *values = (const REAL *)term->values + term->diagonal[i] * n, factor = scale * term->factor;
     const int array = term->equation == Y ? A : term->field == Y ? D : B;
     REAL *sum = line + array * n;
     for (ptrdiff_t k = 0; k < n; k += LANES) {
       /* A term that weakens the diagonal may not take it near zero. */
       const vec before = AT(sum, k);
-      AT(sum, k) = at_least(before + (array == D ? -scale : scale) * AT(values, k), array == D ? before / 64 : 0 * before);
+      AT(sum, k) = at_least(before + (array == D ? -factor : factor) * AT(values, k), array == D ? before / 64 : 0 * before);
     }
   }
 }

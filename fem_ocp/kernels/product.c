@@ -72,9 +72,13 @@ int largest_by_row(const REAL *x, ptrdiff_t n, REAL *out, ptrdiff_t begin, ptrdi
 int transpose(const REAL *from, ptrdiff_t from_width, REAL *to, ptrdiff_t to_width, ptrdiff_t columns, double factor,
               ptrdiff_t begin, ptrdiff_t end) {
   enum { TILE = 32 };
-  for (ptrdiff_t first = begin; first < end; first += TILE)
-    for (ptrdiff_t j0 = 0; j0 < columns; j0 += TILE)
-      for (ptrdiff_t j = j0; j < columns && j < j0 + TILE; j++)
-        for (ptrdiff_t i = first; i < end && i < first + TILE; i++) to[j * to_width + i] = factor * from[i * from_width + j];
+  const ptrdiff_t down = (end - begin + TILE - 1) / TILE, across = (columns + TILE - 1) / TILE;
+  /* The short side is finished first, so that neither array is passed over twice. */
+  for (ptrdiff_t tile = 0; tile < down * across; tile++) {
+    const ptrdiff_t first = begin + TILE * (down < across ? tile % down : tile / across);
+    const ptrdiff_t j0 = TILE * (down < across ? tile / down : tile % across), last = first + TILE < end ? first + TILE : end;
+    for (ptrdiff_t j = j0; j < columns && j < j0 + TILE; j++)
+      for (ptrdiff_t i = first; i < last; i++) to[j * to_width + i] = factor * from[i * from_width + j];
+  }
   return DONE;
 }

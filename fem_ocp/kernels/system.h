@@ -10,12 +10,13 @@
 
 enum { Y, P, W };
 
-/* equation += values_k x field, on some of the pattern's entries */
+/* equation += factor values_k x field, on some of the pattern's entries */
 typedef struct {
   const int *start, *column;
   const int *diagonal; /* where each row's diagonal entry is, or -1 */
-  const REAL *values;  /* (entry, width) */
-  ptrdiff_t field, equation;
+  const void *values;  /* (entry, width), of REAL or else single precision */
+  ptrdiff_t is_single, field, equation;
+  double factor;
 } Term;
 
 typedef struct {
@@ -71,15 +72,24 @@ INLINE void alternating_difference(const REAL *z, ptrdiff_t length, int directio
   }
 }
 
+#define ADD_ENTRY(type)                                                  \
+  {                                                                      \
+    const type *restrict values = (const type *)term->values + e * n;    \
+    prefetch(values + BYTES_AHEAD / sizeof(type), n * sizeof(type));     \
+    for (ptrdiff_t k = 0; k < n; k++) sum[k] += factor * values[k] * z[k]; \
+  }
+
 INLINE void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out, ptrdiff_t out_width) {
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
     REAL *restrict sum = out + term->equation * out_width;
+    const REAL factor = term->factor;
     for (ptrdiff_t e = term->start[i]; e < term->start[i + 1]; e++) {
-      const REAL *restrict values = term->values + e * n;
       const REAL *restrict z = ROW(s->pattern, x, ghost, term->column[e], s->fields * n) + term->field * n;
-      prefetch(values + BYTES_AHEAD / sizeof(REAL), n * sizeof(REAL));
-      for (ptrdiff_t k = 0; k < n; k++) sum[k] += values[k] * z[k];
+      if (sizeof(REAL) == sizeof(float) || term->is_single)
+        ADD_ENTRY(float)
+      else
+        ADD_ENTRY(REAL)
     }
   }
 }

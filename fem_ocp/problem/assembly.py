@@ -14,7 +14,7 @@ from ..system.elliptic import diagonal, multiply
 from ..system.layout import ADJOINT, STATE, Members
 from ..system.operators import Operators
 from ..system.sparse import linear_combination, map_distinct
-from ..system.varying import Term
+from ..system.varying import Entries, Term
 from .entries import EntryAssembler, EntrySeries
 from .evaluators import Evaluator, frozen, is_empty
 from .measures import integral
@@ -128,7 +128,7 @@ class SpatialMatrices:
         values = np.empty((len(steps), len(series.row)))
         with raised_everywhere(members.across):
             for row, step in zip(values, steps, strict=True):
-                series.assemble(evaluator.loaded(samples[name][step]), row)
+                row[:] = series.assemble(evaluator.loaded(samples[name][step]))
                 if not comm.allreduce(np.isfinite(row).all(), op=MPI.LAND):
                     raise ValueError(f"{name} is NaN or infinite somewhere in step {step}; give finite values.")
         mean = members.across.allreduce(values.sum(axis=0)) / (samples.last + 1)
@@ -160,27 +160,25 @@ class SpatialMatrices:
     def stiffness_terms(self, steps: np.ndarray, levels: int) -> list[Term]:
         """Return what the all-at-once matrix has beyond K's mean, for the step lengths `steps`."""
         rows, terms = self.rows, []
-        for series, values, _ in self._departures:
+        for name, (series, values, _) in zip(self.varying, self._departures, strict=True):
             by_rows = rows.gathered(values, len(steps))
             entries = rows.to_levels(by_rows, np.empty((by_rows.shape[1], levels))) * steps[:levels]
-            terms += self.jacobian_terms(series, entries)
+            terms += self.jacobian_terms(series, entries, 1.0, name == "diffusivity")
         return terms
 
-    def jacobian_terms(self, series: EntrySeries, entries: np.ndarray) -> list[Term]:
-        """Return the terms in both equations that my share of τK's entries (entry, level) gives."""
-        top, bottom = self.term(series, entries, ADJOINT, STATE, True), self.term(series, entries, STATE, ADJOINT)
-        np.negative(bottom.values, out=bottom.values)
-        return [top, bottom]
+    def jacobian_terms(self, series: EntrySeries, entries: np.ndarray, factor: float, symmetric: bool) -> list[Term]:
+        """Return the terms in both equations, where τK is `factor` times my share of `entries` (entry, level)."""
+        bottom = Term(*self.on_rows(series, entries), STATE, ADJOINT, -factor)
+        top = (bottom.entries, bottom.values) if symmetric else self.on_rows(series, entries, transposed=True)
+        return [Term(*top, ADJOINT, STATE, factor), bottom]
 
-    def term(
-        self, series: EntrySeries, entries: np.ndarray, field: int, equation: int, transposed: bool = False
-    ) -> Term:
-        """Return the term of the all-at-once matrix with my share of entries (entry, level)."""
+    def on_rows(self, series: EntrySeries, entries: np.ndarray, transposed: bool = False) -> tuple[Entries, np.ndarray]:
+        """Return the system's entries and their values, from my share of a series' (entry, level)."""
         if transposed not in series.maps:
             pair = (series.column, series.row) if transposed else (series.row, series.column)
             series.maps[transposed] = self.rows.entry_map(self.operators.whole.rows, *pair, self.V.mesh().comm)
         entry_map = series.maps[transposed]
-        return Term(entry_map.entries, entry_map.apply(self.rows.kernels, entries), field, equation)
+        return entry_map.entries, entry_map.apply(self.rows.kernels_for(entries), entries)
 
     def _restricted(self, kept: np.ndarray) -> dict[str, PETSc.Mat]:
         like = self.full["capacity"]

@@ -9,6 +9,7 @@ import ufl
 from firedrake import op2
 from firedrake.assemble import get_assembler
 from pyop2.parloop import DatParloopArg
+from ufl.algorithms import extract_type
 
 from ..system.varying import EntryMap
 from .evaluators import is_empty
@@ -24,11 +25,14 @@ class EntryAssembler:
     ----------
     row, column
         The global node numbers of the entries. Several ranks may have a part of the same one.
+    has_gradients
+        Without any, the entries of a row do not cancel.
     """
 
     def __init__(self, V: Any, form: ufl.Form) -> None:
         self.row = self.column = np.zeros(0, np.int64)
         self._loops: list[Any] = []
+        self.has_gradients = not is_empty(form, 2) and bool(extract_type(form, ufl.classes.Grad))
         self._extruded = V.mesh().extruded and not is_empty(form, 2)
         if is_empty(form, 2):
             self._values = op2.Dat(op2.Set(0, comm=V.mesh().comm))
@@ -80,6 +84,12 @@ def _iterated(entities: Any) -> np.ndarray:
     )
 
 
+def _union(arrays: list[np.ndarray]) -> np.ndarray:
+    """They are nearly sorted already, which NumPy's `unique` makes no use of."""
+    keys = np.sort(np.concatenate(arrays), kind="stable")
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 class EntrySeries:
     """Collects the entries that any assemblers give at this member's steps, on the union of their pairs of nodes."""
 
@@ -88,7 +98,7 @@ class EntrySeries:
     ) -> None:
         """`gather` returns what every member has."""
         keys = {id(each): each.row * size + each.column for each in assemblers}
-        pairs = np.unique(np.concatenate(gather(np.unique(np.concatenate([np.zeros(0, np.int64), *keys.values()])))))
+        pairs = _union(gather(_union([np.zeros(0, np.int64), *keys.values()])))
         self.row, self.column = np.divmod(pairs, size)
         #: The maps to the system's entries and to their transposes, once they have been made.
         self.maps: dict[bool, EntryMap] = {}
@@ -98,10 +108,22 @@ class EntrySeries:
     def _is_whole(self) -> dict[int, bool]:
         return {name: np.array_equal(places, np.arange(len(self.row))) for name, places in self._places.items()}
 
-    def assemble(self, assembler: EntryAssembler, out: np.ndarray) -> None:
-        """Set `out` to one assembler's entries."""
+    @cached_property
+    def _mirror(self) -> np.ndarray | None:
+        """Where each entry's transpose is, if all have one."""
+        order = np.lexsort((self.row, self.column))
+        is_closed = np.array_equal(self.row[order], self.column) and np.array_equal(self.column[order], self.row)
+        return order if is_closed else None
+
+    def is_symmetric(self, values: np.ndarray) -> bool:
+        """Whether this rank's matrices (step, entry) all are, to six digits."""
+        mixture = np.random.default_rng(0).uniform(1, 2, len(values)).astype(values.dtype) @ values
+        return self._mirror is not None and np.allclose(mixture, mixture[self._mirror], rtol=1e-6, atol=0)
+
+    def assemble(self, assembler: EntryAssembler) -> np.ndarray:
+        """Return one assembler's entries, which its next call may overwrite."""
         if self._is_whole[id(assembler)]:
-            out[:] = assembler()
-        else:
-            out[:] = 0
-            out[self._places[id(assembler)]] = assembler()
+            return assembler()
+        values = np.zeros(len(self.row))
+        values[self._places[id(assembler)]] = assembler()
+        return values

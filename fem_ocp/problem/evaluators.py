@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
-from firedrake.assemble import get_assembler
+from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate, op2
+from firedrake.assemble import OneFormAssembler, get_assembler
 
 from .snapshots import Snapshot, walk
 from .spaces import can_interpolate, plain_space
@@ -103,7 +103,19 @@ def vector_assembler(space: Any, form: Any) -> Callable[[], np.ndarray]:
     if is_empty(form, 1):
         return lambda: vector.dat.data_ro
     assembler = get_assembler(form)
-    return lambda: assembler.assemble(tensor=vector).dat.data_ro
+    if not isinstance(assembler, OneFormAssembler):
+        return lambda: assembler.assemble(tensor=vector).dat.data_ro
+    loops = assembler.parloops(vector)
+
+    # The assembler's own checks cost as much as its kernels on a mesh of some thousand cells.
+    def assemble() -> np.ndarray:
+        vector.dat.zero()
+        with vector.dat.frozen_halo(op2.INC):
+            for loop in loops:
+                loop()
+        return np.asarray(vector.dat.data_ro)
+
+    return assemble
 
 
 def number_assembler(form: Any) -> Callable[[], float]:

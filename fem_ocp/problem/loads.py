@@ -108,9 +108,11 @@ class Loads:
         """Return w at one time, on all owned nodes."""
         return self.rows.on_nodes(0.0, self.boundary_values[time]) if time else self.initial_state
 
-    def known_mean(self, step: int) -> np.ndarray:
-        """Return the w that stands for a step."""
-        return np.asarray(sum(weight * self.known(time) for time, weight in self.system.scheme.stencil(step)))
+    def mean_state(self, step: int, unknown: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the w + z that stands for a step, on all owned nodes, from z on the kept ones."""
+        stencil = self.system.scheme.stencil(step)
+        state = self.rows.on_nodes(unknown, sum(weight * self.boundary_values[k] for k, weight in stencil if k))
+        return state if stencil[0][0] else state + stencil[0][1] * self.initial_state
 
     def _products(self) -> Callable[[int], _Known]:
         matrices = self.matrices
@@ -163,7 +165,7 @@ class Loads:
                     _add(bottom[row], 1, known(step - 1).capacity, known(step).capacity)
                 _add(bottom[row], tau, form_data(step))
                 if self.matrices.varying and any(known(t).capacity is not None for t, _ in system.scheme.stencil(step)):
-                    kernels.known.dat.data_wo[:] = self.known_mean(step)
+                    kernels.known.dat.data_wo[:] = self.mean_state(step)
                     for name in self.matrices.varying:
                         _add(bottom[row], -tau, kernels.stiffness[name](self.samples[name][step])[rows.kept])
                 report(row / len(share))

@@ -16,8 +16,9 @@ from ..solvers.newton import Curvature, Newton, NewtonTerm
 from ..system.layout import ADJOINT, STATE
 from ..system.sparse import linear_combination
 from ..system.varying import Term
+from .derivatives import Derivative
 from .ends import EndSolves
-from .entries import EntryAssembler, EntrySeries
+from .entries import EntryAssembler
 from .evaluators import Evaluator, is_empty, number_assembler, vector_assembler
 from .features import Feature
 from .loads import Loads
@@ -27,7 +28,7 @@ from .time_data import Samples
 
 NAMES = ("nonlinear_form", "state_cost")
 #: The derivatives are kept while the state and the adjoint have changed by less than this fraction of their size.
-UNCHANGED = 1e-3
+UNCHANGED = 2e-2
 
 
 def joins_across_facets(samples: Samples) -> bool:
@@ -101,7 +102,7 @@ class NonlinearTerms(Feature, NewtonTerm):
         self.name = " and ".join(name for name in NAMES if name in loads.samples)
         self._steps = loads.members.share(self._system.scheme.steps + 1)
         self._counts = np.append(0, self._system.scheme.running_weights())
-        self._series: dict[str, EntrySeries] = {}
+        self._derivatives: dict[str, Derivative] = {}
         self._derived_at: list[np.ndarray] | None = None
 
     def start(self, newton: Newton, is_guess: bool) -> None:
@@ -119,7 +120,7 @@ class NonlinearTerms(Feature, NewtonTerm):
         for row, step in enumerate(self._steps):
             if step == 0:
                 continue
-            y = rows.on_nodes(self._fields[0][row]) + self._loads.known_mean(step)
+            y = self._loads.mean_state(step, self._fields[0][row])
             now = y, rows.on_nodes(self._fields[1][row]), self._counts[step], kernels.samples_at(self._samples, step)
             is_same = before is not None and now[2:] == before[2:] and all(map(np.array_equal, now[:2], before[:2]))
             if comm.allreduce(is_same, op=MPI.LAND):
@@ -167,29 +168,20 @@ class NonlinearTerms(Feature, NewtonTerm):
         return bool((sizes[:, 0] > UNCHANGED * sizes[:, 1]).any())
 
     def _assemble_derivatives(self) -> None:
-        matrices, kernels, names = self._loads.matrices, self._kernels, ("jacobian", "hessian")
         self._jacobian, self._hessian = list[Term](), list[Term]()
         self._positive: list[Term] | None = None
         self._system.linearise([])
-        for name in names:
-            if name not in self._series:
-                used = {getattr(kernels.at(self._samples, step), name) for step in self._steps}
-                self._series[name] = EntrySeries(matrices.V.dim(), list(used), matrices.members.across.allgather)
-        values = {name: np.zeros((len(self._steps), len(self._series[name].row))) for name in names}
+        for name in ("jacobian", "hessian"):
+            if name not in self._derivatives:
+                used = {getattr(self._kernels.at(self._samples, step), name) for step in self._steps}
+                self._derivatives[name] = Derivative(self._loads, list(used))
+            self._derivatives[name].clear()
         for row, assemblers in self._each_step():
-            for name, array in values.items():
-                if assemblers:
-                    self._series[name].assemble(getattr(assemblers, name), array[row])
-                else:
-                    array[row] = array[row - 1]
+            for name, each in self._derivatives.items():
+                each.assemble(row, assemblers and getattr(assemblers, name))
         self._derived_at = self._fields
-        if self._system.comm.allreduce(bool(values["jacobian"].size), op=MPI.LOR):
-            self._jacobian = matrices.jacobian_terms(
-                self._series["jacobian"], self._to_levels(values.pop("jacobian"), 1.0)
-            )
-        if self._system.comm.allreduce(bool(values["hessian"].any()), op=MPI.LOR):
-            entries = self._to_levels(values.pop("hessian"), self._system.gamma**-0.5)
-            self._hessian = [matrices.term(self._series["hessian"], entries, STATE, STATE)]
+        self._jacobian = self._derivatives["jacobian"].as_jacobian()
+        self._hessian = self._derivatives["hessian"].as_hessian()
 
     def derivative(self, curvature: Curvature) -> list[Term]:
         """Return τF′ and its transpose, and the Lagrangian's second derivative."""

@@ -3,6 +3,8 @@
 Each member of an ensemble has all its ranks' nodes at its share of the steps 0 … N, and its share of the rows at all.
 """
 
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -27,8 +29,18 @@ class Rows:
     def __init__(self, members: Members, ranges: np.ndarray, nodes: int, kept: np.ndarray, fixed: np.ndarray) -> None:
         self.members, self._ranges, self.nodes, self.kept, self.fixed = members, ranges, nodes, kept, fixed
         self.mine = kept[members.share(len(kept))]
+        self._is_kept = np.isin(np.arange(nodes), kept)
         self.is_fixed = np.isin(self.mine, fixed)
         self.kernels = compiled.Kernels(np.float64, members.whole)
+
+    @cached_property
+    def _single_kernels(self) -> compiled.Kernels:
+        # The multigrid has compiled these already.
+        return compiled.Kernels(np.float32, self.members.whole, coupled=True)
+
+    def kernels_for(self, values: np.ndarray) -> compiled.Kernels:
+        """Return the kernels in an array's precision."""
+        return self._single_kernels if values.dtype == np.float32 else self.kernels
 
     def by_steps(self, steps: int) -> np.ndarray:
         """Return zeros for this member's share of the steps 0 … `steps`, and all kept nodes."""
@@ -38,13 +50,13 @@ class Rows:
         """Return (all steps, my rows) for (my steps, all rows)."""
         if self.members.count == 1:
             return by_steps
-        by_rows = np.empty((steps + 1, len(self.members.share(by_steps.shape[1]))))
+        by_rows = np.empty((steps + 1, len(self.members.share(by_steps.shape[1]))), by_steps.dtype)
         self.members.to_rows(by_steps, by_rows)
         return by_rows
 
     def to_levels(self, by_rows: np.ndarray, out: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """Set `out` (row, level) from (step, row), whose step 0 belongs to no level."""
-        self.kernels.transpose(by_rows[1 : out.shape[1] + 1], out, factor)
+        self.kernels_for(out).transpose(by_rows[1 : out.shape[1] + 1], out, factor)
         return out
 
     def to_steps(self, field: np.ndarray, steps: int, factor: float = 1.0) -> np.ndarray:
@@ -60,7 +72,7 @@ class Rows:
     def on_nodes(self, values: np.ndarray | float, fixed_values: np.ndarray | float = 0.0) -> np.ndarray:
         """Return values on all owned nodes, from those on the kept and on the Dirichlet nodes."""
         nodal = np.empty(self.nodes)
-        nodal[self.kept], nodal[self.fixed] = values, fixed_values
+        nodal[self._is_kept], nodal[self.fixed] = values, fixed_values
         return nodal
 
     def entry_map(self, pattern: LocalRows, row: np.ndarray, column: np.ndarray, comm: MPI.Comm) -> EntryMap:

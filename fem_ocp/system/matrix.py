@@ -196,7 +196,7 @@ class AllAtOnceMatrix:
         largest, blocks = self.largest_by_row(x), self._block_sizes.copy()
         for term in self.terms:
             has_diagonal = term.entries.diagonal >= 0
-            diagonal = abs(term.values[term.entries.diagonal[has_diagonal]]).max(axis=1)
+            diagonal = abs(term.at(term.entries.diagonal[has_diagonal])).max(axis=1)
             blocks[has_diagonal, term.equation, term.field] += 2 * diagonal
         top = blocks[:, 0, 0] * largest[:, STATE] + blocks[:, 0, 1] * largest[:, ADJOINT]
         bottom = blocks[:, 1, 0] * largest[:, STATE] + blocks[:, 1, 1] * largest[:, 1:].max(axis=1)

@@ -1,6 +1,7 @@
 """Matrices in space that vary in time. They have values only on the entries that do."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -88,18 +89,26 @@ class EntryMap:
 
 @dataclass(eq=False)
 class Term:
-    """A part of the all-at-once matrix: the matrix `values` (entry, level) times one field, in one equation."""
+    """A part of the all-at-once matrix: `factor` times the matrix `values` (entry, level), times one field.
+
+    Terms may share their values, and those of a derivative may be in single precision.
+    """
 
     entries: Entries
     values: np.ndarray
     field: int
     equation: int
+    factor: float = 1.0
+
+    def at(self, places: Any) -> np.ndarray:
+        """Return some of the matrix's values, in double precision."""
+        return self.factor * np.asarray(self.values[places], float)
 
     def where_diagonal_is_positive(self) -> "Term":
         """Return it without the rows and columns, at each level, whose diagonal entry is negative."""
         entries, rows = self.entries, self.entries.rows
         is_kept = np.ones((rows.rows, self.values.shape[1]), np.float32)
-        is_kept[entries.diagonal >= 0] = self.values[entries.diagonal[entries.diagonal >= 0]] >= 0
+        is_kept[entries.diagonal >= 0] = self.at(entries.diagonal[entries.diagonal >= 0]) >= 0
         if rows.comm.tompi4py().allreduce(is_kept.all(), op=MPI.LAND):
             return self
         is_kept = np.concatenate([is_kept, rows.halo.ghosts_of(is_kept)]) > 0
@@ -109,4 +118,5 @@ class Term:
         """Return it as the kernels read it."""
         entries = self.entries
         pattern = {"start": entries.start, "column": entries.column, "diagonal": entries.diagonal}
-        return compiled.Term(**pattern, values=self.values, field=self.field, equation=self.equation)
+        place = {"field": self.field, "equation": self.equation, "factor": self.factor}
+        return compiled.Term(**pattern, **place, values=self.values, is_single=self.values.dtype == np.float32)

@@ -69,27 +69,41 @@ class Cycle:
             f"solved for together {together}"
         )
 
-    def _padded(self, values: np.ndarray, factor: float, out: np.ndarray | None = None) -> np.ndarray:
-        levels, width = values.shape[-1], self.levels[0].width
-        out = compiled.aligned_zeros((len(values), width), self.kernels.dtype) if out is None else out
+    def _load(self, values: np.ndarray, factor: float, out: np.ndarray) -> None:
+        levels = values.shape[-1]
         self.kernels.over_rows("load_padded", values.size // levels, levels, values, levels, factor, out)
-        return out
 
     def _on_all_levels(self, term: Term) -> list[Term]:
-        found = [replace(term, values=self._padded(term.values, self.unit))]
+        values, width, dtype = term.values, self.levels[0].width, self.kernels.dtype
+        found = [replace(term, factor=term.factor * self.unit)]
+        if (values.dtype, values.shape[1]) != (dtype, width):
+            found = [replace(term, values=compiled.aligned_zeros((len(values), width), dtype), factor=1.0)]
+            np.multiply(values, np.float64(term.factor * self.unit), out=found[0].values[:, : values.shape[1]])
         for fine, coarse in zip(self.levels, self.levels[1:], strict=False):
             galerkin = found[-1].entries.coarsening(fine.grid, coarse.rows)
-            found.append(replace(term, entries=galerkin.entries, values=galerkin.apply(self.kernels, found[-1].values)))
+            values = galerkin.apply(self.kernels, found[-1].values)
+            found.append(replace(found[-1], entries=galerkin.entries, values=values))
         return found
+
+    def _coarsen(self, term: Term) -> list[Term]:
+        """Return a term on all levels. It shares their values with any term that it shares its own with."""
+        for other, copies in self._coarsened.items():
+            if other.values is term.values and abs(other.factor) == abs(term.factor):
+                sign = 1 if other.factor == term.factor else -1
+                return [replace(c, field=term.field, equation=term.equation, factor=sign * c.factor) for c in copies]
+        return self._on_all_levels(term)
 
     def _follow_system(self) -> None:
         """Take the system's terms as they are now."""
         system = self.system
         self._coarsened = {term: self._coarsened[term] for term in system.terms if term in self._coarsened}
-        self._coarsened |= {term: self._on_all_levels(term) for term in system.terms if term not in self._coarsened}
+        for level in self.levels:
+            level.drop_terms()
+        for term in system.terms:
+            self._coarsened[term] = self._coarsen(term)
         by_level = [[copies[depth] for copies in self._coarsened.values()] for depth in range(len(self.levels))]
         if system.response is not None:
-            self._padded(system.response, 1.0, self.levels[0].response)
+            self._load(system.response, 1.0, self.levels[0].response)
             for terms, copy in zip(by_level[1:], self._on_all_levels(self._smooth_response())[1:], strict=True):
                 terms.append(copy)
         for level, terms in zip(self.levels, by_level, strict=True):
@@ -114,7 +128,7 @@ class Cycle:
                 self._follow_system()
         # A KSP has just taken this norm, so it is cached.
         self._size = x.norm() or 1.0
-        self._padded(layout.read(x), 1 / self._size, finest.b)
+        self._load(layout.read(x), 1 / self._size, finest.b)
         for done in range(count):
             with PETSc.Log.Event("OCPCycle"):
                 self._descend(0, is_zero=done == 0)

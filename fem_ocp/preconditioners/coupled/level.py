@@ -67,6 +67,7 @@ class Level:
             self._grid |= {"interpolation": steps.pattern, "weights": steps.values["weights"].astype(kernels.dtype)}
         self._parts = self._thread_parts()
         self._kinds: tuple[np.ndarray, np.ndarray] | None = None
+        self._struct: compiled.Grid | None = None
         self.zone: Zone | None = None
 
     def _smoother_diagonals(self) -> np.ndarray:
@@ -87,6 +88,10 @@ class Level:
             np.maximum.at(coarse_part, steps.column, part[steps.row_of_entry])
             is_shared |= steps.row_sums(coarse_part[steps.column] != part[steps.row_of_entry]) > 0
         return [np.flatnonzero(np.where(is_shared, count, part) == k).astype(np.int32) for k in range(count + 1)]
+
+    def drop_terms(self) -> None:
+        """Free the last terms, before the next ones take as much memory again."""
+        self._struct = self.zone = None
 
     def set_terms(self, terms: list[Term], room: int, effort: int) -> None:
         """Take what varies in time, in this level's precision, unit and width.
@@ -203,5 +208,5 @@ def _largest_diagonal(terms: list[Term], field: int, equation: int, rows: int) -
     total = np.zeros(rows)
     for term in (term for term in terms if (term.field, term.equation) == (field, equation)):
         has_diagonal = term.entries.diagonal >= 0
-        total[has_diagonal] += term.values[term.entries.diagonal[has_diagonal]].max(axis=1, initial=0)
+        total[has_diagonal] += term.at(term.entries.diagonal[has_diagonal]).max(axis=1, initial=0)
     return total
