@@ -94,7 +94,8 @@ class Multigrid(Method):
 
     def _strengthen_if_slow(self) -> None:
         """Each further effort costs more, so it waits for a longer and slower stretch."""
-        window, norms = 2 * (1 + self.cycle.effort), [norm for norm, _ in self._history[self._judged + 1 :]]
+        window = 2 * (1 + self.cycle.effort) * (self.cycle.sweeps // self.settings.sweeps) ** 2
+        norms = [norm for norm, _ in self._history[self._judged + 1 :]]
         is_slow = len(norms) > window and norms[-1] * SLOW_GAIN > norms[-1 - window]
         if is_slow and self._can_strengthen():
             self._strengthen()
