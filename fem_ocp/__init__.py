@@ -8,15 +8,18 @@ from .preconditioners.multigrid import MultigridPC
 from .preconditioners.presb import PRESBPC
 from .preconditioners.rbd import RBDPC
 from .problem.control_problem import ControlProblem
+from .problem.devices import Actuator, Sensor
 from .results.solution import load_solution
 from .system.optimality_system import OptimalitySystem
 
 __all__ = [
     "PRESBPC",
     "RBDPC",
+    "Actuator",
     "ControlProblem",
     "MultigridPC",
     "OptimalitySystem",
+    "Sensor",
     "load_solution",
     "mesh_tags",
     "read_mesh",

@@ -21,6 +21,22 @@ def over(integrand, measure):
     return (avg(integrand) if is_interior else integrand) * measure
 
 
+def constrained_minimum(hessian, pull, rows, lower, upper):
+    """Minimise ½uᵀHu − pull · u for lower ≤ rows u ≤ upper, by non-negative least squares on the dual problem."""
+    rows, least = np.vstack([rows, -rows]), np.concatenate([lower, -upper])
+    rows, least = rows[np.isfinite(least)], least[np.isfinite(least)]
+    root, free = scipy.linalg.cholesky(hessian / hessian.diagonal().max()), np.linalg.solve(hessian, pull)
+    if (rows @ free >= least).all():
+        return free
+    # Lawson and Hanson's least distance programming, in z = root (u − free).
+    stacked = np.vstack([scipy.linalg.solve_triangular(root, rows.T, trans="T"), least - rows @ free])
+    stacked /= np.linalg.norm(stacked[:-1], axis=0)
+    unit, size = np.eye(len(pull) + 1)[-1], stacked[-1].max()
+    stacked[-1] /= size
+    residual = stacked @ scipy.optimize.nnls(stacked, unit, maxiter=100_000)[0] - unit
+    return free - scipy.linalg.solve_triangular(root, size * residual[:-1] / residual[-1])
+
+
 class Reference:
     """Takes ControlProblem's arguments. Callables must accept a Constant."""
 
@@ -203,9 +219,9 @@ class Reference:
         return self._on_all_nodes(result.x)
 
     def limited_optimum(self):
-        """Return each step's control within all bounds, from non-negative least squares on the dual problem."""
+        """Return each step's control within all bounds."""
         hessian, pull = self.quadratic()
-        count, scale = len(pull), hessian.diagonal().max()
+        count = len(pull)
         response = self.means(self.simulate(self._on_all_nodes(np.eye(count)), data=0.0))[:, self.limited]
         idle = self.means(self.simulate(np.zeros((self.N, self.V.dim()))))[:, self.limited].ravel()
         rows = np.vstack([np.eye(count), response.reshape(-1, count)])
@@ -213,16 +229,7 @@ class Reference:
             np.concatenate([control[: self.paid, self.controlled].ravel(), state[:, self.limited].ravel() - idle])
             for control, state in zip(self.step_bounds, self.state_bounds, strict=True)
         )
-        rows, least = np.vstack([rows, -rows]), np.concatenate([lower, -upper])
-        rows, least = rows[np.isfinite(least)], least[np.isfinite(least)]
-        # Lawson and Hanson's least distance programming, in z = root (u − free).
-        root, free = scipy.linalg.cholesky(hessian / scale), np.linalg.solve(hessian, pull)
-        stacked = np.vstack([scipy.linalg.solve_triangular(root, rows.T, trans="T"), least - rows @ free])
-        stacked /= np.linalg.norm(stacked[:-1], axis=0)
-        unit, size = np.eye(count + 1)[-1], stacked[-1].max()
-        stacked[-1] /= size
-        residual = stacked @ scipy.optimize.nnls(stacked, unit, maxiter=100_000)[0] - unit
-        return self._on_all_nodes(free - scipy.linalg.solve_triangular(root, size * residual[:-1] / residual[-1]))
+        return self._on_all_nodes(constrained_minimum(hessian, pull, rows, lower, upper))
 
     def projected_gradient(self, controls):
         """Return the gradient of J, but for the parts that push against a bound, relative to the price's term."""

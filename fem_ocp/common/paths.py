@@ -2,9 +2,11 @@
 
 import errno
 import os
+import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,36 @@ def require_writable(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write here ({error.strerror}); choose another folder", str(path)) from None
+
+
+def new_draft(path: Path) -> Path:
+    """Make an empty file beside `path`, which is no more open to others than the one that it will replace."""
+    require_writable(path)
+    draft = path.with_name(f".{path.name[:20]}.{uuid.uuid4().hex[:8]}.part")
+    draft.touch(path.stat().st_mode & 0o777 | 0o600 if path.exists() else 0o666)
+    return draft
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Put a finished draft in the place of `path`, with that file's owner and mode."""
+    with open(draft, "rb") as written:
+        os.fsync(written.fileno())
+    if path.exists():
+        with suppress(OSError):
+            os.chown(draft, path.stat().st_uid if os.geteuid() == 0 else -1, path.stat().st_gid)
+        shutil.copymode(path, draft)
+    draft.replace(path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a draft to write, which replaces `path` if the block ends well."""
+    draft = new_draft(path := Path(os.path.realpath(path)))
+    try:
+        yield draft
+        publish(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -124,9 +124,9 @@ def _require_tags(V: WithGeometry, integral_type: str, ids: Any, name: str) -> N
 
 
 class BoundaryValues:
-    """A sample of Dirichlet conditions: the owned `nodes` of each, and its value."""
+    """A sample of Dirichlet conditions: the owned `nodes` of each but for those `left_out`, and its value."""
 
-    def __init__(self, V: WithGeometry, value: Any, name: str) -> None:
+    def __init__(self, V: WithGeometry, value: Any, name: str, left_out: Any = ()) -> None:
         self.conditions = list(value) if isinstance(value, list | tuple) else [value]
         self.nodes: list[np.ndarray] = []
         self.values: list[Snapshot] = []
@@ -141,7 +141,7 @@ class BoundaryValues:
             counts = [_node_count(V, condition, part) for part in condition.sub_domain]
             self.counts += zip(condition.sub_domain, counts, strict=True)
             nodes = condition.nodes if None not in counts else np.zeros(0, int)
-            self.nodes.append(nodes[nodes < V.dof_dset.size])
+            self.nodes.append(nodes[(nodes < V.dof_dset.size) & ~np.isin(nodes, left_out)])
             refresh_halos(condition._original_arg)
             self.values.append(Snapshot(ufl.as_ufl(condition.function_arg)))
         self.all_nodes = np.unique(np.concatenate([np.zeros(0, int), *self.nodes]))

@@ -50,6 +50,8 @@ class SpatialMatrices:
 
     Parameters
     ----------
+    fixed, driven
+        The owned nodes whose values come from `bcs`, and from actuators.
     is_bounded
         Whether the control is, so that it needs rows at Dirichlet nodes too.
     wide
@@ -68,7 +70,14 @@ class SpatialMatrices:
     """
 
     def __init__(
-        self, V: Any, samples: Samples, members: Members, fixed: np.ndarray, is_bounded: bool, wide: bool = False
+        self,
+        V: Any,
+        samples: Samples,
+        members: Members,
+        fixed: np.ndarray,
+        driven: np.ndarray,
+        is_bounded: bool,
+        wide: bool = False,
     ) -> None:
         self.V, self.members, self.fixed, self._wide = V, members, fixed, wide
         self._samples = {name: dict(samples[name]) for name in MATRIX_ARGUMENTS}
@@ -88,7 +97,7 @@ class SpatialMatrices:
         self.free = np.setdiff1d(np.arange(self.nodes), fixed, assume_unique=True)
         self.controlled = np.flatnonzero(diagonal(self.full["control_mass"]) > 0)
         kept = np.union1d(self.free, self.controlled) if is_bounded else self.free
-        self.rows = Rows(members, capacity.getOwnershipRanges(), self.nodes, kept, fixed)
+        self.rows = Rows(members, capacity.getOwnershipRanges(), self.nodes, kept, fixed, driven)
         with raised_everywhere(members.across):
             for name in ("target", "control"):
                 self._require_free_node(self.full[f"{name}_mass"], f"{name}_measure")
@@ -183,7 +192,9 @@ class SpatialMatrices:
     def _restricted(self, kept: np.ndarray) -> dict[str, PETSc.Mat]:
         like = self.full["capacity"]
         numbers = PETSc.IS().createGeneral((kept + like.owner_range[0]).astype(PETSc.IntType), comm=like.comm)
-        is_free = PETSc.Vec().createWithArray(1.0 - np.isin(kept, self.fixed), comm=like.comm)
+        is_free = PETSc.Vec().createWithArray(
+            1.0 - np.isin(kept, np.append(self.fixed, self.rows.driven)), comm=like.comm
+        )
         self._kept_numbers, self._is_free = numbers, is_free
         restricted = map_distinct(lambda matrix: matrix.createSubMatrix(numbers, numbers), self.full)
         if self.V.mesh().comm.allreduce(len(kept) > len(self.free), op=MPI.LOR):

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..system.elliptic import EllipticSolver, multiply
-from ..system.layout import ADJOINT
+from ..system.layout import ADJOINT, STATE
 from ..system.sparse import linear_combination
 from .assembly import assemble_matrix, bilinear_part, stiffness_forms
 from .evaluators import frozen, is_empty
@@ -25,9 +25,11 @@ def diagnose(kernels: NonlinearKernels, samples: Samples, loads: Loads, b: PETSc
     )
     forcing = np.nan_to_num(system.weights.control * control - system.layout.read(b)[:, ADJOINT]) / system.gamma**0.5
     forcing = np.concatenate(loads.members.across.allgather(forcing))
-    known = {k: v for some in loads.members.across.allgather(loads.boundary_values) for k, v in some.items()}
+    known = samples.everywhere(loads.boundary_values)
     comm, capacity, before = matrices.V.mesh().comm, matrices.full["capacity"], np.zeros(rows.nodes)
-    is_free, size = rows.on_nodes(1.0, 0.0), 0.0
+    is_free, size, held = rows.on_nodes(1.0, 0.0), 0.0, np.union1d(rows.fixed, rows.driven)
+    is_free[rows.driven] = 0
+    given = np.concatenate(loads.members.across.allgather(system.layout.read(x)[rows.is_driven, STATE]))
     unknown = loads.initial_state * is_free * theta
     for step, tau in enumerate(system.steps, 1):
         mean = sum(
@@ -39,6 +41,7 @@ def diagnose(kernels: NonlinearKernels, samples: Samples, loads: Loads, b: PETSc
         varying = [(tau, assemble_matrix(form, "form")) for form in forms if not is_empty(form, 2)]
         linear = linear_combination((1 / theta, capacity), (tau, matrices.steady_stiffness), *varying)
         load = rows.on_nodes(forcing[:, step - 1]) + multiply(capacity, before) / theta
+        unknown[rows.driven] = given[:, step - 1]
         for _ in range(MOST_STEPS):
             kernels.y.dat.data_wo[:] = unknown + mean
             assemblers = kernels.at(samples, step)
@@ -47,7 +50,7 @@ def diagnose(kernels: NonlinearKernels, samples: Samples, loads: Loads, b: PETSc
             if not comm.allreduce(np.isfinite(residual).all() and np.isfinite(entries).all(), op=MPI.LAND):
                 return _blown_up(system.times[step], size)
             matrix = linear_combination((1.0, linear), (tau, matrices.from_entries(assemblers.jacobian, entries)))
-            matrix.zeroRowsColumns((rows.fixed + matrix.owner_range[0]).astype(PETSc.IntType))
+            matrix.zeroRowsColumns((held + matrix.owner_range[0]).astype(PETSc.IntType))
             try:
                 change = EllipticSolver(matrix, "fem_ocp_blow_up_", 1e-8, symmetric=False).solve(residual)
             except ConvergenceError:

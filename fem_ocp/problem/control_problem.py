@@ -1,11 +1,9 @@
 """The entry point: a control problem in UFL."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
-from firedrake import dx
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
@@ -14,19 +12,19 @@ from ..common.progress import Stopwatch
 from ..kernels.threads import without_oversubscription
 from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
+from ..results.signals import Signals
 from ..results.solution import Solution
-from ..solvers.interior import combined
 from ..solvers.krylov import KrylovSolver
-from ..solvers.newton import Newton
 from ..solvers.options import check_types
-from .blow_up import diagnose
-from .bounds import ControlBounds, StateBounds, require_ordered
-from .features import Feature
+from .bounds import require_ordered
+from .controls import Control, ControlField, Schedule
+from .devices import Sensor
 from .guesses import Guess
 from .loads import Loads
-from .nonlinear import NonlinearKernels, NonlinearTerms, joins_across_facets
-from .recovery import control_cost, end_solves, free_control, recover
-from .statement import Statement
+from .nonlinear import joins_across_facets
+from .recovery import end_solves, recover
+from .sensors import Sensors
+from .statement import DEFAULT_MEASURE, DEFAULT_SCHEME, Statement
 from .workspace import Workspace
 
 
@@ -43,7 +41,7 @@ class ControlProblem:
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
         that returns one. None drops the running term.
     gamma
-        γ > 0, the price of the control.
+        γ > 0, the price of the control. With actuators in a linear problem it may be 0.
     final_time, steps
         T, and the number of equal time steps.
     times
@@ -57,7 +55,7 @@ class ControlProblem:
     initial_state
         y₀, which is interpolated into V.
     scheme
-        ``"backward-euler"`` (the default), ``"backward-euler-full"`` or ``"crank-nicolson"``.
+        ``"backward-euler"`` (the default), ``"backward-euler-full"`` (that with actuators) or ``"crank-nicolson"``.
     control_bounds
         (lower, upper): numbers, expressions in space, callables of t or None, which hold at every node and time.
     state_bounds
@@ -76,6 +74,10 @@ class ControlProblem:
         added to the running cost.
     load
         A linear form or a Cofunction, or a callable of t that returns one, that is added to the source term.
+    actuators
+        By name, each `Actuator` or its bare shape. Their amplitudes take the place of the control field.
+    sensors
+        By name, each `Sensor`.
     ensemble
         A ``firedrake.Ensemble`` whose members share the times and frequencies. V's mesh is on ``ensemble.comm``.
     """
@@ -93,11 +95,11 @@ class ControlProblem:
         diffusivity: Any = 1,
         source: Any = 0,
         initial_state: Any = 0,
-        scheme: str = "backward-euler",
+        scheme: str = DEFAULT_SCHEME,
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, ...] | None = None,
-        control_measure: Any = dx,
-        target_measure: Any = dx,
+        control_measure: Any = DEFAULT_MEASURE,
+        target_measure: Any = DEFAULT_MEASURE,
         terminal_target: Any = None,
         terminal_weight: Any = None,
         capacity: Any = 1,
@@ -105,6 +107,8 @@ class ControlProblem:
         nonlinear_form: Callable[[Any, Any], Any] | None = None,
         state_cost: Callable[[Any, Any], Any] | None = None,
         load: Any = None,
+        actuators: Mapping[str, Any] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
         ensemble: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "V")}
@@ -115,8 +119,9 @@ class ControlProblem:
             work.footprint().require()
             # Whatever is wrong with the coefficients shows now, and not in the first solve.
             samples = statement.sample_coefficients()
-            require_ordered(samples, work.matrices(samples), work.load_kernels)
-            self._nonlinear = NonlinearKernels(statement.unknown) if statement.unknown is not None else None
+            matrices = work.matrices(samples)
+            require_ordered(samples, matrices, work.load_kernels)
+            work.probes(matrices, samples)
 
     def solve(
         self,
@@ -158,66 +163,51 @@ class ControlProblem:
                 samples = statement.sample()
             with watch.phase("matrices"):
                 matrices = work.matrices(samples, joins_across_facets(samples))
+                probes = work.probes(matrices, samples)
             options = work.options(matrices, samples.times, solver_parameters, options_prefix)
             with options.inserted():
                 krylov, is_new = work.take_krylov(options)
                 with watch.phase("matrices"):
-                    system = work.system(matrices, samples)
+                    system, solved = work.systems(matrices, samples)
                 with watch.phase("data"):
-                    b, x = krylov.attach(system)
+                    b, x = krylov.attach(solved)
                     loads = Loads(work.load_kernels, samples, matrices, system)
                     loads.assemble(b)
-                    features = self._features(loads)
+                    kind = Schedule if statement.actuators else ControlField
+                    control = kind(work, loads, Sensors(probes, loads), b, x)
                     if guess is not None:
                         guess.load(loads, x)
                 with watch.phase("iterations"), krylov.counting():
-                    newton_steps = self._solve(krylov, features, b, x, guess is not None)
-                solution = self._report(loads, features, krylov, x, newton_steps, watch)
+                    newton_steps = control.solve(krylov, guess)
+                solution = self._report(control, krylov, newton_steps, watch)
                 if is_new and solution.iterations:
                     options.warn_of_unused()
         work.give_back(krylov)
         return solution
 
-    def _features(self, loads: Loads) -> list[Feature]:
-        features: list[Feature] = []
-        if kernels := self._nonlinear:
-            every_step = partial(self._statement.sample, range(self._statement.steps + 1))
-            features.append(NonlinearTerms(kernels, loads, lambda b, x: diagnose(kernels, every_step(), loads, b, x)))
-        kinds = {"control_bounds": ControlBounds, "state_bounds": StateBounds}
-        return features + [kind(loads) for name, kind in kinds.items() if self._statement.has(name)]
-
-    @staticmethod
-    def _solve(krylov: KrylovSolver, features: list[Feature], b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> int:
-        """Solve into x, and return the number of Newton steps."""
-        if not features:
-            krylov.solve(b, x, from_x)
-            return 0
-        return Newton(krylov, combined([feature.term for feature in features]), b, x).solve(from_x)
-
-    def _report(
-        self, loads: Loads, features: list[Feature], krylov: KrylovSolver, x: PETSc.Vec, steps: int, watch: Stopwatch
-    ) -> Solution:
-        statement, work, system, samples = self._statement, self._workspace, loads.system, loads.samples
-        V, members = statement.V, statement.members
+    def _report(self, control: Control, krylov: KrylovSolver, steps: int, watch: Stopwatch) -> Solution:
+        statement, work, loads, sensors = self._statement, self._workspace, control.loads, control.sensors
+        V, members, system, samples = statement.V, statement.members, loads.system, loads.samples
         with watch.phase("results"):
-            ends = end_solves(work.end_solvers(loads.matrices, krylov), loads, x)
-            for feature in features:
+            ends = end_solves(work.end_solvers(krylov), loads, control.x)
+            sensors.complete_ends(ends)
+            for feature in control.features:
                 feature.complete_ends(ends)
-            state, adjoint = recover(loads, ends, x)
-            bounded = [feature for feature in features if isinstance(feature, ControlBounds)]
-            control = bounded[0].control(x, adjoint) if bounded else free_control(loads, adjoint)
-            fields = {"state": state, "adjoint": adjoint, "control": control, "target": self._targets(loads)}
+            state, adjoint = recover(loads, ends, control.x)
+            fields = {"state": state, "adjoint": adjoint, **control.fields(adjoint), "target": self._targets(loads)}
             series = {name: TimeSeries(name, V, len(samples.times), members, values) for name, values in fields.items()}
+            readings = sensors.readings(series["state"])
+            signals = Signals(**control.signals(), **sensors.signals(readings))
         with watch.phase("objective"):
-            parts = work.misfit.parts(system, samples, series["state"], members)
-            for feature in features:
-                parts |= feature.objective_parts(series["state"])
-            parts["control"] = control_cost(loads, x)
-        residuals = krylov.residuals.tolist()
+            parts = work.misfit.parts(system, samples, series["state"], members) | sensors.objective_parts(readings)
+            for feature in control.features:
+                parts |= feature.objective_parts()
+            parts |= control.objective_parts()
+        gamma, residuals = statement.numbers()[0], krylov.residuals.tolist()
         report = Report(
-            system.scheme.name, system.gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
+            system.scheme.name, gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
         )
-        return Solution(Record(V, members, samples.times, series, report))
+        return Solution(Record(V, members, samples.times, series, report, signals))
 
     def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:
         """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""

@@ -1,6 +1,5 @@
 """What a part of the problem beyond the linear one contributes."""
 
-from ..results.series import TimeSeries
 from ..solvers.newton import NewtonTerm
 from .ends import EndSolves
 
@@ -19,6 +18,6 @@ class Feature:
     def complete_ends(self, ends: EndSolves) -> None:
         """Add to the equations at the two ends of time."""
 
-    def objective_parts(self, state: TimeSeries) -> dict[str, float]:
+    def objective_parts(self) -> dict[str, float]:
         """Return its terms of J."""
         return {}

@@ -1,6 +1,6 @@
 """From an earlier solution to the all-at-once system's vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Guess:
         is_alike = other.ufl_element() == V.ufl_element() and other.dim() == V.dim()
         if not is_alike or len(given.times) != statement.steps + 1:
             raise ValueError(MISFIT)
+        if set(self._record.signals.amplitudes) != set(statement.actuators):
+            raise ValueError(
+                "initial_guess has other actuators than this problem; give a solution with the same names."
+            )
         if self._record.members.count != members.count or other.mesh().comm.size != V.mesh().comm.size:
             raise ValueError(
                 "initial_guess was made or loaded with another ensemble or communicator; give a solution on this "
@@ -38,6 +42,10 @@ class Guess:
         self._reorder: Callable[[np.ndarray], np.ndarray] = (
             (lambda values: values) if other == V else _matching(V, other)
         )
+
+    def amplitudes(self, names: Iterable[str]) -> np.ndarray:
+        """Return them as (step, actuator)."""
+        return np.column_stack([self._record.signals.amplitudes[name] for name in names])
 
     def load(self, loads: Loads, x: PETSc.Vec) -> None:
         """Set x."""

@@ -11,8 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..results.series import TimeSeries
-from ..solvers.newton import Curvature, Newton, NewtonTerm
+from ..solvers.newton import Curvature, Iterate, Nonlinearity
 from ..system.layout import ADJOINT, STATE
 from ..system.sparse import linear_combination
 from ..system.varying import Term
@@ -22,7 +21,6 @@ from .entries import EntryAssembler
 from .evaluators import Evaluator, is_empty, number_assembler, vector_assembler
 from .features import Feature
 from .loads import Loads
-from .objective import step_means
 from .snapshots import Snapshot, Unknown
 from .time_data import Samples
 
@@ -89,10 +87,8 @@ class NonlinearKernels:
         return assemblers
 
 
-class NonlinearTerms(Feature, NewtonTerm):
+class NonlinearTerms(Feature, Nonlinearity):
     """Adds τF(y) to the state's equation and τ(F′(y)ᵀp + Φ′(y)) to the adjoint's, at each step's mean state."""
-
-    is_curved = True
 
     def __init__(
         self, kernels: NonlinearKernels, loads: Loads, diagnose: Callable[[PETSc.Vec, PETSc.Vec], str]
@@ -105,7 +101,7 @@ class NonlinearTerms(Feature, NewtonTerm):
         self._derivatives: dict[str, Derivative] = {}
         self._derived_at: list[np.ndarray] | None = None
 
-    def start(self, newton: Newton, is_guess: bool) -> None:
+    def start(self, newton: Iterate, is_guess: bool) -> None:
         """Without a guess, the state stays as it starts."""
         if not is_guess:
             rows, theta = self._rows, self._system.scheme.theta
@@ -151,7 +147,7 @@ class NonlinearTerms(Feature, NewtonTerm):
             fields[:, ADJOINT] += self._to_levels(bottom, root)
             fields[rows.is_fixed, : ADJOINT + 1] = 0
 
-    def project(self, newton: Newton) -> None:
+    def project(self, newton: Iterate) -> None:
         """A start at which the terms cannot be evaluated is the caller's to mend."""
         if newton.steps == 0 and not np.isfinite(newton.residual.norm()):
             raise ValueError(
@@ -178,7 +174,7 @@ class NonlinearTerms(Feature, NewtonTerm):
             self._derivatives[name].clear()
         for row, assemblers in self._each_step():
             for name, each in self._derivatives.items():
-                each.assemble(row, assemblers and getattr(assemblers, name))
+                each.assemble(row, getattr(assemblers, name) if assemblers else None)
         self._derived_at = self._fields
         self._jacobian = self._derivatives["jacobian"].as_jacobian()
         self._hessian = self._derivatives["hessian"].as_hessian()
@@ -197,7 +193,7 @@ class NonlinearTerms(Feature, NewtonTerm):
         """Assembly costs more than the cycles, so steps are solved well."""
         return min(0.01, relative_residual)
 
-    def explain(self, newton: Newton) -> str:
+    def explain(self, newton: Iterate) -> str:
         """Say whether the state blows up."""
         return self._diagnose(newton.b, newton.x) if "nonlinear_form" in self._samples else ""
 
@@ -216,13 +212,14 @@ class NonlinearTerms(Feature, NewtonTerm):
         jacobian = matrices.transposed_on_rows(matrices.from_entries(assemblers.jacobian, entries))
         ends.first_addition = linear_combination(*((1.0, part) for part in (ends.first_addition, jacobian) if part))
 
-    def objective_parts(self, state: TimeSeries) -> dict[str, float]:
+    def cost(self) -> float:
         """Return the state's cost."""
-        if "state_cost" not in self._samples:
-            return {}
-        system, members, total = self._system, self._loads.members, 0.0
-        for step, mean in step_means(state, system.scheme, members):
-            if self._counts[step]:
-                self._kernels.y.dat.data_wo[:] = mean
-                total += system.steps[step - 1] * self._kernels.at(self._samples, step).cost()
-        return {"state cost": float(members.across.allreduce(total))}
+        costs = np.zeros(len(self._steps))
+        for row, assemblers in self._each_step() if "state_cost" in self._samples else ():
+            costs[row] = assemblers.cost() if assemblers else costs[row - 1]
+        weights = (self._counts * np.append(0, self._system.steps))[self._steps]
+        return float(self._loads.members.across.allreduce(weights[weights > 0] @ costs[weights > 0]))
+
+    def objective_parts(self) -> dict[str, float]:
+        """Return the state's cost, if there is one."""
+        return {"state cost": self.cost()} if "state_cost" in self._samples else {}

@@ -12,7 +12,7 @@ from ..common.collective import raised_everywhere
 from ..common.scalars import increasing_times, positive_number, require_real_petsc, whole_steps
 from ..results.ensembles import ensemble_members
 from ..system.schemes import SCHEMES
-from . import arguments
+from . import arguments, device_data
 from .assembly import MATRIX_ARGUMENTS
 from .signs import Signs
 from .snapshots import Snapshot, Unknown
@@ -28,6 +28,13 @@ FORMS = {
 SCALARS = {"target": When.TIMES, "source": When.TIMES, "initial_state": When.START, "terminal_target": When.END}
 
 
+class _Default(str):
+    """A default that can be told from the same value, given."""
+
+
+DEFAULT_SCHEME, DEFAULT_MEASURE = _Default("backward-euler"), ufl.Measure("dx")
+
+
 class Statement:
     """What `ControlProblem` was given, by the names of its arguments.
 
@@ -37,14 +44,18 @@ class Statement:
         Each argument that can be sampled. The bounds are ``control_bounds[0]`` and so on.
     unknown
         The y that the nonlinear terms are written in.
+    driven
+        The owned nodes whose values actuators give.
     """
 
     def __init__(self, V: Any, given: dict[str, Any]) -> None:
         require_real_petsc()
         self.V, self._given = arguments.function_space(V), given
         self.has_target, self.has_terminal = (given[name] is not None for name in ("target", "terminal_target"))
-        self._check_combination()
         self.steps = self._count_steps()
+        self.actuators = device_data.checked_actuators(given["actuators"], self.steps)
+        self.sensors = device_data.checked_sensors(given["sensors"])
+        self._check_combination()
         self.numbers()
         self.members = ensemble_members(self.V.mesh(), given["ensemble"])
         self.unknown = Unknown(self.V, name="y") if self.has("nonlinear_form") or self.has("state_cost") else None
@@ -52,6 +63,7 @@ class Statement:
         self.data: dict[str, TimeData] = {}
         with raised_everywhere(self.members.across):
             self._add_coefficients()
+            self._add_devices()
             self._add_data()
             for name in ("control_bounds", "state_bounds"):
                 self._add_bounds(name)
@@ -62,13 +74,23 @@ class Statement:
 
     def _check_combination(self) -> None:
         scheme = self._given["scheme"]
+        if self.actuators:
+            scheme = "backward-euler-full" if scheme is DEFAULT_SCHEME else scheme
+            for name, default in (("control_measure", DEFAULT_MEASURE), ("control_bounds", None)):
+                if self._given[name] is not default:
+                    raise ValueError(
+                        f"{name} is for a control field, which actuators replace; give each Actuator its own shape "
+                        "and bounds."
+                    )
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
         self.scheme_type = SCHEMES[scheme]
-        if not any(map(self.has, ("target", "terminal_target", "state_cost", "state_bounds"))):
+        weights = [each.weight for each in self.sensors.values()] + [each.price for each in self.actuators.values()]
+        has_weight = not all(isinstance(weight, numbers.Real) and weight == 0 for weight in weights)
+        if not has_weight and not any(map(self.has, ("target", "terminal_target", "state_cost", "state_bounds"))):
             raise ValueError(
-                "target is None and there is no terminal_target, state_cost or state_bounds, so the control has no "
-                "purpose; give one of them."
+                "target is None and there is no terminal_target, state_cost, state_bounds, price or sensor with a "
+                "weight, so the control has no purpose; give one of them."
             )
         if not self.has_terminal and self.has("terminal_weight"):
             raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
@@ -85,8 +107,9 @@ class Statement:
         given = self._given
         final_time = increasing_times(given["times"])[-1] if self.has("times") else given["final_time"]
         weight = given["terminal_weight"] if self.has("terminal_weight") else int(self.has_terminal)
+        may_be_free = bool(self.actuators) and not (self.has("nonlinear_form") or self.has("state_cost"))
         return (
-            positive_number(given["gamma"], "gamma"),
+            positive_number(given["gamma"], "gamma", zero_allowed=may_be_free),
             positive_number(final_time, "final_time"),
             positive_number(weight, "terminal_weight", zero_allowed=True),
         )
@@ -120,6 +143,14 @@ class Statement:
         for name in ("target_measure", "control_measure"):
             self.add(name, given[name], When.ONCE, arguments.measure, verify=verify_measure)
 
+    def _add_devices(self) -> None:
+        parts = [part for each in self.actuators.items() for part in device_data.actuator_parts(self.V, *each)]
+        parts += [part for each in self.sensors.items() for part in device_data.sensor_parts(self.V, *each, self.steps)]
+        for name, given, when, take, more in parts:
+            self.add(name, given, when, take, **more)
+        values = [self.data[name].at(0, 0.0) for name, _, _, take, _ in parts if take is arguments.BoundaryValues]
+        self.driven = np.unique(np.concatenate([np.zeros(0, int), *(each.all_nodes for each in values)]))
+
     def _add_data(self) -> None:
         given: dict[str, Any] = dict(self._given, target=self._given["target"] if self.has_target else 0)
         for name in filter(self.has, ("nonlinear_form", "state_cost")):
@@ -136,9 +167,8 @@ class Statement:
                 self.add(
                     name, given[name], when, arguments.expression, steps=self.steps if when is When.TIMES else None
                 )
-        self.add(
-            "bcs", given["bcs"], When.TIMES, arguments.BoundaryValues, verify=arguments.BoundaryValues.require_nodes
-        )
+        conditions = partial(arguments.BoundaryValues, left_out=self.driven)
+        self.add("bcs", given["bcs"], When.TIMES, conditions, verify=arguments.BoundaryValues.require_nodes)
 
     def _add_bounds(self, name: str) -> None:
         if (given := self._given[name]) is None:
@@ -161,8 +191,8 @@ class Statement:
             )
 
     def sample_coefficients(self) -> Samples:
-        """Return what the matrices and the control's bounds depend on, in the first step."""
-        names = (*MATRIX_ARGUMENTS, "bcs", "control_bounds")
+        """Return what the matrices, the sensors and the control's bounds depend on, in the first step."""
+        names = (*MATRIX_ARGUMENTS, "bcs", "control_bounds", "sensors")
         return self.sample([1], [each for each in self.data.values() if each.name.startswith(names)])
 
     def sample(self, steps: Sequence[int] = (), data: Sequence[TimeData] = ()) -> Samples:

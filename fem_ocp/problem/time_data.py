@@ -144,7 +144,7 @@ class Samples:
 
     def _sample(self, step: int, time: float, wanted: Sequence[TimeData], data: Sequence[TimeData]) -> None:
         fixed = [each for each in wanted if not each.is_callable]
-        others = [each for each in data if each.is_callable and each not in wanted]
+        others = [each for each in data if each.is_callable and each not in wanted] if wanted is not data else []
         # Crank–Nicolson's other callables may be what sets the time for a fixed argument here.
         for each in others if any(each.has_inputs for each in fixed) else ():
             each.at(step, time)
@@ -155,6 +155,10 @@ class Samples:
     def anywhere(self, holds: bool) -> bool:
         """Return whether something holds for the samples of any member."""
         return bool(self._members.across.allreduce(holds, op=MPI.LOR))
+
+    def everywhere(self, by_step: dict[int, Any]) -> dict[int, Any]:
+        """Return what all members have, by step."""
+        return {step: value for some in self._members.across.allgather(by_step) for step, value in some.items()}
 
     def __contains__(self, name: str) -> bool:
         return name in self._samples

@@ -8,17 +8,22 @@ import numpy as np
 from ..solvers.krylov import KrylovSolver
 from ..solvers.memory import Footprint
 from ..solvers.options import Needs, SolverOptions
+from ..solvers.schedules.responses import Responses
 from ..system.matrix import AllAtOnceMatrix, step_lengths
 from ..system.schemes import Scheme
 from .assembly import SpatialMatrices
 from .ends import EndSolvers
 from .loads import LoadKernels
+from .nonlinear import NonlinearKernels
 from .objective import Misfit
+from .sensors import Probes
 from .statement import Statement
 from .time_data import Samples
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10
+# Bytes for each pair of amplitudes, and for each actuator and node.
+PROGRAM_BYTES, SHAPE_BYTES = 64, 600
 NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost")
 
 
@@ -28,8 +33,11 @@ class Workspace:
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
         self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
+        self.nonlinear_kernels = None if statement.unknown is None else NonlinearKernels(statement.unknown)
+        self.responses: Responses | None = None
         self._matrices: SpatialMatrices | None = None
-        self._system: tuple[tuple[Any, ...], AllAtOnceMatrix] | None = None
+        self._probes: Probes | None = None
+        self._system: tuple[tuple[Any, ...], AllAtOnceMatrix, AllAtOnceMatrix] | None = None
         self._krylov: KrylovSolver | None = None
         self._ends: tuple[KrylovSolver, EndSolvers] | None = None
         self._affordable: dict[Footprint, int] = {}
@@ -39,7 +47,8 @@ class Workspace:
         statement = self.statement
         pays = statement.has_terminal or statement.has("state_bounds")
         varies = samples is not None and any(name.startswith(("diffusivity", "form")) for name in samples.varying)
-        return statement.scheme_type(statement.steps, pays, with_last=varies or statement.unknown is not None)
+        with_last = varies or statement.unknown is not None or bool(statement.actuators)
+        return statement.scheme_type(statement.steps, pays, with_last)
 
     def footprint(self, is_plain: bool = False, varying: int = 0) -> Footprint:
         """Return the problem's size, with `varying` parts of K."""
@@ -53,6 +62,9 @@ class Workspace:
             + ENTRY_BYTES * entries * varying
         )
         unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * self.scheme().levels
+        if count := len(statement.actuators):
+            dense = PROGRAM_BYTES * (count * statement.steps) ** 2 + SHAPE_BYTES * count * statement.V.dim()
+            extra += BOUND_BYTES + dense / unknowns
         return Footprint(statement.members.whole, unknowns, extra, is_plain)
 
     def matrices(self, samples: Samples, wide: bool = False) -> SpatialMatrices:
@@ -61,9 +73,15 @@ class Workspace:
         if self._matrices is None or not self._matrices.is_current(samples, fixed, wide):
             self._matrices = None
             self._matrices = SpatialMatrices(
-                statement.V, samples, statement.members, fixed, statement.has("control_bounds"), wide
+                statement.V, samples, statement.members, fixed, statement.driven, statement.has("control_bounds"), wide
             )
         return self._matrices
+
+    def probes(self, matrices: SpatialMatrices, samples: Samples) -> Probes:
+        """Return the sensors' places and weights."""
+        if self._probes is None or not self._probes.is_current(samples, matrices):
+            self._probes = Probes(self.statement.sensors, samples, matrices, self.load_kernels)
+        return self._probes
 
     def options(
         self, matrices: SpatialMatrices, times: np.ndarray, parameters: Mapping[str, Any] | None, prefix: str | None
@@ -72,7 +90,8 @@ class Workspace:
         statement = self.statement
         is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))
         is_steady = not matrices.varying and np.ptp(step_lengths(times)) == 0
-        is_plain = is_linear and is_steady and matrices.is_distributed and not statement.has_terminal
+        has_devices = bool(statement.actuators) or self._probes is not None and self._probes.weights.any()
+        is_plain = is_linear and is_steady and matrices.is_distributed and not (statement.has_terminal or has_devices)
         footprint = self.footprint(is_plain, len(matrices.varying))
         # Asked once, since the memory that the last solve holds would count against the next.
         if footprint not in self._affordable:
@@ -94,19 +113,25 @@ class Workspace:
         """Keep the KSP for the next solve."""
         self._krylov = krylov
 
-    def system(self, matrices: SpatialMatrices, samples: Samples) -> AllAtOnceMatrix:
-        """Return the all-at-once matrix."""
+    def systems(self, matrices: SpatialMatrices, samples: Samples) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
+        """Return the all-at-once matrix, and the KSP's. With actuators, neither depends on γ or the sensors."""
         statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
-        key = (matrices, gamma, weight, samples.times.tolist())
+        has_field = not statement.actuators
+        gamma, probes = (gamma, self._probes) if has_field else (1.0, None)
+        key = (matrices, gamma, weight, samples.times.tolist(), probes)
         if self._system is None or key != self._system[0]:
-            terms = matrices.stiffness_terms(step_lengths(samples.times), scheme.levels)
+            steps = step_lengths(samples.times)
+            terms = matrices.stiffness_terms(steps, scheme.levels)
+            terms += probes.terms(scheme.running_weights() * steps[: scheme.levels] / gamma**0.5) if probes else []
             is_fixed = matrices.rows.is_fixed if statement.has("control_bounds") else None
-            arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed
-            self._system = key, AllAtOnceMatrix(matrices.operators, scheme, *arguments)
-        return self._system[1]
+            arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed, has_field
+            system = AllAtOnceMatrix(matrices.operators, scheme, *arguments)
+            self._system = key, system, system if has_field else system.time_steps(matrices.rows.is_driven)
+        return self._system[1:]
 
-    def end_solvers(self, matrices: SpatialMatrices, krylov: KrylovSolver) -> EndSolvers:
+    def end_solvers(self, krylov: KrylovSolver) -> EndSolvers:
         """Return the solvers for the ends of time."""
-        if self._ends is None or self._ends[0] is not krylov or self._ends[1].operators is not matrices.operators:
-            self._ends = krylov, EndSolvers(matrices.operators, krylov.options.elliptic_prefix, krylov.tolerance.rtol)
+        operators = krylov.system.operators
+        if self._ends is None or self._ends[0] is not krylov or self._ends[1].operators is not operators:
+            self._ends = krylov, EndSolvers(operators, krylov.options.elliptic_prefix, krylov.tolerance.rtol)
         return self._ends[1]

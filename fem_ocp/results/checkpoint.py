@@ -3,9 +3,6 @@
 import dataclasses
 import json
 import os
-import shutil
-import uuid
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +12,15 @@ from firedrake import CheckpointFile, Ensemble
 from mpi4py import MPI
 
 from ..common.collective import on_root, raised_everywhere
-from ..common.paths import as_path, require_file, require_writable, short_path
+from ..common.paths import as_path, new_draft, publish, require_file, short_path
 from ..common.progress import progress
 from ..meshes.tags import mesh_tags, set_tags
 from .ensembles import checked_ensemble, ensemble_members
 from .record import FIELDS, Record, Report
 from .series import TimeSeries
+from .signals import Signals
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "fem_ocp"
 
 
@@ -30,14 +28,15 @@ def save(solution: Record, path: Any) -> None:
     """Write a draft beside `path`, and rename it once it is whole."""
     path = Path(os.path.realpath(as_path(path)))
     members, mesh = solution.members, solution.V.mesh()
-    on_root(members.whole, lambda: require_writable(path))
-    draft = on_root(members.whole, lambda: _new_draft(path))
+    draft = on_root(members.whole, lambda: new_draft(path))
     record = {
         "format_version": FORMAT_VERSION,
         "mesh": mesh.name,
         "tags": mesh_tags(mesh),
         "times": solution.times.tolist(),
+        "fields": list(solution.fields),
         **dataclasses.asdict(solution.report),
+        **solution.signals.to_json(),
     }
     try:
         with raised_everywhere(members.across), progress("Saving") as report:
@@ -55,24 +54,11 @@ def save(solution: Record, path: Any) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _new_draft(path: Path) -> Path:
-    """Make an empty file that is no more open to others than the one that it will replace."""
-    draft = path.with_name(f".{path.name[:20]}.{uuid.uuid4().hex[:8]}.part")
-    draft.touch(path.stat().st_mode & 0o777 | 0o600 if path.exists() else 0o666)
-    return draft
-
-
 def _publish(draft: Path, record: dict[str, Any], path: Path) -> None:
     with h5py.File(draft, "a") as file:
         file[RECORD] = json.dumps(record)
         file[RECORD].attrs["format_version"] = FORMAT_VERSION
-    with open(draft, "rb") as written:
-        os.fsync(written.fileno())
-    if path.exists():
-        with suppress(OSError):
-            os.chown(draft, path.stat().st_uid if os.geteuid() == 0 else -1, path.stat().st_gid)
-        shutil.copymode(path, draft)
-    draft.replace(path)
+    publish(draft, path)
 
 
 def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
@@ -81,23 +67,30 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
     ensemble = checked_ensemble(ensemble)
     whole = comm if ensemble is None else ensemble.global_comm
     record = on_root(whole, lambda: _read_record(file_path))
-    times = np.array(record["times"])
+    times, names = np.array(record["times"]), record.get("fields", FIELDS)
     comm = comm if ensemble is None else ensemble.comm
     with short_path(file_path) as name, CheckpointFile(name, "r", comm=comm) as file:
         mesh = file.load_mesh(record["mesh"])
         members = ensemble_members(mesh, ensemble)
         V = file.load_function(mesh, FIELDS[0], idx=0).function_space()
         share = members.share(len(times))
-        values: dict[str, dict[int, np.ndarray]] = {name: {} for name in FIELDS}
+        values: dict[str, dict[int, np.ndarray]] = {name: {} for name in names}
         with progress("Loading") as report:
             for step in share:
-                for name in FIELDS:
+                for name in names:
                     values[name][step] = file.load_function(mesh, name, idx=step).dat.data_ro.copy()
                 report((step - share.start) / len(share))
     set_tags(mesh, record["tags"])
-    series = {name: TimeSeries(name, V, len(times), members, values[name].__getitem__) for name in FIELDS}
+    series = {name: TimeSeries(name, V, len(times), members, values[name].__getitem__) for name in names}
     known = [each.name for each in dataclasses.fields(Report)]
-    return Record(V, members, times, series, Report(**{key: record[key] for key in known if key in record}))
+    return Record(
+        V,
+        members,
+        times,
+        series,
+        Report(**{key: record[key] for key in known if key in record}),
+        Signals.from_json(record),
+    )
 
 
 def _read_record(path: Path) -> dict[str, Any]:

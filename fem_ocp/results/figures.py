@@ -5,14 +5,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 
-def subplots(*grid: int, **options: Any) -> tuple[Figure, Any]:
-    """Return pyplot's figure and axes. A notebook shows the figure as a cell's value, and must not show it again."""
+def new_figure(**options: Any) -> Figure:
+    """Return a figure of pyplot's. A notebook shows it as a cell's value, and must not show it again."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(*grid, **options)
+    figure = plt.figure(**options)
     if "inline" in plt.get_backend():
         _show_once(figure)
-    return figure, axes
+    return figure
 
 
 def _show_once(figure: Figure) -> None:

@@ -12,13 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from .figures import subplots
+from . import signal_plots
+from .figures import new_figure
 from .record import Record
 from .sampling import Sampler
 
 SHOWN = ("target", "state", "control")
 MOST_FRAMES = 129
 ONE_SIDED = 0.01
+SIGNAL_HEIGHT = 2.0
 
 
 class _Frames:
@@ -42,24 +44,24 @@ class _Frames:
         self.dimension = sampler.points.shape[1]
         self.where = f", {sampler.plane}" if sampler.plane else ""
 
-    def panels(self, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
-        """Return a grid of axes in the mesh's proportions."""
+    def panels(self, rows: int, columns: int, signals_of: Record | None = None) -> tuple[Figure, np.ndarray]:
+        """Return a grid of axes in the mesh's proportions, below the signals that a solution has."""
         extent = np.ptp(self.sampler.points, axis=0)
         ratio = np.clip(extent[1] / extent[0], 0.35, 1.5) if self.dimension == 2 else 0.9
         size = (2.8 * columns + 1.5, 2.8 * ratio * rows + (0.8 if rows > 1 else 1.6))
-        sharing = (
+        sharing: dict[str, Any] = (
             {"subplot_kw": {"projection": "3d"}}
             if self.dimension == 3
             else {"sharex": True, "sharey": self.dimension == 2}
         )
-        return subplots(
-            rows,
-            columns,
-            figsize=size,
-            layout="constrained" if self.dimension == 3 else "compressed",
-            squeeze=False,
-            **sharing,
-        )
+        if signals_of is None or not (height := SIGNAL_HEIGHT * len(signal_plots.panels(signals_of))):
+            figure = new_figure(figsize=size, layout="constrained" if self.dimension == 3 else "compressed")
+            return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+        below = size[1] - 0.7 * (rows == 1)
+        figure = new_figure(figsize=(max(7, size[0]), below + height), layout="constrained")
+        top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(height, below))[:, 0]
+        signal_plots.draw(top, signals_of)
+        return figure, bottom.subplots(rows, columns, squeeze=False, **sharing)
 
     def draw(self, axes: Any, name: str, frame: int) -> Callable[[int], Any]:
         """Draw one field, and return the function that shows another frame of it."""
@@ -103,7 +105,7 @@ class _Frames:
         """Whether there is a target that has no panels."""
         return "target" not in self.names and bool(self._targets.any())
 
-    def add_scales(self, figure: Figure, axes: np.ndarray, location: str) -> None:
+    def add_scales(self, axes: np.ndarray, location: str) -> None:
         """Add the two colour bars, to axes that are listed by field."""
         style: dict[str, Any] = {"location": location, "pad": 0.08 if self.dimension == 3 else 0.02}
         tracked = [name for name in self.names if name != "control"]
@@ -112,6 +114,7 @@ class _Frames:
             ("control", "control", axes[len(tracked) :]),
         ):
             if len(panels):
+                figure = np.ravel(panels)[0].figure
                 figure.colorbar(self.scales[name], ax=np.ravel(panels), label=label, aspect=15 * len(panels), **style)
 
 
@@ -150,7 +153,7 @@ def plot(solution: Record, times: Sequence[float] | None) -> Figure:
     """Draw a row for each field and a column for each time."""
     end = solution.times[-1]
     if times is None and solution.V.mesh().geometric_dimension == 1:
-        return _space_time(_Frames(solution, _evenly_spaced_steps(solution)))
+        return _space_time(solution)
     if times is None:
         is_terminal = "terminal" in solution.report.objective_parts
         times = [end * (k + (1 if is_terminal else 0.5)) / 4 for k in range(4)]
@@ -159,18 +162,19 @@ def plot(solution: Record, times: Sequence[float] | None) -> Figure:
     frames = _Frames(
         solution, list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times)))
     )
-    figure, axes = frames.panels(len(frames.names), len(frames.times))
+    figure, axes = frames.panels(len(frames.names), len(frames.times), solution)
     for row, name in zip(axes, frames.names, strict=True):
         for frame, panel in enumerate(row):
             frames.draw(panel, name, frame)
             frames.entitle(panel, name, frame)
     if frames.dimension > 1:
-        frames.add_scales(figure, axes, "right")
+        frames.add_scales(axes, "right")
     return figure
 
 
-def _space_time(frames: _Frames) -> Figure:
-    figure, axes = frames.panels(1, len(frames.names))
+def _space_time(solution: Record) -> Figure:
+    frames = _Frames(solution, _evenly_spaced_steps(solution))
+    figure, axes = frames.panels(1, len(frames.names), solution)
     x, first = np.unique(frames.sampler.points[:, 0], return_index=True)
     for panel, name in zip(axes[0], frames.names, strict=True):
         scale = frames.scales[name]
@@ -178,7 +182,7 @@ def _space_time(frames: _Frames) -> Figure:
             x, frames.times, frames.values[name][:, first], norm=scale.norm, cmap=scale.cmap, shading="gouraud"
         )
         panel.set(title=name, xlabel="x", ylabel="t")
-    frames.add_scales(figure, axes[0], "bottom")
+    frames.add_scales(axes[0], "bottom")
     return figure
 
 
@@ -188,7 +192,7 @@ def animate(solution: Record) -> FuncAnimation:
     figure, axes = frames.panels(1, len(frames.names))
     updates = [frames.draw(panel, name, 0) for panel, name in zip(axes[0], frames.names, strict=True)]
     if frames.dimension > 1:
-        frames.add_scales(figure, axes[0], "bottom")
+        frames.add_scales(axes[0], "bottom")
 
     def show(frame: int) -> list[Any]:
         for update in updates:
@@ -204,7 +208,8 @@ def animate(solution: Record) -> FuncAnimation:
 
 def plot_convergence(solution: Record) -> Figure:
     """Draw the residual norms, relative to the first."""
-    figure, axes = subplots(figsize=(5, 3.5), layout="constrained")
+    figure = new_figure(figsize=(5, 3.5), layout="constrained")
+    axes = figure.subplots()
     residuals = np.array(solution.report.residuals)
     axes.plot(residuals / (residuals[0] or 1), marker=".")
     axes.set(xlabel="iteration", ylabel="relative residual", yscale="log" if residuals.any() else "linear")

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..system.layout import Members
 from .series import TimeSeries
+from .signals import Signals
 
 FIELDS = ("state", "adjoint", "control", "target")
 
@@ -60,6 +61,7 @@ class Record:
     times: np.ndarray
     fields: dict[str, TimeSeries]
     report: Report
+    signals: Signals
     geometry: Geometry = field(init=False)
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 """The answer to a control problem."""
 
 from collections.abc import Callable
-from copy import copy
+from copy import copy, deepcopy
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -9,8 +9,8 @@ import numpy as np
 from firedrake import COMM_WORLD, Ensemble
 from mpi4py import MPI
 
-from . import checkpoint, paraview, plotting
-from .record import FIELDS, Record
+from . import checkpoint, paraview, plotting, signals
+from .record import Record
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -26,7 +26,11 @@ class Solution:
     ----------
     state, adjoint, control, target
         Sequences with a Function for each of `times`. The target is interpolated; without a running target it is
-        the terminal one.
+        the terminal one. With actuators, the control is None.
+    amplitudes
+        By the actuators' names, N numbers. Entry k − 1 acts during step k.
+    readings
+        By the sensors' names, a number for each of `times`.
     times
         0, τ, …, T.
     iterations
@@ -39,7 +43,9 @@ class Solution:
 
     def __init__(self, record: Record) -> None:
         self._record, self.times, report = record, record.times, record.report
-        self.state, self.adjoint, self.control, self.target = (record.fields[name] for name in FIELDS)
+        self.state, self.adjoint, self.target = (record.fields[name] for name in ("state", "adjoint", "target"))
+        self.control = record.fields.get("control")
+        self.amplitudes, self.readings = deepcopy((record.signals.amplitudes, record.signals.readings))
         self.iterations, self.residuals = report.iterations, np.array(report.residuals)
         self.objective = sum(report.objective_parts.values())
         self._size = record.V.dim()
@@ -77,8 +83,12 @@ class Solution:
         """Write a ParaView time series: a ``.pvd`` file, and a folder beside it."""
         self._use(paraview.write_vtk, path)
 
+    def write_csv(self, path: str | PathLike[str]) -> None:
+        """Write a row for each time, with the readings and with the amplitudes of the step that ends there."""
+        signals.write_csv(self._record.signals, self._record.times, path, self._record.members.whole)
+
     def plot(self, times: list[float] | None = None) -> "Figure":
-        """Draw target, state and control at the steps nearest to `times`; in 1D, over space and time."""
+        """Draw any amplitudes and readings, and the fields at the steps nearest to `times`; in 1D, at all."""
         return self._use(plotting.plot, times)
 
     def animate(self) -> "FuncAnimation":

@@ -17,7 +17,7 @@ from ..kernels import compiled
 from ..system.layout import ADJOINT, CONTROL, STATE
 from ..system.matrix import AllAtOnceMatrix
 from ..system.varying import Entries, Term
-from .newton import Curvature, Newton, NewtonTerm
+from .newton import Curvature, Iterate, Newton, NewtonTerm
 
 #: Newton's method takes few steps while the smoothest mode's gain through the proximal term is at most this.
 EASY_GAIN = 30
@@ -197,7 +197,7 @@ class StateBox(_Bounds):
         """Say where the state is furthest out of bounds, if it is."""
         return "" if self.is_settled else self.furthest(newton)
 
-    def furthest(self, newton: Newton) -> str:
+    def furthest(self, newton: Iterate) -> str:
         """Say where the state is furthest out of bounds."""
         state, comm = self.system.layout.read(newton.x)[self.rows, STATE], self.system.comm
         excess = np.nan_to_num(abs(state - np.clip(state, self.lower, self.upper)))
@@ -208,5 +208,5 @@ class StateBox(_Bounds):
         place = comm.bcast(self._describe((self.rows[row], int(level)) if comm.rank == owner else None), root=owner)
         return (
             f"The state stays {largest / self.system.gamma**0.5:.3g} beyond state_bounds {place}. Widen them or "
-            "control_bounds there, start them later, or bring the control nearer."
+            "the control's bounds there, start them later, or bring the control nearer."
         )

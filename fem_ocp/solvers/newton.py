@@ -25,6 +25,15 @@ class Curvature(IntEnum):
     NONE, POSITIVE, ALL = range(3)
 
 
+class Iterate:
+    """An all-at-once system's right-hand side, and its vector and residual after some Newton steps."""
+
+    b: PETSc.Vec
+    x: PETSc.Vec
+    residual: PETSc.Vec
+    steps: int
+
+
 class NewtonTerm:
     """What one feature adds to the residual and to its derivative. Vectors are the all-at-once system's."""
 
@@ -67,7 +76,27 @@ class NewtonTerm:
         return ""
 
 
-class Newton:
+class Nonlinearity(NewtonTerm):
+    """Smooth terms in the equation and in J. They ask no more of the loop that they are in than its `Iterate`."""
+
+    is_curved = True
+
+    def start(self, newton: Iterate, is_guess: bool) -> None:
+        """Without a guess, choose a state at which the terms can be evaluated."""
+
+    def project(self, newton: Iterate) -> None:
+        """Refuse a start at which they cannot."""
+
+    def explain(self, newton: Iterate) -> str:
+        """Say whether the state blows up."""
+        return ""
+
+    def cost(self) -> float:
+        """Return their part of J at the x of the last residual."""
+        return 0.0
+
+
+class Newton(Iterate):
     """One solve, into x."""
 
     def __init__(self, krylov: KrylovSolver, terms: list[NewtonTerm], b: PETSc.Vec, x: PETSc.Vec) -> None:

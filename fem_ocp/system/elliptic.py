@@ -53,12 +53,13 @@ class EllipticSolver:
             with default_options(prefix, defaults | ({"pc_type": "jacobi"} if is_mass else amg_options())):
                 self._ksp = configured_ksp(matrix, prefix)
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """Return the solution's owned entries."""
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, rtol: float | None = None) -> np.ndarray:
+        """Return the solution's owned entries. `rtol` replaces the default tolerance from now on."""
         x, b = self._matrix.createVecs()
         b.array[:] = load
         if self._ksp is not None and b.norm() > 0:
             x.array[:] = 0 if guess is None else guess
+            self._ksp.setTolerances(rtol=rtol if self._is_default else None)
             self._ksp.setInitialGuessNonzero(guess is not None and self._is_default)
             self._ksp.solve(b, x)
             if self._ksp.getConvergedReason() < 0 and self._is_default:

@@ -161,6 +161,23 @@ class LocalRows:
         order = np.argsort(keys, kind="stable")
         return np.asarray(order[np.searchsorted(keys[order], row.astype(np.int64) * self.size + column)])
 
+    def touches(self, marks: np.ndarray) -> np.ndarray:
+        """Mark the entries in the marked rows and in their columns."""
+        by_column = np.concatenate([marks, self.halo.ghosts_of(marks.astype(np.int32)) > 0])
+        return np.asarray(marks[self.row_of_entry] | by_column[self.column])
+
+    def apart(self, entries: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """Return a matrix in which the marked rows and their columns have only their diagonal."""
+        return np.asarray(entries * (~self.touches(marks) | (self.column == self.row_of_entry)))
+
+    def as_petsc(self, entries: np.ndarray) -> PETSc.Mat:
+        """Return a square matrix on this pattern."""
+        matrix = PETSc.Mat().createAIJ(((self.rows, self.size),) * 2, comm=self.comm)
+        places = (self.column_numbers[each].astype(PETSc.IntType) for each in (self.row_of_entry, self.column))
+        matrix.setPreallocationCOO(*places)
+        matrix.setValuesCOO(entries)
+        return matrix
+
     def multiply(self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int = 0) -> np.ndarray:
         """Return a matrix times every level of one field. `fields` is (row, level) or (row, field, level)."""
         levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))

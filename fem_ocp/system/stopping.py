@@ -102,7 +102,7 @@ class Stopping:
         """The matrices' own rounding errors are the same at every time, so they add up where the residual's cancel."""
         system = self.system
         condition = system.comm.allreduce(system.condition.max(initial=0), op=MPI.MAX)
-        if np.finfo(float).eps * condition * sizes.max() <= FIELD_TOLERANCE * sizes.min():
+        if np.finfo(float).eps * condition * sizes.max() <= FIELD_TOLERANCE * sizes[sizes > 0].min(initial=np.inf):
             return np.zeros(len(sizes))
         signs = np.random.default_rng(0).choice([-0.9, 1.1], (system.layout.rows, 2))
         with system.layout.write(work) as fields:
@@ -119,9 +119,10 @@ class Stopping:
             else "Rounding allows no more. Take a large offset out of the data, lessen the contrast of the "
             "coefficients, or raise gamma; or set ksp_rtol to accept this."
         )
+        control_has = f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has"
         warnings.warn(
-            f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has about {control} correct digits "
-            f"(the state {state}, the adjoint {adjoint}). {cause}",
+            f"{control_has if self.system.has_field else 'The gradient by the amplitudes has'} about {control} correct "
+            f"digits (the state {state}, the adjoint {adjoint}). {cause}",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -90,7 +90,9 @@ class Zone:
 
         levels = len(weights.step)
         constant = {name: dense(rows.row_of_entry, rows.column, values) for name, values in matrices.items()}
-        varying = [(t.equation, t.field, dense(t.entries.row, t.entries.column, t.at(np.s_[:, :levels]))) for t in terms]
+        varying = [
+            (t.equation, t.field, dense(t.entries.row, t.entries.column, t.at(np.s_[:, :levels]))) for t in terms
+        ]
         self._elimination: tuple[np.ndarray, ...] = ()
         if bounded is not None:
             response, hold, is_fixed = (self._gathered(each[self.rows]).astype(float) for each in bounded)

@@ -1,0 +1,133 @@
+"""Checks of actuators and sensors, and their parts as functions of time."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import DirichletBC
+
+from . import arguments
+from .devices import Actuator, Sensor
+from .time_data import Samples, When
+
+#: The quadratic program is dense, so its time grows with the cube of actuators × steps.
+MOST_AMPLITUDES = 8192
+LINEAR_FORM = "a linear form such as v * dx(3)"
+#: A name for `Statement.add`, a value, when it counts, how it is sampled, and further keywords.
+Part = tuple[str, Any, When, Any, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A sample of one number, or of a point's coordinates."""
+
+    value: Any
+
+    def equals(self, other: "Numbers") -> bool:
+        """Whether another is the same."""
+        return np.array_equal(self.value, other.value, equal_nan=True)
+
+
+def _number(V: Any, value: Any, name: str, absent: float | None = None, signed: bool = True) -> Numbers:
+    """Require a finite number, or for what may be `absent` None or that infinity."""
+    if value is None and absent is not None:
+        return Numbers(absent)
+    try:
+        if isinstance(value, str | bytes | bool) or np.ndim(value) and not isinstance(value, ufl.core.expr.Expr):
+            raise TypeError
+        number = float(value)
+    except Exception:
+        raise TypeError(f"{name} must be a real number or a Constant, not {type(value).__name__}.") from None
+    if not (math.isfinite(number) or number == absent) or number < 0 and not signed:
+        raise ValueError(f"{name} is {number}; give a finite number{' that is not negative' * (not signed)}.")
+    return Numbers(number)
+
+
+def _point(V: Any, value: Any, name: str) -> Numbers:
+    dimension = V.mesh().geometric_dimension
+    try:
+        point = np.array(value.values() if hasattr(value, "dat") else value, float).ravel()
+    except (TypeError, ValueError, AttributeError):
+        raise TypeError(f"{name} must be coordinates or {LINEAR_FORM}, not {type(value).__name__}.") from None
+    if len(point) != dimension or not np.isfinite(point).all():
+        raise ValueError(f"{name} is {value}; give {dimension} finite coordinates.")
+    return Numbers(point)
+
+
+def _named(given: Any, argument: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError(f"{argument} must be a dict whose keys are names, not {type(given).__name__} like this one.")
+    return dict(given)
+
+
+def checked_actuators(given: Any, steps: int) -> dict[str, Actuator]:
+    """Return the actuators by name."""
+    if given is None:
+        return {}
+    if not (named := _named(given, "actuators")):
+        raise ValueError("actuators is empty; give at least one, or None for a control field.")
+    if len(named) * steps > MOST_AMPLITUDES:
+        raise ValueError(
+            f"{len(named)} actuators × {steps} steps are {len(named) * steps:,} amplitudes, and the limit is "
+            f"{MOST_AMPLITUDES:,}; use fewer of either, or a control field."
+        )
+    return {name: each if isinstance(each, Actuator) else Actuator(each) for name, each in named.items()}
+
+
+def checked_sensors(given: Any) -> dict[str, Sensor]:
+    """Return the sensors by name."""
+    named = {} if given is None else _named(given, "sensors")
+    for name, each in named.items():
+        if not isinstance(each, Sensor):
+            raise TypeError(f"sensors[{name!r}] must be a fem_ocp.Sensor(point, target), not {type(each).__name__}.")
+    return named
+
+
+def actuator_key(name: str, part: str) -> str:
+    """Return the name under which a part of an actuator is sampled."""
+    return f"actuators[{name!r}].{part}"
+
+
+def sensor_key(name: str, part: str) -> str:
+    """Return the name under which a part of a sensor is sampled."""
+    return f"sensors[{name!r}].{part}"
+
+
+def _linear_form(V: Any) -> tuple[Any, dict[str, Any]]:
+    return partial(arguments.form, ranks=(1,), wanted=LINEAR_FORM), {"verify": partial(arguments.require_tags, V)}
+
+
+def actuator_parts(V: Any, name: str, actuator: Actuator) -> Iterator[Part]:
+    """Yield what is sampled of an actuator."""
+    key, bounds = partial(actuator_key, name), actuator.bounds
+    if isinstance(actuator.shape, DirichletBC):
+        verify = arguments.BoundaryValues.require_nodes
+        yield key("shape"), actuator.shape, When.ONCE, arguments.BoundaryValues, {"verify": verify}
+    else:
+        yield key("shape"), actuator.shape, When.STEPS, *_linear_form(V)
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise TypeError(f"{key('bounds')} is {bounds!r}; give a pair (lower, upper), with None for no bound.")
+    for side, infinity in enumerate((-np.inf, np.inf)):
+        yield key(f"bounds[{side}]"), bounds[side], When.STEPS, partial(_number, absent=infinity), {}
+    yield key("price"), actuator.price, When.STEPS, _number, {}
+    yield key("rate_weight"), actuator.rate_weight, When.ONCE, partial(_number, signed=False), {}
+    yield key("max_rate"), actuator.max_rate, When.ONCE, partial(_number, absent=np.inf, signed=False), {}
+
+
+def sensor_parts(V: Any, name: str, sensor: Sensor, steps: int) -> Iterator[Part]:
+    """Yield what is sampled of a sensor."""
+    key = partial(sensor_key, name)
+    take, more = _linear_form(V) if isinstance(sensor.point, ufl.form.BaseForm) else (_point, {})
+    yield key("point"), sensor.point, When.ONCE, take, more
+    yield key("target"), sensor.target, When.TIMES, partial(_number, absent=np.nan), {"steps": steps}
+    yield key("weight"), sensor.weight, When.ONCE, partial(_number, signed=False), {}
+
+
+def history(samples: Samples, key: str) -> np.ndarray:
+    """Return a number at the steps 0 … N."""
+    found = samples.everywhere({step: sample.value for step, sample in samples[key].items()})
+    return np.array([found[step] for step in range(samples.last + 1)])

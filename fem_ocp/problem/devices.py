@@ -1,0 +1,49 @@
+"""Actuators and sensors, as callers describe them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Actuator:
+    """A dial, with one amplitude u for each time step.
+
+    Parameters
+    ----------
+    shape
+        A linear form or a Cofunction b, or a callable of t that returns one: the load gains u b. Or a DirichletBC:
+        on its nodes, the state is u times its value.
+    bounds
+        (lower, upper): numbers, callables of t or None.
+    price
+        J gains ∫ price · u dt. A number or a callable of t.
+    rate_weight
+        J gains (rate_weight/2) ∫ (du/dt)² dt.
+    max_rate
+        The most that u may change per unit of time.
+    """
+
+    shape: Any
+    bounds: tuple[Any, Any] = (None, None)
+    price: Any = 0
+    rate_weight: Any = 0
+    max_rate: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """A thermometer, which adds (weight/2) (y(point) − target)² to the running cost.
+
+    Parameters
+    ----------
+    point
+        Coordinates. With actuators or with the weight 0, also a linear form or a Cofunction, such as a region's mean.
+    target
+        A number, a sequence with one for each time, or a callable of t. With the weight 0 it may be None.
+    weight
+        0 only records the readings.
+    """
+
+    point: Any
+    target: Any
+    weight: Any = 1

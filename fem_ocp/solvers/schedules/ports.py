@@ -1,0 +1,52 @@
+"""Where the actuators and the sensors meet the system's rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(eq=False)
+class Inputs:
+    """The actuators, on this rank's rows.
+
+    Attributes
+    ----------
+    shapes
+        For each, the load of a unit amplitude as (row, 1), or (row, level) if it moves; or its Dirichlet values.
+    is_value
+        Marks those that give Dirichlet values.
+    is_driven
+        Marks their rows.
+    """
+
+    shapes: list[np.ndarray]
+    is_value: np.ndarray
+    is_driven: np.ndarray
+
+    @property
+    def loads(self) -> dict[int, np.ndarray]:
+        """The shapes of the others, by their numbers."""
+        return {number: shape for number, shape in enumerate(self.shapes) if not self.is_value[number]}
+
+    @property
+    def lifts(self) -> np.ndarray:
+        """The Dirichlet values as (actuator, row)."""
+        lifts = [self.shapes[number][:, 0] for number in np.flatnonzero(self.is_value)]
+        return np.reshape(lifts, (len(lifts), len(self.is_driven)))
+
+    def equals(self, other: "Inputs") -> bool:
+        """Whether they are the same on this rank."""
+        return all(map(np.array_equal, self.shapes, other.shapes))
+
+
+@dataclass(eq=False)
+class Outputs:
+    """The sensors' part of J, ½ Σ weights (vectors · z − targets)², with arrays (sensor, row) and (sensor, level)."""
+
+    vectors: np.ndarray
+    weights: np.ndarray
+    targets: np.ndarray
+
+    def equals(self, other: "Outputs") -> bool:
+        """Whether they are the same on this rank, but for their targets."""
+        return np.array_equal(self.vectors, other.vectors) and np.array_equal(self.weights, other.weights)

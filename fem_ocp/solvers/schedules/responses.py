@@ -1,0 +1,159 @@
+"""How the plant answers its actuators, on a basis that is made for that."""
+
+import numpy as np
+
+from ...system.elliptic import EllipticSolver
+from ...system.layout import ADJOINT, STATE
+from ...system.matrix import AllAtOnceMatrix
+from ...system.varying import Term
+from .basis import INDEPENDENT, Basis, leading
+from .model import Model
+from .ports import Inputs, Outputs
+
+#: The basis holds the impulse responses this well, if they are the plant's and if they only resemble them.
+EXACT, ROUGH = 1e-7, 1e-4
+#: A model that varies in time keeps a matrix for each level. It has at most this many shapes.
+MOST_VARYING_SHAPES = 400
+#: A step that the model has not foreseen adds up to this many shapes for each field, of this relative weight.
+SNAPSHOT_SHAPES, SNAPSHOT_WEIGHT = 20, 1e-3
+
+
+class Responses:
+    """A Galerkin model. The impulse responses lie in a Krylov space of one time step, of which they need little.
+
+    Parameters
+    ----------
+    stepping
+        The system's time steps alone.
+    terms
+        Newton's terms at the start.
+    prefix
+        That of the options for solves in space.
+    """
+
+    def __init__(
+        self,
+        system: AllAtOnceMatrix,
+        stepping: AllAtOnceMatrix,
+        inputs: Inputs,
+        outputs: Outputs,
+        terms: list[Term] | None,
+        prefix: str,
+    ) -> None:
+        self.system, self.inputs, self.outputs = system, inputs, outputs
+        self.basis = Basis(system, inputs.lifts, inputs.is_driven)
+        moves = any(shape.shape[1] > 1 for shape in inputs.shapes)
+        is_exact = terms is None and not (system.own_terms or moves or np.ptp(system.steps))
+        self._grow(stepping, [*system.own_terms, *(terms or [])], is_exact, prefix)
+        self._first_shapes = len(self.basis.shapes)
+        self._most = max(MOST_VARYING_SHAPES, self._first_shapes + 4 * SNAPSHOT_SHAPES)
+        self._terms: list[Term] | None = None
+
+    def serves(self, system: AllAtOnceMatrix, inputs: Inputs, outputs: Outputs) -> bool:
+        """Whether it was made for these."""
+        is_same = system is self.system and inputs.equals(self.inputs) and outputs.equals(self.outputs)
+        return all(system.comm.allgather(is_same))
+
+    def _probes(self, least: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return loads as columns, and how much each matters. One that moves gives its leading modes."""
+        columns, weights = [np.zeros((self.system.layout.rows, 0))], [np.zeros(0)]
+        for shape in self.inputs.loads.values():
+            gram = self.basis.inner(shape.T, shape)
+            sizes, modes = leading(gram, least * gram.diagonal().max() ** 0.5, MOST_VARYING_SHAPES // 4)
+            columns.append(shape @ modes)
+            weights.append(sizes / sizes.max(initial=0))
+        return np.hstack(columns), np.concatenate(weights)
+
+    def _grow(self, stepping: AllAtOnceMatrix, terms: list[Term], is_exact: bool, prefix: str) -> None:
+        """Add blocks of shapes, each from those combinations of the last that the responses still use."""
+        system, basis, values, theta = self.system, self.basis, self.system.rows.values, self.system.scheme.theta
+        tau, tolerance = float(np.sqrt(system.steps.min() * system.steps.max())), EXACT if is_exact else ROUGH
+        capacity, stiffness = values["capacity"], values["stiffness"] - _mean(system, terms, STATE, ADJOINT)
+        transposed = values["stiffness_transposed"] + _mean(system, terms, ADJOINT, STATE)
+        matrix = system.rows.as_petsc(system.rows.apart(capacity / theta + tau * stiffness, self.inputs.is_driven))
+        levels = hierarchy.coarsened(matrix) if (hierarchy := stepping.operators.last_hierarchy) else []
+        solver = EllipticSolver(matrix, prefix, tolerance, system.operators.symmetric and not terms, levels=levels)
+        loads, weights = self._probes(tolerance)
+        lifted, weights = np.arange(basis.lifts), np.append(np.ones(basis.lifts), weights)
+        block = np.hstack([loads, *(basis.times(each, basis.shapes) for each in (capacity, stiffness))])
+        loads = np.hstack([np.zeros((len(loads), basis.lifts)), loads])
+        small = [np.zeros((0, 0))] * 2
+        most, sizes = (
+            system.rows.size if is_exact else MOST_VARYING_SHAPES - 4 * SNAPSHOT_SHAPES,
+            np.ones(block.shape[1]),
+        )
+        while len(sizes):
+            # A shape that is used little may be found roughly.
+            found = np.column_stack(
+                [
+                    solver.solve(load * ~self.inputs.is_driven, rtol=min(1e-2, tolerance / 10 / size))
+                    for load, size in zip(block.T, sizes, strict=True)
+                ]
+            )
+            norms = basis.norms(found)
+            added = basis.extend(found / np.where(norms > 0, norms, 1), INDEPENDENT, most - len(basis.shapes))
+            if not added:
+                return
+            small = [self._bordered(small[0], capacity, capacity), self._bordered(small[1], stiffness, transposed)]
+            step = [(np.full(system.layout.levels, tau), small[1])]
+            used = Model(small[0], step, basis.inner(basis.shapes, loads)[None], lifted, theta).impulses()
+            scales = np.linalg.norm(used[:, basis.lifts :], axis=(0, 1))
+            used = (used[:, -added:] * weights / np.where(scales > 0, scales, 1)).transpose(1, 0, 2).reshape(added, -1)
+            mixtures, sizes, _ = np.linalg.svd(used, full_matrices=False)
+            mixtures, sizes = mixtures[:, sizes > tolerance], sizes[sizes > tolerance]
+            block = basis.times(capacity, basis.shapes[-added:]) @ mixtures
+
+    def _bordered(self, known: np.ndarray, entries: np.ndarray, transposed: np.ndarray) -> np.ndarray:
+        """Return a projected matrix with the rows and columns of the new shapes."""
+        basis, count = self.basis, len(known)
+        columns = basis.inner(basis.shapes, basis.times(entries, basis.shapes[count:]))
+        is_symmetric = all(self.system.comm.allgather(np.array_equal(entries, transposed)))
+        rows = columns if is_symmetric else basis.inner(basis.shapes, basis.times(transposed, basis.shapes[count:]))
+        return np.block([[known, columns[:count]], [rows.T]])
+
+    def enrich(self, changes: list[np.ndarray]) -> None:
+        """Add shapes from changes (row, level) of the fields, if need be in the place of earlier such."""
+        if len(self.basis.shapes) + len(changes) * SNAPSHOT_SHAPES > self._most:
+            self.basis.truncate(self._first_shapes)
+            self._terms = None
+        for change in changes:
+            least = SNAPSHOT_WEIGHT * self.basis.norms(change).max()
+            if least and self.basis.extend(change, least, SNAPSHOT_SHAPES):
+                self._terms = None
+
+    def linearise(self, terms: list[Term]) -> None:
+        """Set `model`, and the `hessian` of the state's part of J, for Newton's terms."""
+        if terms == self._terms:
+            return
+        system, basis, outputs, weights = self.system, self.basis, self.outputs, self.system.weights
+        capacity, stiffness = (basis.project(system.rows.values[name]) for name in ("capacity", "stiffness"))
+        is_tracked = weights.target.any() or weights.terminal
+        mass = basis.project(system.rows.values["target_mass"]) if is_tracked else 0 * capacity
+        parts = {ADJOINT: [(-weights.step, stiffness)], STATE: [(weights.target, mass)]}
+        for term in (term for term in [*system.own_terms, *terms] if term.field == STATE):
+            parts[term.equation] += basis.project_term(term)
+        for by_level, vector in zip(outputs.weights, basis.inner(outputs.vectors, basis.shapes.T), strict=True):
+            parts[STATE].append((by_level, np.outer(vector, vector)))
+        is_steady = all(shape.shape[1] == 1 for shape in self.inputs.shapes) and not np.ptp(system.steps)
+        loads = np.zeros((1 if is_steady else system.layout.levels, len(capacity), len(self.inputs.shapes)))
+        for number, shape in self.inputs.loads.items():
+            loads[:, :, number] = system.steps[: len(loads), None] * basis.inner(basis.shapes, shape).T
+        step = [(-by_level, matrix) for by_level, matrix in parts[ADJOINT]]
+        self.model = Model(capacity, step, loads, np.flatnonzero(self.inputs.is_value), system.scheme.theta)
+        self.hessian, self._terms = self.model.hessian(parts[STATE], weights.terminal * mass), terms
+
+    def state(self, amplitudes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the state's answer (row, level) to a change of the amplitudes."""
+        return np.asarray(self.basis.shapes[:, rows].T @ self.model.respond(amplitudes).T)
+
+    def pull(self, loads: np.ndarray) -> np.ndarray:
+        """Return the derivative of the sum of loads (row, level) times the state, by the amplitudes."""
+        return self.model.pull(self.basis.inner(self.basis.shapes, loads).T)
+
+
+def _mean(system: AllAtOnceMatrix, terms: list[Term], field: int, equation: int) -> np.ndarray:
+    """Return the entries of the terms in one block, per unit of time."""
+    entries = np.zeros(len(system.rows.column))
+    for term in (term for term in terms if (term.field, term.equation) == (field, equation)):
+        entries[term.entries.places] += term.factor * term.values.sum(axis=1, dtype=float) / system.final_time
+    return entries

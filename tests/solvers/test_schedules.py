@@ -1,0 +1,237 @@
+"""Actuators, against dense solvers and published values."""
+
+import numpy as np
+import published
+import pytest
+from firedrake import *
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import BOTTOM, DISC, LEFT, PLATE, PRESB, RIGHT, TOP, difference, general, nodal, solved, unstructured
+from schedule_reference import ScheduleReference, assert_is_the_optimum, flat
+
+import fem_ocp
+from fem_ocp import Actuator, Sensor
+from fem_ocp.solvers.schedules.model import Model
+
+V = general()["V"]
+x, u, v = SpatialCoordinate(V.mesh()), TrialFunction(V), TestFunction(V)
+SCHEMES = ["backward-euler", "backward-euler-full", "crank-nicolson"]
+
+
+def point_source():
+    points = FunctionSpace(VertexOnlyMesh(V.mesh(), [[0.8, 0.2]]), "DG", 0)
+    return assemble(interpolate(v, Cofunction(points.dual()).assign(1)))
+
+
+def dials(**changes):
+    """An actuator of each kind, with every kind of price and limit."""
+    actuators = {
+        "region": Actuator(v * dx(DISC), bounds=(-3, lambda t: 2 + t), price=lambda t: 1e-3 * t),
+        "flux": Actuator(x[1] * v * ds(RIGHT), rate_weight=1e-4, max_rate=3),
+        "point": point_source(),
+        "value": Actuator(DirichletBC(V, 1 + x[0], BOTTOM), bounds=(None, 0.4), max_rate=1),
+    }
+    sensors = {
+        "core": Sensor((0.4, 0.6), lambda t: 1 - t, weight=0.3),
+        "mean": Sensor(v * ds(TOP), 0.7, weight=0.1),
+        "by the wall": Sensor((0.01, 0.02), None, weight=0),
+    }
+    limits = (None, lambda t: 0.8 if t > 0.3 else None, ds(RIGHT) + dx(DISC))
+    return general(actuators=actuators, sensors=sensors, state_bounds=limits) | changes
+
+
+@pytest.mark.parametrize("gamma", [1e-3, 0])
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_every_kind_of_actuator_price_and_limit_together(scheme, gamma):
+    arguments = dials(scheme=scheme, gamma=gamma, terminal_target=x[0])
+    assert abs(assert_is_the_optimum(solved(arguments), arguments)) <= 1e-6
+
+
+def moving(t):
+    return exp(-30 * ((x[0] - t) ** 2 + (x[1] - 0.5) ** 2)) * v * dx
+
+
+VARIATIONS = {
+    "the paper's scheme": {"scheme": "backward-euler"},
+    "no limits": {"state_bounds": None, "actuators": {"only": v * ds(TOP)}},
+    "sensors alone": {"target": None},
+    "a terminal target alone": {"target": None, "sensors": None, "terminal_target": 0.5},
+    "convection": {"form": 3 * u.dx(0) * v * dx + u * v * ds(TOP)},
+    "unequal steps": {"final_time": None, "steps": None, "times": [0, 0.001, 0.01, 0.1, 0.35, 0.7]},
+    "coefficients that vary": {"diffusivity": lambda t: 0.2 + t * x[0], "form": lambda t: t * u.dx(1) * v * dx},
+    "a moving shape": {"actuators": {"laser": Actuator(moving, bounds=(-30, 20)), "flux": v * ds(RIGHT)}},
+    "values that meet": {"actuators": {"a": DirichletBC(V, 1, TOP), "b": DirichletBC(V, x[1], (LEFT, RIGHT))}},
+    "a cubic": {"nonlinear_form": lambda y, t: 5 * (1 + t) * y**3 * v * dx},
+    "a(y), radiation and a cost": {
+        "nonlinear_form": lambda y, t: y**2 * inner(grad(y), grad(v)) * dx + y**4 * v * ds(TOP),
+        "state_cost": lambda y, t: 0.02 * y**4 * dx(PLATE),
+    },
+}
+
+
+@pytest.mark.parametrize("name", VARIATIONS)
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+def test_variations(scheme, name):
+    arguments = dials(scheme=scheme, steps=5) | VARIATIONS[name]
+    solution = solved(arguments)
+    assert_is_the_optimum(solution, arguments)
+    assert solution.control is None and solution._record.report.newton_steps <= 10
+
+
+@pytest.mark.parametrize("gamma", [0, 1e-9])
+def test_the_least_bill_is_that_of_a_linear_program(gamma):
+    def tariff(t):
+        return 3 if 0.3 < t < 0.6 else 1
+
+    arguments = general(
+        target=None,
+        gamma=0,
+        steps=20,
+        bcs=[],
+        source=0,
+        form=u * v * ds,
+        actuators={
+            "heater": Actuator(v * dx(DISC), (0, 40), tariff),
+            "wall": Actuator(v * ds(TOP), (0, None), 9, max_rate=30),
+        },
+        state_bounds=(lambda t: 0.8 if t > 0.25 else None, None, dx(DISC)),
+    )
+    assert abs(assert_is_the_optimum(solved(arguments | {"gamma": gamma}), arguments, is_unique=False)) <= 1e-6
+
+
+@given(st.lists(st.integers(-7, 7), min_size=5, max_size=5), st.sampled_from([0, 1e-3]))
+@settings(max_examples=8)
+def test_units_change_nothing(exponents, gamma):
+    def problem(kelvin, second, joule, euro, dial):
+        kelvin, second, joule, euro, dial = map(float, (kelvin, second, joule, euro, dial))
+        flux, tracking = Constant(joule * kelvin / second / dial), euro / kelvin**2 / second
+        heater = Actuator(
+            flux * v * dx(DISC),
+            bounds=(-3 * dial, 9 * dial),
+            price=1e-3 * euro / second / dial,
+            rate_weight=1e-6 * euro * second / dial**2,
+        )
+        return general(
+            target=Constant(kelvin) * (1 + x[0]),
+            target_measure=Constant(tracking) * dx(V.mesh()),
+            gamma=gamma * euro / second / dial**2,
+            final_time=0.7 * second,
+            bcs=[],
+            source=0,
+            initial_state=0.3 * kelvin,
+            capacity=joule,
+            diffusivity=joule / second,
+            actuators={"heater": heater, "wall": Actuator(flux * v * ds(TOP), max_rate=5 * dial / second)},
+            sensors={"core": Sensor((0.4, 0.6), kelvin, tracking)},
+            state_bounds=(None, 1.2 * kelvin),
+        )
+
+    units = 10.0 ** np.array(exponents)
+    plain, scaled = solved(problem(*np.ones(5))), solved(problem(*units))
+    assert difference(flat(scaled) / units[4], flat(plain)) < 1e-5
+    assert scaled.objective / units[3] == pytest.approx(plain.objective, rel=1e-6)
+
+
+def test_on_a_fine_mesh_the_model_is_small_and_one_step_suffices():
+    space = FunctionSpace(unstructured("square", 2), "CG", 1)
+    w = TestFunction(space)
+    actuators = {"heater": Actuator(w * dx(DISC), (0, 9)), "value": DirichletBC(space, 1, TOP)}
+    arguments = general(space.mesh(), steps=40, actuators=actuators, gamma=1e-6, target=lambda t: 1 + t)
+    problem = fem_ocp.ControlProblem(**arguments)
+    solution = problem.solve()
+    assert solution._record.report.newton_steps == 1 and len(problem._workspace.responses.basis.shapes) < 80
+    assert_is_the_optimum(solution, arguments)
+
+
+@pytest.mark.parametrize("name", ["a moving shape", "a cubic"])
+def test_a_model_that_is_not_exact_still_gives_the_optimum(name, monkeypatch):
+    monkeypatch.setattr("fem_ocp.solvers.schedules.responses.ROUGH", 0.3)
+    arguments = dials(steps=5) | VARIATIONS[name]
+    assert_is_the_optimum(solved(arguments), arguments)
+
+
+def test_the_adjoint_gives_the_gradient():
+    arguments = general(actuators={"flux": v * ds(RIGHT)}, sensors={"core": Sensor((0.4, 0.6), 1)})
+    solution = solved(arguments, PRESB)
+    pulls = [assemble(p * ds(RIGHT)) for p in solution.adjoint[1:]]
+    assert difference(1e-3 * solution.amplitudes["flux"], np.array(pulls)) < 1e-5
+
+
+def test_solving_again_reuses_the_responses_until_they_change():
+    level, price, start, width, gamma = Constant(1), Constant(0), Function(V), Constant(1), Constant(1e-3)
+    actuators = {"heater": Actuator(width * v * dx(DISC), (-5, 5), price), "value": DirichletBC(V, 1, TOP)}
+    arguments = general(target=level * x[0], initial_state=start, gamma=gamma, actuators=actuators)
+    problem = fem_ocp.ControlProblem(**arguments | {"sensors": {"core": Sensor((0.4, 0.6), level)}})
+    first, responses = problem.solve(), problem._workspace.responses
+    before = flat(first)
+    for changed, value in [(level, 2), (price, 0.01), (start, 1), (gamma, 1e-4), (width, 3)]:
+        changed.assign(value)
+        solution = problem.solve(initial_guess=first if changed is price else None)
+        assert_is_the_optimum(solution, arguments | {"sensors": {"core": Sensor((0.4, 0.6), float(level))}})
+        assert (problem._workspace.responses is responses) == (changed is not width)
+    assert np.array_equal(flat(first), before)
+
+
+def test_amplitudes_that_are_given_make_a_simulation():
+    actuators = {"heater": Actuator(v * dx(DISC), (sin, sin)), "steady": Actuator(v * ds(TOP), max_rate=0)}
+    arguments = general(actuators=actuators)
+    solution = solved(arguments)
+    assert solution.amplitudes["heater"] == pytest.approx(np.sin(solution.times[1:]), abs=1e-15)
+    assert np.ptp(solution.amplitudes["steady"]) == 0
+    assert difference(nodal(solution.state), ScheduleReference(**arguments).simulate(flat(solution))[..., 0]) < 1e-6
+    assert_is_the_optimum(solution, arguments)
+
+
+def test_limits_that_cannot_be_met_are_named_with_time_and_place():
+    limits = (lambda t: 50 * x[0] * x[1] if 0.4 < t < 0.5 else None, None)
+    for more in ({}, VARIATIONS["a cubic"]):
+        with pytest.raises(ConvergenceError, match=r"state_bounds cannot be met.*t = 0.4667 and x = \(1, 1\)"):
+            solved(general(actuators={"heater": Actuator(v * dx(DISC), (0, 1))}, state_bounds=limits, **more))
+
+
+def test_a_bill_without_a_minimum_is_refused():
+    with pytest.raises(ValueError, match="falls without end"):
+        solved(general(target=None, gamma=0, actuators={"heater": Actuator(v * dx(DISC), (None, 1), price=1)}))
+
+
+def test_a_blow_up_is_named():
+    arguments = general(bcs=[], initial_state=3, steps=40, source=0, nonlinear_form=lambda y, t: -(y**2) * v * dx)
+    with pytest.raises(ConvergenceError, match=r"actuators did not converge.*blows up at t = 0\.[23]"):
+        solved(arguments | {"actuators": {"cooler": Actuator(v * dx(DISC), (-1, 0))}})
+
+
+@given(st.integers(0, 999), st.sampled_from([0.5, 1.0]), st.booleans(), st.integers(0, 1))
+def test_a_models_derivatives_are_those_of_its_responses(seed, theta, varies, lifts):
+    random, levels = np.random.default_rng(seed), 4
+    first, second, third = random.normal(size=(3, 5, 5))
+    stiffness = [(1 + varies * random.uniform(size=levels), second @ second.T + third - third.T)]
+    model = Model(first @ first.T + np.eye(5), stiffness, random.normal(size=(1, 5, 2)), np.arange(lifts), theta)
+    means = model.respond(np.eye(2 * levels).reshape(levels, 2, -1))
+    end = np.tensordot((1 - 1 / theta) ** np.arange(levels)[::-1] / theta, means, 1)
+    weights, loads = np.array([1, 1, 1, 3.0]), random.normal(size=(levels, 5))
+    expected = np.einsum("k,kia,ij,kjb->ab", weights, means, third @ third.T, means) + end.T @ end
+    assert difference(model.hessian([(weights, third @ third.T)], np.eye(5)), expected) < 1e-10
+    rows = np.einsum("ki,kia->ka", loads, means)
+    assert difference(model.rows(loads, np.arange(levels)), rows) < 1e-10
+    assert difference(model.pull(loads).ravel(), rows.sum(axis=0)) < 1e-10
+
+
+def test_dopelibs_example_converges_to_its_exact_solution():
+    errors = []
+    for cells in (8, 16):
+        solution = solved(published.dopelib(cells))
+        middles = (solution.times[1:] + solution.times[:-1]) / 2
+        errors.append(
+            [abs(solution.amplitudes["u"] - (1 - middles)).max(), abs(solution.objective - published.DOPELIB)]
+        )
+    assert (np.array(errors[1]) < [2e-3, 1e-3]).all() and (np.divide(*errors) > 3.5).all()
+
+
+@pytest.mark.parametrize("variant, value", [("I", 6.533e-4), ("II", 5.131e-4)])
+def test_mittelmanns_examples(variant, value):
+    assert solved(published.mittelmann(variant, 300, as_dial=True)).objective == pytest.approx(value, rel=1.5e-3)
+
+
+def test_a_dial_on_one_node_is_the_control_field_there():
+    dial, field = (solved(published.mittelmann("III", 32, as_dial)) for as_dial in (True, False))
+    assert dial.objective == pytest.approx(field.objective, rel=1e-6)
