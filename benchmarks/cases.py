@@ -1,5 +1,6 @@
 """The problems that the benchmarks solve."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -104,6 +105,29 @@ def extended(mesh: Any, steps: int, name: str) -> dict[str, Any]:
     if any(isinstance(value, fd.Measure) and value.integral_type() != "cell" for value in arguments.values()):
         arguments["bcs"] = fd.DirichletBC(arguments["V"], 0, FLOOR)
     return arguments
+
+
+def heaters(V: Any, count: int, t: float | None = None) -> list[Any]:
+    """Return Gaussian heaters on a square grid. With a time, they circle about their places."""
+    x, side = fd.SpatialCoordinate(V.mesh()), round(count**0.5)
+    drift = [0, 0] if t is None else [0.2 / side * wave(2 * math.pi * t) for wave in (math.cos, math.sin)]
+    centres = [((i + 0.55) / side + drift[0], (j + 0.5) / side + drift[1]) for i in range(side) for j in range(side)]
+    return [fd.exp(-10.0 * count * ((x[0] - a) ** 2 + (x[1] - b) ** 2)) for a, b in centres]
+
+
+def actuated(mesh: Any, steps: int, count: int, variant: str = "linear") -> dict[str, Any]:
+    """Return the usual problem with `count` bounded heaters, and γ. Its target has the factor ``level``."""
+    arguments, level = tracking(mesh, steps), fd.Constant(1)
+    V, disc = arguments["V"], arguments["target"]
+    v = fd.TestFunction(V)
+    shapes: list[Any] = [fd.Function(V).interpolate(each) * v * fd.dx for each in heaters(V, count)]
+    if variant == "moving":
+        shapes = [lambda t, i=i: fd.Function(V).interpolate(heaters(V, count, t)[i]) * v * fd.dx for i in range(count)]
+    actuators = {f"heater {i}": fem_ocp.Actuator(shape, (0, 60)) for i, shape in enumerate(shapes)}
+    graded = {"final_time": None, "steps": None, "times": [(k / steps) ** 2 for k in range(steps + 1)]}
+    more = {"cubic": EXTENSIONS["cubic"], "unequal steps": graded, "state bounds": EXTENSIONS["state bounds"]}
+    given = {"target": lambda t: level * disc(t), "gamma": 1e-7, "actuators": actuators, "level": level}
+    return arguments | given | more.get(variant, {})
 
 
 def _chequered(low: float, high: float) -> Callable[[Any], Any]:

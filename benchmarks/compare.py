@@ -206,38 +206,39 @@ def nonlinear() -> None:
     print_table(f"Newton's method, {SMALL}", ["case", "s", "cycles", "MB", "steps", "added B/unknown", "cost"], rows())
 
 
-def literature() -> None:
-    problems = [
-        *({"source": "mittelmann", "variant": variant, "cells": 64} for variant in ("I", "II", "III")),
-        *({"source": "rol", "inflow": inflow} for inflow in ("insulated", "cold")),
-        *({"source": "rol", "reaction": reaction} for reaction in ("y³ − y", "2 sinh y")),
-    ]
+def actuators() -> None:
+    def rows() -> Rows:
+        as_written = measure("simulation", **named(SMALL), solver=next(iter(forward(SMALL))), tabulated=False)
+        for count, variant in [(1, "linear"), (4, "linear"), (16, "linear"), (4, "state bounds")]:
+            result = measure("schedule", **named(SMALL), count=count, variant=variant)
+            for solve, seconds in zip(("first", "again"), result["solves"], strict=False):
+                ratios = simulations(SMALL, {"seconds": seconds}), f"{seconds / as_written['seconds']:.2f}"
+                yield [count, variant, solve, f"{seconds:.2f}", result["shapes"], result["newton_steps"], *ratios]
+
+    header = ["actuators", "case", "solve", "s", "shapes", "steps", "× tuned simulation", "× as written"]
+    print_table(f"Actuators, {SMALL}", header, rows())
+
+
+def adjoint() -> None:
+    given, most = {"path": size(2, 2300, 32)["path"], "steps": 32}, 60
+    dials = [{"count": 4, "variant": variant} for variant in ("linear", "cubic", "moving", "unequal steps")]
+    runs = [("control", "optimiser", {"case": "cubic"}), *(("schedule", "schedule_optimiser", each) for each in dials)]
 
     def rows() -> Rows:
-        for problem in problems:
-            result = measure("literature", **problem)
+        for mine, other, case in runs:
+            result = measure(mine, **given, **case, repeats=chosen.repeats)
+            theirs = measure(other, **given, **case, most=most)
             yield [
-                ", ".join(map(str, problem.values())),
-                f"{result['objective']:.6e}",
-                result["newton_steps"],
-                result["cycles"],
+                f"4 actuators, {case['variant']}" if "variant" in case else f"control field, {case['case']}",
+                f"{result['seconds']:.2f}",
+                f"{theirs['seconds']:.0f}",
+                theirs["iterations"],
+                f"{theirs['error']:.0e}",
+                f"{theirs['seconds'] / result['seconds']:.0f}",
             ]
 
-    print_table("Published problems", ["problem", "J", "Newton steps", "cycles"], rows())
-
-
-def room() -> None:
-    given = {"path": str(meshing.GEOMETRIES / "room.msh"), "steps": 96, "case": "room"}
-    mine, theirs = measure("control", **given, repeats=3), measure("optimiser", **given, most=60)
-    rows = [
-        ["fem_ocp", *cost(mine), "1.0"],
-        [
-            f"`firedrake.adjoint`, L-BFGS-B, to {theirs['error']:.1e}",
-            *cost(theirs),
-            f"{theirs['seconds'] / mine['seconds']:.0f}",
-        ],
-    ]
-    print_table(f"The heated room, {mine['nodes']} nodes × 96", ["method", "s", "iterations", "MB", "× fem_ocp"], rows)
+    header = ["case", "fem_ocp, s", "L-BFGS-B, s", "its iterations", "its error", "ratio"]
+    print_table("Against firedrake.adjoint, 2,300 × 32", header, rows())
 
 
 def parallel() -> None:
@@ -340,8 +341,8 @@ TABLES = {
         extensions,
         regions,
         nonlinear,
-        literature,
-        room,
+        actuators,
+        adjoint,
         parallel,
         model,
     )

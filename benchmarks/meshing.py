@@ -56,7 +56,7 @@ def _describe_box(gmsh: Any, dimension: int, nodes: int, quadrilaterals: bool, g
 def tiny_like(path: str) -> Path:
     """Return a small mesh for which the same kernels are compiled."""
     name = Path(path).name
-    return GEOMETRIES / ("room.msh" if name.startswith("room") else "cube.msh" if "3d" in name else "square.msh")
+    return GEOMETRIES / ("cube.msh" if "3d" in name else "square.msh")
 
 
 def jittered_square(nodes: int) -> Path:

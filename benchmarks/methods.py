@@ -2,7 +2,6 @@
 
 import gc
 import resource
-import runpy
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,6 @@ import firedrake as fd
 import meshing
 import numpy as np
 import psutil
-import published
 import taped
 from firedrake.petsc import PETSc
 
@@ -52,10 +50,6 @@ FORWARD_SOLVERS = {
 
 
 def _arguments(mesh: Any, case: str, steps: int, gamma: float) -> dict[str, Any]:
-    if case == "room":
-        return runpy.run_path(str(meshing.GEOMETRIES.parent / "demos" / "heated_room.py"))["room"](mesh) | {
-            "steps": steps
-        }
     return (cases.tracking(mesh, steps) if case == "plain" else cases.extended(mesh, steps, case)) | {"gamma": gamma}
 
 
@@ -120,6 +114,45 @@ def control(
         return run
 
     return _best(prepare, path, steps, repeats, ensemble.comm if ensemble else COMM)
+
+
+def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats: int = 1) -> dict[str, Any]:
+    """Time a problem with actuators, and then a second solve for a higher target."""
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.actuated(mesh, steps, count, variant)
+        level = arguments.pop("level")
+
+        def run() -> dict[str, Any]:
+            start, problem, seconds = time.perf_counter(), fem_ocp.ControlProblem(**arguments), []
+            for factor in (1, 1.2) if variant == "linear" else (1,):
+                level.assign(factor)
+                solution = problem.solve()
+                for _ in solution.state:
+                    pass
+                seconds.append(time.perf_counter() - start - sum(seconds))
+            report, shapes = solution._record.report, len(problem._workspace.responses.basis.shapes)
+            return {"solves": seconds, "cycles": report.cycles, "newton_steps": report.newton_steps, "shapes": shapes}
+
+        return run
+
+    result = _best(prepare, path, steps, repeats)
+    return result | {"seconds": result["solves"][0]}
+
+
+def schedule_optimiser(path: str, steps: int, count: int, variant: str, most: int) -> dict[str, Any]:
+    """Time firedrake.adjoint, until its amplitudes are within 1e-3 of the optimal ones or for `most` iterations."""
+
+    def prepare(mesh: Any, length: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.actuated(mesh, length, count, variant)
+        del arguments["level"]
+        V, solution = arguments["V"], fem_ocp.ControlProblem(**arguments, scheme="backward-euler").solve()
+        optimum = np.column_stack(list(solution.amplitudes.values()))[:-1]
+        times = solution.times[1:-1] if variant == "moving" else [None]
+        shapes = [[fd.Function(V).interpolate(b).dat.data_ro for b in cases.heaters(V, count, t)] for t in times]
+        return lambda: taped.dials(arguments, np.array(shapes), optimum, 1e-3, most if length == steps else 1)
+
+    return _best(prepare, path, steps, 1)
 
 
 def simulation(path: str, steps: int, solver: str, repeats: int = 1, tabulated: bool = True) -> dict[str, Any]:
@@ -217,13 +250,6 @@ def cycles(name: str, diffusivity: float, nodes: int, steps: int, gammas: list[f
         gamma.assign(value)
         counts.append(problem.solve()._record.report.cycles)
     return {"cycles": counts}
-
-
-def literature(source: str, **choices: Any) -> dict[str, Any]:
-    """Solve one of published.py's problems."""
-    solution = fem_ocp.ControlProblem(**getattr(published, source)(**choices)).solve()
-    report = solution._record.report
-    return {"objective": solution.objective, "cycles": report.cycles, "newton_steps": report.newton_steps}
 
 
 def bandwidth() -> dict[str, Any]:

@@ -1,9 +1,11 @@
-"""Published control problems, restated from their authors' descriptions."""
+"""Published control problems, restated from their authors' descriptions. Run it for docs/published.md's table."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
+from measure import print_table
 
 import fem_ocp
 
@@ -77,3 +79,29 @@ def dopelib(cells: int = 64) -> dict[str, Any]:
         "bcs": fd.DirichletBC(V, 0, "on_boundary"),
         "actuators": {"u": b * fd.TestFunction(V) * fd.dx},
     }
+
+
+#: By name: the problem, its value elsewhere, and what that is.
+PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
+    "DOpElib, instationary example 3": (dopelib, DOPELIB, "exact"),
+    "Mittelmann 5.2-I, 64 cells": (partial(mittelmann, "I", 64, True), 6.5468e-4, "published"),
+    "Mittelmann 5.2-I, 600 cells": (partial(mittelmann, "I", 600, True), 6.533e-4, "recomputed"),
+    "Mittelmann 5.2-II, 64 cells": (partial(mittelmann, "II", 64, True), 5.1435e-4, "published"),
+    "Mittelmann 5.2-II, 300 cells": (partial(mittelmann, "II", 300, True), 5.131e-4, "recomputed"),
+    "Mittelmann 5.2-III, 64 cells": (partial(mittelmann, "III", 64, True), 5.1444e-4, "published"),
+    "Mittelmann 5.2-III, 64 cells, as a control field": (partial(mittelmann, "III", 64), 5.1444e-4, "published"),
+    "Mittelmann 5.2-III, 300 cells": (partial(mittelmann, "III", 300, True), None, ""),
+    "ROL, φ = y": (rol, 2.086029e-3, "recomputed"),
+    "ROL, φ = y, cold inflow": (partial(rol, "cold"), 2.48913e-2, "recomputed"),
+    **{f"ROL, φ = {name}": (partial(rol, reaction=name), None, "") for name in REACTIONS},
+}
+
+
+def _row(name: str) -> list[str]:
+    problem, value, kind = PROBLEMS[name]
+    ours = fem_ocp.ControlProblem(**problem()).solve().objective
+    return [name, f"{ours:.6e}", *([f"{value:.7g}, {kind}", f"{ours / value - 1:+.0e}"] if value else ["", ""])]
+
+
+if __name__ == "__main__":
+    print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))

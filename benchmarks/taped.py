@@ -13,22 +13,21 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "pets
 
 
 def reduced_functional(
-    V, target, *, gamma, final_time, steps, bcs, diffusivity=1, source=None, initial_state=0, capacity=1, form=None,
-    load=None, nonlinear_form=None, control_measure=fd.dx, target_measure=fd.dx,
+    V, target, *, gamma, final_time, steps, bcs, times=None, diffusivity=1, source=None, initial_state=0, capacity=1,
+    form=None, load=None, nonlinear_form=None, control_measure=fd.dx, target_measure=fd.dx,
 ) -> Any:  # fmt: skip
     """Return J as a function of the controls at steps 1 … N − 1. The arguments are ControlProblem's."""
-    u, v, tau = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(final_time / steps)
+    u, v, is_even = fd.TrialFunction(V), fd.TestFunction(V), times is None
     state, before, control = fd.Function(V), fd.Function(V).interpolate(initial_state), fd.Function(V)
     # The tape records changes to a Function, and not to a Constant.
-    t, level = (fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)) for _ in range(2))
-    try:
-        g = target(t)
-    except ValueError:  # a schedule of plain numbers
-        g = level
+    t, tau = (fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)) for _ in range(2))
+    if is_even:
+        times, tau = np.linspace(0, final_time, steps + 1), fd.Constant(final_time / steps)
+    g = target(t)
     a = capacity * u * v / tau * fd.dx + fd.inner(diffusivity * fd.grad(u), fd.grad(v)) * fd.dx + (form or 0)
     L = capacity * before * v / tau * fd.dx + control * v * control_measure
     L += (source(t) * v * fd.dx if source else 0) + (load(t) if load else 0)
-    controls = [fd.Function(V) for _ in range(steps - 1)]
+    controls = [fd.Function(V) for _ in times[2:]]
     continue_annotation()
     try:
         with set_working_tape() as tape:
@@ -36,17 +35,17 @@ def reduced_functional(
                 problem = fd.NonlinearVariationalProblem(fd.action(a, state) + nonlinear_form(state, t) - L, state, bcs)
                 solver = fd.NonlinearVariationalSolver(problem, solver_parameters=LU)
             else:
-                problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=True)
+                problem = fd.LinearVariationalProblem(a, L, state, bcs=bcs, constant_jacobian=is_even)
                 solver = fd.LinearVariationalSolver(problem, solver_parameters=LU)
             # The term that pairs state and target gets the quadrature of ∫gv, which matters where g jumps.
             paired = g * state * target_measure(degree=estimate_total_polynomial_degree(g * v))
-            squares = (state**2 + g**2) * target_measure + gamma * control**2 * control_measure
+            squares = (state**2 + g**2) * target_measure + (gamma * control**2 * control_measure if gamma else 0)
             step_cost = tau / 2 * squares - tau * paired
             J = 0.0
             for k, value in enumerate(controls, 1):
-                t.assign(k * float(tau))
-                if g is level:
-                    level.assign(float(target(k * float(tau))))
+                t.assign(times[k])
+                if not is_even:
+                    tau.assign(times[k] - times[k - 1])
                 control.assign(value)
                 solver.solve()
                 before.assign(state)
@@ -77,6 +76,33 @@ def quasi_newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float
         value, gradient = value_and_gradient(functional, V, controls)
         return value, (gradient[:, nodes] / scale).ravel()
 
+    limits = bounds and scipy.optimize.Bounds(*(np.tile(side * scale, len(controls)) for side in bounds))
+    return _descend(evaluate, goal, limits, accuracy, most)
+
+
+def dials(
+    arguments: dict[str, Any], shapes: np.ndarray, optimum: np.ndarray, accuracy: float, most: int
+) -> dict[str, float]:
+    """Run L-BFGS-B on amplitudes (step, actuator), whose `shapes` are nodal values (step or 1, actuator, node).
+
+    The tape has one field for each step, which is far quicker than one real number for each amplitude.
+    """
+    given, V, gamma = dict(arguments, gamma=0), arguments["V"], arguments["gamma"]
+    lower, upper = next(iter(given.pop("actuators").values())).bounds
+    functional = reduced_functional(**given)
+    steps = np.diff(given.get("times") or np.linspace(0, given["final_time"], given["steps"] + 1))[:-1, None]
+    scale = np.sqrt(gamma * steps) + 0 * optimum
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        amplitudes = z.reshape(scale.shape) / scale
+        value, gradient = value_and_gradient(functional, V, (amplitudes[:, None] @ shapes)[:, 0])
+        return value + z @ z / 2, z + ((shapes @ gradient[..., None])[..., 0] / scale).ravel()
+
+    limits = scipy.optimize.Bounds(lower * scale.ravel(), upper * scale.ravel())
+    return _descend(evaluate, (optimum * scale).ravel(), limits, accuracy, most)
+
+
+def _descend(evaluate: Any, goal: np.ndarray, limits: Any, accuracy: float, most: int) -> dict[str, float]:
     def error(z: np.ndarray) -> float:
         return float(np.linalg.norm(z - goal) / np.linalg.norm(goal))
 
@@ -84,7 +110,6 @@ def quasi_newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float
         if error(z) <= accuracy:
             raise StopIteration
 
-    limits = bounds and scipy.optimize.Bounds(*(np.tile(side * scale, len(controls)) for side in bounds))
     options = {"maxiter": most, "ftol": 0, "gtol": 0, "maxcor": 20}
     result = scipy.optimize.minimize(
         evaluate, 0 * goal, jac=True, method="L-BFGS-B", bounds=limits, callback=stop, options=options

@@ -1,9 +1,9 @@
-"""Heat a room to a schedule, with radiators that can only heat, and only so much.
+"""Keep a room warm while people are home, for the least bill, and compare that with a thermostat.
 
-    minimise    ½∫∫_living (y − g)² + (γ/2)∫∫_radiators u²
-    subject to  c ∂y/∂t − ∇·(a∇y) = u        in the room and its walls, with u = 0 off the radiators
-                a ∂y/∂n = h (outside − y)    on the facade and the windows
-                0 ≤ u ≤ POWER
+    minimise    ∫ tariff(t) (u₁ + u₂ + u₃) dt
+    subject to  c ∂y/∂t − ∇·(a∇y) = uᵢ / area    in radiator i, and 0 in the rest of the room and its walls
+                a ∂y/∂n = h (outside − y)        on the facade and the windows
+                0 ≤ uᵢ ≤ POWER,   y ≥ 20 °C in the lived-in parts while people are home
 
 Units are watts, metres, hours and °C. The air's a stands for mixing, and its c includes the furniture.
 PETSc options work on the command line: try -ksp_monitor or -log_view.
@@ -11,7 +11,7 @@ PETSc options work on the command line: try -ksp_monitor or -log_view.
 
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import numpy as np
 from firedrake import *
 
 import fem_ocp
@@ -19,12 +19,17 @@ import fem_ocp
 MESH = Path(__file__).resolve().parents[1] / "meshes" / "room.msh"
 CAPACITY = {"air": 3, "living": 3, "radiators": 3, "brick": 400, "wood": 200, "glass": 20}
 CONDUCTIVITY = {"air": 60, "living": 60, "radiators": 60, "brick": 0.25, "wood": 0.15, "glass": 0.7}
-POWER = 1200
+HEIGHT, POWER, WARM = 2.5, 1000, 20
+HOURS, STEPS = 24, 96
 
 
-def schedule(t):
-    """21 °C from six to nine and from four to ten, and 17 °C at other times."""
-    return 21 if 6 <= t < 9 or 16 <= t < 22 else 17
+def tariff(t):
+    """The price of a watt hour, in the step that ends at t."""
+    return 1e-3 * (0.12 if t <= 6 or t > 22 else 0.45 if 16 < t <= 20 else 0.25)
+
+
+def is_home(t):
+    return 6 <= t <= 9 or 17 <= t <= 22
 
 
 def outside(t):
@@ -33,7 +38,7 @@ def outside(t):
 
 def room(mesh):
     """Return the arguments of the control problem."""
-    tags = fem_ocp.mesh_tags(mesh)
+    tags, x = fem_ocp.mesh_tags(mesh), SpatialCoordinate(mesh)
     V = FunctionSpace(mesh, "CG", 1)
     y, v = TrialFunction(V), TestFunction(V)
 
@@ -43,6 +48,12 @@ def room(mesh):
             function.interpolate(Constant(value), subset=mesh.cell_subset(tags[name]))
         return function
 
+    def radiator(place):
+        inside, measure = conditional(place, 1, 0), dx(tags["radiators"])
+        return fem_ocp.Actuator(
+            inside / Constant(assemble(inside * measure) * HEIGHT) * v * measure, (0, POWER), tariff
+        )
+
     a, h, exterior = by_material(CONDUCTIVITY), 10, ds((tags["facade"], tags["windows"]))
     # At midnight the air has 17 °C, and the walls have settled between that and the outside.
     midnight, held = Function(V), 1e4 * by_material({"air": 1, "living": 1, "radiators": 1})
@@ -51,47 +62,70 @@ def room(mesh):
 
     return dict(
         V=V,
-        target=schedule,
-        target_measure=dx(tags["living"]),
-        control_measure=dx(tags["radiators"]),
-        control_bounds=(0, POWER),
+        target=None,
+        gamma=1e-10,  # of schedules with the same bill, this picks the evenest
+        final_time=HOURS,
+        steps=STEPS,
         capacity=by_material(CAPACITY),
         diffusivity=a,
         form=h * y * v * exterior,
         load=lambda t: h * outside(t) * v * exterior,
         bcs=[],
         initial_state=midnight,
-        gamma=1e-6,
-        final_time=24,
-        steps=96,
+        actuators={"north": radiator(x[1] > 3), "east": radiator(x[0] > 5), "south": radiator(x[1] < 1)},
+        state_bounds=(lambda t: WARM if is_home(t) else None, None, dx(tags["living"])),
+        sensors={"sofa": fem_ocp.Sensor((1.5, 2), WARM, weight=0), "desk": fem_ocp.Sensor((4.7, 2), WARM, weight=0)},
     )
 
 
-def plot_day(solution, arguments):
-    """Draw the mean temperature of the lived-in part against the schedule, and the mean power."""
+def thermostat(arguments):
+    """Simulate a thermostat that opens all radiators alike, just far enough to hold the coldest lived-in spot at
+    20 °C. Its timer starts no earlier than it must. Return the power in each step, and the sofa's temperatures.
+    """
+    V, tau, t = arguments["V"], HOURS / STEPS, Constant(0)
+    y, v, before, after = TrialFunction(V), TestFunction(V), Function(V), Function(V)
+    rate = arguments["capacity"] / tau
+    a = (rate * y * v + arguments["diffusivity"] * inner(grad(y), grad(v))) * dx + arguments["form"]
+    problem = LinearVariationalProblem(a, rate * before * v * dx + arguments["load"](t), after, constant_jacobian=True)
+    unheated, per_watt = LinearVariationalSolver(problem), Function(V)
+    solve(a == sum(each.shape for each in arguments["actuators"].values()) / 3, per_watt)
+    lived_in = assemble(v * arguments["state_bounds"][2]).dat.data_ro > 0
+    sofa = PointEvaluator(V.mesh(), [arguments["sensors"]["sofa"].point])
 
-    def means(series, measure):
-        current = Function(arguments["V"])
-        area = assemble(current.assign(1) * measure)
-        return [assemble(current.assign(function) * measure) / area for function in series]
-
-    figure, (above, below) = plt.subplots(2, sharex=True, figsize=(12.7, 3.2), layout="constrained")
-    above.step(solution.times, [schedule(t) for t in solution.times], "k:", where="post", label="schedule")
-    above.plot(solution.times, means(solution.state, arguments["target_measure"]), label="lived-in part")
-    above.set(ylabel="°C", xlim=(0, 24), xticks=range(0, 25, 3))
-    above.legend()
-    below.fill_between(solution.times, means(solution.control, arguments["control_measure"]), color="C3")
-    below.set(xlabel="hour", ylabel="radiators, W/m³", ylim=(0, POWER))
-    return figure
+    for lead in range(STEPS):
+        before.assign(arguments["initial_state"])
+        powers, temperatures = [], [sofa.evaluate(before).item()]
+        for step in range(1, STEPS + 1):
+            t.assign(step * tau)
+            unheated.solve()
+            lacking = ((WARM - after.dat.data_ro) / per_watt.dat.data_ro)[lived_in]
+            needed = max(V.mesh().comm.allgather(lacking.max(initial=0)))
+            if is_home(step * tau) and needed > 3 * POWER:
+                break
+            powers.append(min(needed, 3 * POWER) * any(is_home((step + k) * tau) for k in range(lead + 1)))
+            temperatures.append(sofa.evaluate(before.assign(after + powers[-1] * per_watt)).item())
+        else:
+            return np.array(powers), temperatures
+    raise ValueError("The radiators are too small.")
 
 
 if __name__ == "__main__":
     arguments = room(fem_ocp.read_mesh(MESH))
     solution = fem_ocp.ControlProblem(**arguments).solve(options_prefix="")
-    fields = solution.plot([3, 6, 9, 18])
-    fields.axes[0].collections[0].set_clim(15, 22)  # the walls' outsides are far colder
-    pictures = {"heated_room.png": fields, "heated_room_day.png": plot_day(solution, arguments)}
+    powers, temperatures = thermostat(arguments)
+    prices = np.diff(solution.times) * [tariff(t) for t in solution.times[1:]]
+    bills = prices @ sum(solution.amplitudes.values()), prices @ powers
+
+    figure = solution.plot([3, 6, 16, 20])
+    schedule, readings = figure.subfigs[0].axes[:2]
+    schedule.stairs(powers / 3, solution.times, color="0.3", linewidth=0.8, label="thermostat, each")
+    readings.plot(solution.times, temperatures, color="0.3", linewidth=0.8, label="sofa, with the thermostat")
+    for axes, unit in ((schedule, "W"), (readings, "°C")):
+        axes.set(ylabel=unit, xticks=range(0, 25, 3))
+        axes.legend(fontsize="small", loc="upper center")
+    schedule.set_title("The least bill is {:.2f}, and a thermostat's {:.2f}".format(*bills))
+    figure.subfigs[1].axes[0].collections[0].set_clim(15, 24)  # the walls' outsides are far colder
+    solution.write_csv("heated_room.csv")
     if COMM_WORLD.rank == 0:
-        for name, figure in pictures.items():
-            figure.savefig(name)
-        print(f"{solution}\nWrote {' and '.join(pictures)}")
+        figure.savefig("heated_room.png")
+        print(f"{solution}\n{schedule.get_title()}\nWrote heated_room.png and heated_room.csv")

@@ -8,7 +8,7 @@ CONDA_PACKAGES=(
 )
 FALLBACK_PYTHON=3.12
 STEPS=(native environment gmsh bindings firedrake)
-PLAN="setting Firedrake up on conda-forge's PETSc in $prefix; this happens once and takes about five minutes"
+PLAN="setting Firedrake up on conda-forge's PETSc in $prefix; this happens once and takes five to ten minutes"
 
 # It must make a venv, compile extensions, and be a version for which all the wheels exist.
 has_suitable_python() {

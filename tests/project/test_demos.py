@@ -10,6 +10,7 @@ import pytest
 from firedrake import *
 from problems import ROOT, difference, nodal
 from reference import Reference
+from scipy.optimize import linprog
 
 import fem_ocp
 
@@ -42,20 +43,39 @@ def test_the_answer_satisfies_the_optimality_conditions(run, name):
     assert_is_optimal(names["solution"], names["arguments"])
 
 
-def test_the_heated_room_follows_its_schedule_at_the_least_cost(run):
+def test_the_heated_room_is_warm_in_time_for_the_least_bill(run):
     names = run("heated_room")
-    solution, arguments, power = names["solution"], names["arguments"], names["POWER"]
-    living = arguments["target_measure"](domain=arguments["V"].mesh())
-    assert assemble(solution.state[4 * 20] * living) / assemble(1 * living) == pytest.approx(21, abs=0.5)
+    solution, arguments, (bill, thermostats) = names["solution"], names["arguments"], names["bills"]
+    reference = Reference(**{name: value for name, value in arguments.items() if name not in ("actuators", "sensors")})
+    loads = np.column_stack([assemble(each.shape).dat.data_ro for each in arguments["actuators"].values()])
+    sources, steps, home = reference.F, names["STEPS"], np.isfinite(reference.state_bounds[0][:, 0])
+    amplitudes = np.column_stack(list(solution.amplitudes.values()))
 
-    reference = Reference(**arguments | {"target": lambda t: names["schedule"](float(t))})
-    controls = nodal(solution.control)[1:]
-    assert controls.min() == 0 and controls.max() == power
-    state = reference.simulate(controls)
-    assert difference(nodal(solution.state), state) < 1e-5
-    gradient = ((reference.gamma * controls - reference.adjoint_of(state)[1:]) @ reference.Mc)[:-1]
-    gradient[(controls[:-1] < 1e-9) & (gradient > 0) | (controls[:-1] > power - 1e-9) & (gradient < 0)] = 0
-    assert abs(gradient).max() < 1e-3 * abs(reference.gamma * controls @ reference.Mc).max()
+    def simulate(amplitudes):
+        reference.F = sources + np.vstack([0 * amplitudes[0], amplitudes]) @ loads.T
+        return reference.simulate(np.zeros((steps, len(loads))))
+
+    state = simulate(amplitudes)
+    assert difference(nodal(solution.state), state) < 1e-6
+    assert state[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
+    by_thermostat = simulate(np.outer(names["powers"], [1 / 3] * 3))
+    assert by_thermostat[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
+
+    # A linear program with only the limits that hold can but cost less.
+    idle = simulate(0 * amplitudes)
+    impulses = np.array([simulate(np.outer(np.eye(steps)[0], unit)) - idle for unit in np.eye(3)])
+    held = np.argwhere((state[1:, reference.limited] < 20.001) & home[:, None])
+    rows = [impulses[:, np.maximum(k + 1 - np.arange(steps), 0), reference.limited[i]].T.ravel() for k, i in held]
+    room = idle[held[:, 0] + 1, reference.limited[held[:, 1]]] - 20
+    least = linprog(np.repeat(names["prices"], 3), -np.array(rows), room, bounds=(0, names["POWER"])).fun
+    assert bill == pytest.approx(least, rel=1e-4) and bill < thermostats
+
+
+def test_the_receding_horizon_removes_the_offset(run):
+    names = run("receding_horizon")
+    errors, half = abs(np.array(names["readings"]) - names["WANTED"]).max(axis=1), names["STEPS"] // 2
+    assert errors[half - 1] < 0.05 and errors[half:].max() > 0.1 and errors[-1] < 0.05
+    assert names["amplitudes"][-1][1] > 1.2 * names["amplitudes"][half - 1][1]
 
 
 def test_the_billet_follows_a_plain_simulation_and_just_reaches_its_limit(run):

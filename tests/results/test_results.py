@@ -1,5 +1,6 @@
 """Saving, exporting, drawing and printing a solution."""
 
+import json
 import os
 import pty
 import subprocess
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from PIL import Image
-from problems import DISC, assert_same_fields, general, nodal, solved, unstructured
+from problems import DISC, ROOT, assert_same_fields, general, nodal, solved, unstructured
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -54,6 +55,25 @@ def test_a_saved_solution_comes_back_whole(tmp_path, changes):
     assert fem_ocp.mesh_tags(loaded.state[0].function_space().mesh())["disc"] == DISC
 
 
+def test_a_file_of_version_1_opens_whole(tmp_path):
+    """Commit 1b608a6 wrote it, for this problem."""
+    path, mesh = ROOT / "tests" / "results" / "version-1.h5", UnitSquareMesh(2, 2)
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    given = dict(gamma=1e-2, final_time=1, steps=2, bcs=DirichletBC(V, 0, 1), initial_state=x[0], terminal_target=1)
+    expected = fem_ocp.ControlProblem(V, lambda t: t * x[0] + x[1] ** 2, **given).solve()
+    with h5py.File(path) as file:
+        record = json.loads(file["fem_ocp"][()])
+    assert record["format_version"] == 1
+    fem_ocp.load_solution(path).save(tmp_path / "again.h5")
+    for loaded in map(fem_ocp.load_solution, (path, tmp_path / "again.h5")):
+        for name in ("state", "adjoint", "control", "target"):
+            assert moments(getattr(loaded, name)) == pytest.approx(moments(getattr(expected, name)), rel=1e-5)
+        assert loaded.objective == pytest.approx(expected.objective) and loaded.times.tolist() == [0, 0.5, 1]
+        assert loaded.iterations == record["iterations"] and "(backward-euler), gamma = 0.01" in str(loaded)
+        assert loaded.residuals.tolist() == record["residuals"] and loaded._record.report.seconds == record["seconds"]
+        assert loaded.amplitudes == loaded.readings == {}
+
+
 def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution):
     solution.save(tmp_path / "a.h5")
     fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")
@@ -93,9 +113,9 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
     (tmp_path / "empty.h5").touch()
     h5py.File(tmp_path / "foreign.h5", "w").close()
     with h5py.File(tmp_path / "newer.h5", "a") as file:
-        file["fem_ocp"].attrs["format_version"] = 2
+        file["fem_ocp"].attrs["format_version"] = 3
     for name, cause in {
-        "newer": "version 2.*upgrade",
+        "newer": "version 3.*upgrade",
         "cut": "cut short",
         "empty": "",
         "foreign": "not a saved",

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from firedrake import *
-from problems import DISC, LEFT, MULTIGRID, PLATE, PRESB, RIGHT, ROOT, TOP, general, solved
+from problems import DISC, LEFT, MULTIGRID, PLATE, PRESB, RIGHT, ROOT, TOP, difference, general, solved
 
 import fem_ocp
 from fem_ocp.kernels.threads import thread_count
@@ -39,9 +39,8 @@ def by_position(solution):
     V = solution.state[0].function_space()
     mesh = V.mesh()
     points = Function(VectorFunctionSpace(mesh, V.ufl_element())).interpolate(SpatialCoordinate(mesh)).dat.data_ro
-    values = np.array(
-        [[f.dat.data_ro for f in field] for field in (solution.state, solution.adjoint, solution.control)]
-    )
+    fields = filter(None, (solution.state, solution.adjoint, solution.control))
+    values = np.array([[f.dat.data_ro for f in field] for field in fields])
     points = np.concatenate(mesh.comm.allgather(points.reshape(len(points), mesh.geometric_dimension)))
     return np.concatenate(mesh.comm.allgather(values), axis=2)[..., np.lexsort(points.round(9).T)]
 
@@ -50,6 +49,8 @@ def assert_agree(solution, serial):
     actual, expected = by_position(solution), by_position(serial)
     assert (abs(actual - expected).max(axis=(1, 2)) <= 1e-5 * abs(expected).max(axis=(1, 2))).all()
     assert solution.objective == pytest.approx(serial.objective, rel=1e-6)
+    for ours, theirs in ((solution.amplitudes, serial.amplitudes), (solution.readings, serial.readings)):
+        assert ours.keys() == theirs.keys() and all(difference(ours[name], theirs[name]) < 1e-5 for name in ours)
 
 
 def everything(V):
@@ -63,6 +64,7 @@ def everything(V):
         "form": u.dx(0) * v * dx + u * v * ds(RIGHT),
         "load": lambda t: t * v * ds(RIGHT),
         "bcs": lambda t: DirichletBC(V, t, LEFT),
+        "sensors": {"core": fem_ocp.Sensor((0.5, 0.5), lambda t: t, 0.1)},
     }
 
 
@@ -118,6 +120,44 @@ def test_the_serial_solution_in_as_many_iterations(members):
         arguments = [general(UnitSquareMesh(2, 2, comm=each), **changes) for each in (comm, COMM_SELF)]
         arguments = [each | {"bcs": DirichletBC(each["V"], 1, "on_boundary")} for each in arguments]
         assert_agree(solved(arguments[0] | {"ensemble": ensemble}), solved(arguments[1]))
+
+
+def with_dials(mesh, is_steady):
+    arguments = general(mesh, steps=5, scheme="crank-nicolson" if is_steady else "backward-euler-full")
+    V, x = arguments["V"], SpatialCoordinate(mesh)
+    v = TestFunction(V)
+    heater = fem_ocp.Actuator(v * dx(DISC) if is_steady else lambda t: (x[0] + t) * v * dx, (-3, 2), lambda t: t / 1e3)
+    return arguments | {
+        "actuators": {"heater": heater, "value": fem_ocp.Actuator(DirichletBC(V, 1 + x[0], TOP), max_rate=1)},
+        "sensors": {"core": fem_ocp.Sensor((0.5, 0.5), lambda t: t), "side": fem_ocp.Sensor(v * ds(RIGHT), 1)},
+        "state_bounds": (None, lambda t: 0.6 if t > 0.3 else None, dx(DISC)),
+        "nonlinear_form": None if is_steady else lambda y, t: y**3 * v * dx,
+    }
+
+
+@pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
+def test_actuators_and_sensors(members):
+    ensemble, comm = split(members)
+    meshes = square(comm), square(COMM_SELF)
+    for is_steady in (True, False):
+        arguments = with_dials(meshes[0], is_steady) | {"ensemble": ensemble}
+        solution = solved(arguments)
+        assert_agree(solution, solved(with_dials(meshes[1], is_steady)))
+    with pytest.raises(ValueError, match="outside the mesh"):
+        solved(arguments | {"sensors": {"out": fem_ocp.Sensor((2, 0), 1)}})
+    with pytest.raises(ConvergenceError, match="state_bounds cannot be met.*x = "):
+        solved(arguments | {"state_bounds": (50, None, dx(DISC)), "actuators": {"a": arguments["actuators"]["heater"]}})
+
+    folder = Path(COMM_WORLD.bcast(tempfile.mkdtemp() if COMM_WORLD.rank == 0 else None))
+    solution.write_csv(folder / "a.csv")
+    solution.save(folder / "a.h5")
+    assert np.genfromtxt(folder / "a.csv", delimiter=",", names=True)["core"].tolist() == list(
+        solution.readings["core"]
+    )
+    assert_agree(fem_ocp.load_solution(folder / "a.h5"), solution)
+    COMM_WORLD.Barrier()
+    if COMM_WORLD.rank == 0:
+        shutil.rmtree(folder)
 
 
 @pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
