@@ -211,7 +211,7 @@ def actuators() -> None:
         as_written = measure("simulation", **named(SMALL), solver=next(iter(forward(SMALL))), tabulated=False)
         for count, variant in [(1, "linear"), (4, "linear"), (16, "linear"), (4, "state bounds")]:
             result = measure("schedule", **named(SMALL), count=count, variant=variant)
-            for solve, seconds in zip(("first", "again"), result["solves"], strict=False):
+            for solve, seconds in zip(("first", "new target", "new start"), result["solves"], strict=False):
                 ratios = simulations(SMALL, {"seconds": seconds}), f"{seconds / as_written['seconds']:.2f}"
                 yield [count, variant, solve, f"{seconds:.2f}", result["shapes"], result["newton_steps"], *ratios]
 

@@ -117,16 +117,17 @@ def control(
 
 
 def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats: int = 1) -> dict[str, Any]:
-    """Time a problem with actuators, and then a second solve for a higher target."""
+    """Time a problem with actuators; if it is linear, then again for a higher target, and for another start."""
 
     def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
         arguments = cases.actuated(mesh, steps, count, variant)
-        level = arguments.pop("level")
+        level, first = arguments.pop("level"), fd.Constant(0)
+        arguments["initial_state"] = first
 
         def run() -> dict[str, Any]:
             start, problem, seconds = time.perf_counter(), fem_ocp.ControlProblem(**arguments), []
-            for factor in (1, 1.2) if variant == "linear" else (1,):
-                level.assign(factor)
+            for constant, value in [(level, 1), (level, 1.2), (first, 0.1)][: 3 if variant == "linear" else 1]:
+                constant.assign(value)
                 solution = problem.solve()
                 for _ in solution.state:
                     pass

@@ -3,7 +3,7 @@
     minimise    ∫ tariff(t) (u₁ + u₂ + u₃) dt
     subject to  c ∂y/∂t − ∇·(a∇y) = uᵢ / area    in radiator i, and 0 in the rest of the room and its walls
                 a ∂y/∂n = h (outside − y)        on the facade and the windows
-                0 ≤ uᵢ ≤ POWER,   y ≥ 20 °C in the lived-in parts while people are home
+                0 ≤ uᵢ ≤ POWER,   and in the lived-in parts y ≤ 24 °C, and y ≥ 20 °C while people are home
 
 Units are watts, metres, hours and °C. The air's a stands for mixing, and its c includes the furniture.
 PETSc options work on the command line: try -ksp_monitor or -log_view.
@@ -19,7 +19,7 @@ import fem_ocp
 MESH = Path(__file__).resolve().parents[1] / "meshes" / "room.msh"
 CAPACITY = {"air": 3, "living": 3, "radiators": 3, "brick": 400, "wood": 200, "glass": 20}
 CONDUCTIVITY = {"air": 60, "living": 60, "radiators": 60, "brick": 0.25, "wood": 0.15, "glass": 0.7}
-HEIGHT, POWER, WARM = 2.5, 1000, 20
+HEIGHT, POWER, WARM, HOT = 2.5, 1000, 20, 24
 HOURS, STEPS = 24, 96
 
 
@@ -73,14 +73,14 @@ def room(mesh):
         bcs=[],
         initial_state=midnight,
         actuators={"north": radiator(x[1] > 3), "east": radiator(x[0] > 5), "south": radiator(x[1] < 1)},
-        state_bounds=(lambda t: WARM if is_home(t) else None, None, dx(tags["living"])),
+        state_bounds=(lambda t: WARM if is_home(t) else None, HOT, dx(tags["living"])),
         sensors={"sofa": fem_ocp.Sensor((1.5, 2), WARM, weight=0), "desk": fem_ocp.Sensor((4.7, 2), WARM, weight=0)},
     )
 
 
 def thermostat(arguments):
     """Simulate a thermostat that opens all radiators alike, just far enough to hold the coldest lived-in spot at
-    20 °C. Its timer starts no earlier than it must. Return the power in each step, and the sofa's temperatures.
+    20 °C. Its timer has the shortest head start that will do. Return each step's power, and the sofa's temperatures.
     """
     V, tau, t = arguments["V"], HOURS / STEPS, Constant(0)
     y, v, before, after = TrialFunction(V), TestFunction(V), Function(V), Function(V)
@@ -88,7 +88,7 @@ def thermostat(arguments):
     a = (rate * y * v + arguments["diffusivity"] * inner(grad(y), grad(v))) * dx + arguments["form"]
     problem = LinearVariationalProblem(a, rate * before * v * dx + arguments["load"](t), after, constant_jacobian=True)
     unheated, per_watt = LinearVariationalSolver(problem), Function(V)
-    solve(a == sum(each.shape for each in arguments["actuators"].values()) / 3, per_watt)
+    solve(3 * a == sum(each.shape for each in arguments["actuators"].values()), per_watt)
     lived_in = assemble(v * arguments["state_bounds"][2]).dat.data_ro > 0
     sofa = PointEvaluator(V.mesh(), [arguments["sensors"]["sofa"].point])
 
@@ -116,15 +116,15 @@ if __name__ == "__main__":
     prices = np.diff(solution.times) * [tariff(t) for t in solution.times[1:]]
     bills = prices @ sum(solution.amplitudes.values()), prices @ powers
 
-    figure = solution.plot([3, 6, 16, 20])
+    figure = solution.plot([2, 7, 12, 16])
     schedule, readings = figure.subfigs[0].axes[:2]
     schedule.stairs(powers / 3, solution.times, color="0.3", linewidth=0.8, label="thermostat, each")
-    readings.plot(solution.times, temperatures, color="0.3", linewidth=0.8, label="sofa, with the thermostat")
+    readings.plot(solution.times, temperatures, color="0.3", linewidth=0.8, label="sofa, thermostat")
     for axes, unit in ((schedule, "W"), (readings, "°C")):
         axes.set(ylabel=unit, xticks=range(0, 25, 3))
-        axes.legend(fontsize="small", loc="upper center")
+        axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.46, 1))
     schedule.set_title("The least bill is {:.2f}, and a thermostat's {:.2f}".format(*bills))
-    figure.subfigs[1].axes[0].collections[0].set_clim(15, 24)  # the walls' outsides are far colder
+    figure.subfigs[1].axes[0].collections[0].set_clim(14, 26)  # the walls' outsides are far colder
     solution.write_csv("heated_room.csv")
     if COMM_WORLD.rank == 0:
         figure.savefig("heated_room.png")

@@ -20,7 +20,7 @@ mesh = RectangleMesh(48, 12, 2, 0.5)
 V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
 y, v = TrialFunction(V), TestFunction(V)
 heaters = {name: exp(-20 * (x[0] - place[0]) ** 2) * v * dx for name, place in PLACES.items()}
-losses = 2 * (y - AIR) * v * dx
+losses = 5 * (y - AIR) * v * dx
 
 model, targets = Function(V).assign(AIR), {name: Constant(WANTED) for name in PLACES}
 controller = fem_ocp.ControlProblem(
@@ -33,11 +33,11 @@ controller = fem_ocp.ControlProblem(
     diffusivity=0.3,
     form=losses,
     initial_state=model,
-    actuators={name: fem_ocp.Actuator(shape, (0, 700), rate_weight=1e-7) for name, shape in heaters.items()},
+    actuators={name: fem_ocp.Actuator(shape, (0, 900), rate_weight=1e-8) for name, shape in heaters.items()},
     sensors={name: fem_ocp.Sensor(place, targets[name]) for name, place in PLACES.items()},
 )
 
-# The plant is an ordinary Firedrake simulation. From halfway on, a draught cools its right end.
+# The plant is an ordinary Firedrake simulation. After a while, a draught cools its right end.
 plant, before, draught = Function(V).assign(AIR), Function(V), Constant(0)
 dials = {name: Constant(0) for name in PLACES}
 F = ((y - before) / TAU * v + 0.3 * inner(grad(y), grad(v))) * dx + losses + draught * (y - AIR) * v * ds(2)
@@ -53,7 +53,7 @@ for step in range(STEPS):
     seconds.append(time.perf_counter() - start)
 
     amplitudes.append([float(dials[name].assign(plan.amplitudes[name][0])) for name in PLACES])
-    draught.assign(3 * (step >= STEPS // 2))
+    draught.assign(3 * (step >= STEPS // 3))
     before.assign(plant)
     stepper.solve()
     readings.append(thermometers.evaluate(plant))
@@ -65,7 +65,7 @@ if COMM_WORLD.rank == 0:
     figure, (above, below) = plt.subplots(2, sharex=True, layout="constrained")
     above.plot(times, readings, label=list(PLACES))
     above.axhline(WANTED, color="k", linestyle=":")
-    above.axvspan(TAU * (STEPS // 2), times[-1], color="0.9", label="draught")
+    above.axvspan(TAU * (STEPS // 3), times[-1], color="0.9", label="draught")
     above.set(ylabel="°C")
     above.legend()
     below.step(times, amplitudes)

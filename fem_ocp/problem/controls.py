@@ -84,19 +84,23 @@ class Schedule(Control):
         self._dials = actuators.dials(names, loads, work.statement.numbers()[0])
         inputs, outputs = actuators.inputs(names, loads), self.sensors.outputs()
         start = (1 - system.scheme.theta) * loads.initial_state[loads.rows.mine]
-        plant = Plant(system, krylov, (self.b, self.x), inputs, outputs, self.nonlinear, start, guess is not None)
+        if work.responses and not work.responses.serves(system, inputs, outputs):
+            work.responses = None
+        # x still has the last solve's fields. A linear problem has no other minimum that they could lead to.
+        first = guess.amplitudes(names) if guess else work.amplitudes if work.responses and not self.nonlinear else None
+        plant = Plant(system, krylov, (self.b, self.x), inputs, outputs, self.nonlinear, start, first is not None)
         try:
             box = self.state_bounds.term if self.state_bounds else None
-            sqp = SQP(plant, self._dials, box, guess.amplitudes(names) if guess else np.zeros_like(self._dials.price))
-            if work.responses is None or not work.responses.serves(system, inputs, outputs):
-                work.responses, terms = None, self.nonlinear.derivative(Curvature.NONE) if self.nonlinear else None
+            sqp = SQP(plant, self._dials, box, np.zeros_like(self._dials.price) if first is None else first)
+            if work.responses is None:
+                terms = self.nonlinear.derivative(Curvature.NONE) if self.nonlinear else None
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix
                     work.responses = Responses(system, krylov.system, inputs, outputs, terms, prefix)
             sqp.solve(work.responses)
         finally:
             plant.destroy()
-        self._amplitudes = sqp.amplitudes
+        self._amplitudes = work.amplitudes = sqp.amplitudes
         return sqp.steps
 
     def objective_parts(self) -> dict[str, float]:

@@ -35,6 +35,7 @@ class Workspace:
         self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
         self.nonlinear_kernels = None if statement.unknown is None else NonlinearKernels(statement.unknown)
         self.responses: Responses | None = None
+        self.amplitudes: np.ndarray | None = None
         self._matrices: SpatialMatrices | None = None
         self._probes: Probes | None = None
         self._system: tuple[tuple[Any, ...], AllAtOnceMatrix, AllAtOnceMatrix] | None = None

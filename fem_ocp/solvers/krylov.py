@@ -102,10 +102,14 @@ class KrylovSolver:
         return np.array(self._history.norms or [0.0])
 
     @property
+    def _our_pc(self) -> SystemPC | None:
+        context = self.ksp.pc.getPythonContext() if self.ksp.pc.getType() == "python" else None
+        return context if isinstance(context, SystemPC) else None
+
+    @property
     def method(self) -> Method | None:
         """The preconditioner, if it is one of ours."""
-        context = self.ksp.pc.getPythonContext() if self.ksp.pc.getType() == "python" else None
-        return context.made if isinstance(context, SystemPC) and context.initialized else None
+        return pc.made if (pc := self._our_pc) and pc.initialized else None
 
     def attach(self, system: AllAtOnceMatrix) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Turn to `system`, and return vectors for its right-hand side and solution."""
@@ -171,24 +175,21 @@ class KrylovSolver:
             while True:
                 reason, from_x = self.iterate(b, x, rtol, from_x), True
                 system.residual(b, x, residual)
-                norm = residual.norm()
-                if reason < 0 and not (self.tolerance.wants_digits and stopping.is_rounding(norm, x)):
-                    if (
-                        self._history.has_stalled
-                        and self.tolerance.wants_digits
-                        and self.iterations < self.most_iterations
-                    ):
+                norm, wants_digits = residual.norm(), self.tolerance.wants_digits
+                is_rounding = stopping.is_rounding(norm, x)
+                if reason < 0 and not (wants_digits and is_rounding):
+                    if self._history.has_stalled and wants_digits and self.iterations < self.most_iterations:
                         continue
-                    raise self._failure(norm / b_norm, stopping.is_rounding(norm, x))
-                if not stopping.residual_suffices(norm, x):
+                    raise self._failure(norm / b_norm, is_rounding)
+                if not (is_rounding or stopping.residual_suffices(norm, x)):
                     # The KSP's own residual has drifted from the true one.
                     if reason == Reason.CONVERGED_ITS or not norm < least / 2:
                         raise self._failure(norm / b_norm, False)
                     rtol, least = rtol * stopping.goal / norm, norm
                     continue
-                if not self.tolerance.wants_digits:
+                if not wants_digits:
                     return
-                (self._respond_by_cycle if stopping.is_rounding(norm, x) else self.respond)(residual)
+                (self._respond_by_cycle if is_rounding else self.respond)(residual)
                 if not (shortfall := stopping.shortfall(norm, x, residual, self._respond_by_cycle, self._doubt())):
                     return
                 if self.iterations >= self.most_iterations:
@@ -199,11 +200,10 @@ class KrylovSolver:
 
     def respond(self, residual: PETSc.Vec) -> None:
         """Replace a residual by an estimate of its error: our preconditioners are near the matrix's inverse."""
-        context = self.ksp.pc.getPythonContext() if self.ksp.pc.getType() == "python" else None
-        if isinstance(context, SystemPC):
+        if pc := self._our_pc:
             with self.system.kernels.huge_pages():
                 self.ksp.setUp()
-            context.prepare_for(self.ksp).apply(residual, residual)
+            pc.prepare_for(self.ksp).apply(residual, residual)
         else:
             self._respond_by_cycle(residual)
 

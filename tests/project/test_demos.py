@@ -58,24 +58,27 @@ def test_the_heated_room_is_warm_in_time_for_the_least_bill(run):
     state = simulate(amplitudes)
     assert difference(nodal(solution.state), state) < 1e-6
     assert state[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
+    assert state[:, reference.limited].max() == pytest.approx(24, abs=2e-5)
     by_thermostat = simulate(np.outer(names["powers"], [1 / 3] * 3))
     assert by_thermostat[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
 
     # A linear program with only the limits that hold can but cost less.
     idle = simulate(0 * amplitudes)
     impulses = np.array([simulate(np.outer(np.eye(steps)[0], unit)) - idle for unit in np.eye(3)])
-    held = np.argwhere((state[1:, reference.limited] < 20.001) & home[:, None])
-    rows = [impulses[:, np.maximum(k + 1 - np.arange(steps), 0), reference.limited[i]].T.ravel() for k, i in held]
-    room = idle[held[:, 0] + 1, reference.limited[held[:, 1]]] - 20
-    least = linprog(np.repeat(names["prices"], 3), -np.array(rows), room, bounds=(0, names["POWER"])).fun
+    lived_in = state[1:, reference.limited]
+    step, node = np.nonzero((lived_in < 20.001) & home[:, None] | (lived_in > 23.999))
+    held = list(zip(step + 1, reference.limited[node], np.sign(lived_in[step, node] - 22), strict=True))
+    rows = [sign * impulses[:, np.maximum(k - np.arange(steps), 0), i].T.ravel() for k, i, sign in held]
+    room = [sign * (22 - idle[k, i]) + 2 for k, i, sign in held]
+    least = linprog(np.repeat(names["prices"], 3), rows, room, bounds=(0, names["POWER"])).fun
     assert bill == pytest.approx(least, rel=1e-4) and bill < thermostats
 
 
 def test_the_receding_horizon_removes_the_offset(run):
     names = run("receding_horizon")
-    errors, half = abs(np.array(names["readings"]) - names["WANTED"]).max(axis=1), names["STEPS"] // 2
-    assert errors[half - 1] < 0.05 and errors[half:].max() > 0.1 and errors[-1] < 0.05
-    assert names["amplitudes"][-1][1] > 1.2 * names["amplitudes"][half - 1][1]
+    errors, onset = abs(np.array(names["readings"]) - names["WANTED"]).max(axis=1), names["STEPS"] // 3
+    assert errors[onset - 1] < 0.05 and errors[onset:].max() > 0.1 and errors[-1] < 0.05
+    assert names["amplitudes"][-1][1] > 1.2 * names["amplitudes"][onset - 1][1]
 
 
 def test_the_billet_follows_a_plain_simulation_and_just_reaches_its_limit(run):

@@ -194,6 +194,23 @@ def test_a_bill_without_a_minimum_is_refused():
         solved(general(target=None, gamma=0, actuators={"heater": Actuator(v * dx(DISC), (None, 1), price=1)}))
 
 
+def test_amplitudes_that_are_best_at_zero_end_there():
+    level, actuators = Constant(0), {"free": v * dx(DISC), "bounded": Actuator(v * ds(TOP), (0, 1))}
+    problem = fem_ocp.ControlProblem(**general(target=level, source=0, initial_state=0, bcs=[], actuators=actuators))
+    assert not flat(problem.solve()).any()
+    level.assign(1)
+    size = abs(flat(problem.solve())).max()
+    level.assign(0)
+    solution = problem.solve()
+    assert abs(flat(solution)).max() < 1e-12 * size and solution._record.report.newton_steps < 6
+
+
+def test_amplitudes_that_cancel_to_rounding_are_warned_of():
+    actuators = {"heater": v * dx(DISC), "wall": v * ds(TOP)}
+    with pytest.warns(UserWarning, match="nearly cancel.*Raise gamma"):
+        solved(general(target=None, terminal_target=x[0] ** 2, gamma=0, steps=30, actuators=actuators))
+
+
 def test_a_blow_up_is_named():
     arguments = general(bcs=[], initial_state=3, steps=40, source=0, nonlinear_form=lambda y, t: -(y**2) * v * dx)
     with pytest.raises(ConvergenceError, match=r"actuators did not converge.*blows up at t = 0\.[23]"):

@@ -83,14 +83,16 @@ class Plant(Iterate):
 
     def settle(self, forces: tuple[np.ndarray, ...]) -> bool:
         """Solve from x on, and return whether that has worked. `forces` are rows, levels and multipliers."""
-        self._forces = forces
-        norm = self._evaluate()
-        if self.nonlinearity is None:
-            self._correct()
-            self._evaluate()
-            return True
-        self.nonlinearity.project(self)
+        self._forces, norm = forces, self._evaluate()
+        if self.nonlinearity:
+            self.nonlinearity.project(self)
         self.steps += 1
+        if self.nonlinearity is None:
+            # A first state that is right already needs no solve: the model's adjoint will do for one step.
+            if self.steps > 1 or norm > self.krylov.tolerance.rtol * self._norms(self.b)[ADJOINT]:
+                self._correct()
+                self._evaluate()
+            return True
         for _ in range(MOST_STEPS):
             if not math.isfinite(norm) or not self._correct():
                 return False

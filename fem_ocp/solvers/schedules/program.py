@@ -25,6 +25,7 @@ class Answer:
     excess: float
     gap: float
     held: tuple[np.ndarray, np.ndarray]
+    is_accurate: bool
 
 
 @dataclass
@@ -76,11 +77,20 @@ class Program:
         is_held = (result.z_l > result.s_l) | (result.z_u > result.s_u)
         at_bound = ((result.z_bl > result.s_bl) | (result.z_bu > result.s_bu))[:size]
         held = rows[is_held, :size], np.flatnonzero(at_bound)
-        return Answer(result.x[:size].copy(), result.z_u[: len(soft)].copy(), result.x[size], info.duality_gap, held)
+        step, multipliers = result.x[:size].copy(), result.z_u[: len(soft)].copy()
+        return Answer(step, multipliers, result.x[size], info.duality_gap, held, status == piqp.PIQP_SOLVED)
+
+    def shift(self, step: np.ndarray, gradient: np.ndarray) -> float:
+        """Estimate how far the minimum `step` would move, if the gradient there turned out to be another."""
+        factor, is_singular = _cholesky(self.hessian)
+        if is_singular:
+            return np.inf
+        surprise = gradient - self.gradient - (self.hessian @ step.ravel() + PROXIMAL * step.ravel())
+        return float(abs(scipy.linalg.cho_solve((factor, False), surprise)).max())
 
     def make_convex(self, held: tuple[np.ndarray, np.ndarray] | None) -> None:
         """Stiffen the rows and the bounds that were `held`, since only the rest need be convex; then mirror."""
-        if _is_convex(self.hessian):
+        if not _cholesky(self.hessian)[1]:
             return
         if held is not None:
             weight, (rows, bounds) = abs(self.hessian).sum(axis=1).max(), held
@@ -91,5 +101,9 @@ class Program:
         self.hessian = vectors * abs(values) @ vectors.T
 
 
-def _is_convex(matrix: np.ndarray) -> bool:
-    return not scipy.linalg.lapack.dpotrf(matrix + PROXIMAL / 2 * np.eye(len(matrix)), overwrite_a=True)[1]
+def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the upper factor, and whether there is none."""
+    shifted = np.array(matrix, order="F")
+    shifted[np.diag_indices_from(shifted)] += PROXIMAL / 2
+    factor, status = scipy.linalg.lapack.dpotrf(shifted, overwrite_a=True)
+    return factor, status

@@ -1,9 +1,10 @@
 """Sequential quadratic programming on the amplitudes.
 
 The plant gives the state and the gradient exactly, and the model the Hessian and the rows of the state's bounds. For
-a linear plant that is the same at all times the model is exact too, and the second program only confirms the first.
+a linear plant that is the same at all times the model is exact too, and the plant only confirms the first step.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from petsc4py import PETSc
 from ...common.collective import on_root
 from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
-from ...system.stopping import FIELD_TOLERANCE
+from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
 from ..bounds import FEASIBLE, StateBox
 from ..newton import Curvature
 from .dials import Dials
@@ -26,6 +27,8 @@ from .responses import Responses
 MOST_STEPS, SHORTEST_STEP = 60, 1e-3
 #: A step is at most this many times the amplitudes' size. If several in a row are that long, J has no minimum.
 LONGEST_STEP, MOST_LONG_STEPS = 1e4, 4
+#: A program's answer has all its digits if it lies within this factor of the units that were chosen for it.
+UNITS_RANGE = 100
 #: A fall of J by this fraction is rounding. Where J is that flat, the amplitudes are left as they are.
 FLAT = 1e-13
 #: The basis grows if the state's change differs from the model's by more than this fraction.
@@ -34,14 +37,27 @@ FORESEEN = 1e-4
 
 @dataclass
 class Proposal:
-    """A step, its size beside the amplitudes', how much J should fall, and the state's excess after it."""
+    """The step that a program gives, in which the amplitudes have the units `sizes` and J has `unit`.
 
-    step: np.ndarray
+    Attributes
+    ----------
+    length
+        The step's, in those units.
+    fall, excess
+        How much J should fall, and how far the state should be out of bounds after it.
+    is_flat, is_final
+        Whether that fall is rounding, and whether the step is the last if the model is right.
+    """
+
+    program: Program
     sizes: np.ndarray
+    unit: float
+    step: np.ndarray
     length: float
     fall: float
-    is_flat: bool
     excess: float
+    is_flat: bool
+    is_final: bool
 
 
 class SQP:
@@ -59,7 +75,7 @@ class SQP:
         self.plant, self.dials, self._comm = plant, dials, plant.system.comm
         self.limits, self.amplitudes, self.steps = Limits(box, self._comm), dials.admissible(guess), 0
         self._held: tuple[np.ndarray, np.ndarray] | None = None
-        self._shortest = np.inf
+        self._shortest, self._was_foreseen, self._largest = np.inf, False, np.zeros(guess.shape[1])
         plant.set_amplitudes(self.amplitudes)
         if not plant.settle(self.limits.forces()):
             raise self._failure("the state could not be found for the first amplitudes")
@@ -67,17 +83,24 @@ class SQP:
     def solve(self, responses: Responses) -> None:
         """Step until the amplitudes have five digits, or J is flat."""
         plant, self._responses, long_steps = self.plant, responses, 0
+        proposal: Proposal | None = None
         while self.steps < MOST_STEPS and plant.krylov.iterations < plant.krylov.most_iterations:
             with PETSc.Log.Event("OCPResponses"):
                 responses.linearise(plant.nonlinearity.derivative(Curvature.ALL) if plant.nonlinearity else [])
             self._violation = self.limits.violation(plant.field(STATE))
             self._size = max(plant.largest(plant.x), self._violation)
             is_feasible = self._violation <= FEASIBLE * self._size
+            # The model makes up for what the adjoint's equation lacks.
+            lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
+            gradient = self.dials.gradient(self.amplitudes) + plant.sensitivity() - lacking
+            if is_feasible and proposal and self._is_confirmed(proposal, gradient):
+                return plant.polish(self.limits.forces())
             with PETSc.Log.Event("OCPProgram"):
-                proposal = self._propose()
+                proposal = self._propose(gradient)
             if not is_feasible and proposal.excess > 0.999 * self._violation and self.limits.box:
                 raise ConvergenceError(f"state_bounds cannot be met. {self.limits.box.furthest(plant)}")
-            if self.steps and is_feasible and (proposal.length <= FIELD_TOLERANCE or proposal.is_flat):
+            if is_feasible and (proposal.length <= FIELD_TOLERANCE or proposal.is_flat):
+                self._warn_if_unresolved(proposal)
                 return plant.polish(self.limits.forces())
             if (long_steps := (long_steps + 1) * (proposal.length > 0.99 * LONGEST_STEP)) >= MOST_LONG_STEPS:
                 raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
@@ -86,10 +109,26 @@ class SQP:
             plant.krylov.announce(f"Newton step {self.steps}")
         raise self._failure("the amplitudes still change")
 
+    def _objective(self) -> float:
+        return self.plant.cost() + sum(self.dials.parts(self.amplitudes).values())
+
+    def _warn_if_unresolved(self, proposal: Proposal) -> None:
+        """Amplitudes that cancel each other's effects can be so large that J is flat only to their rounding."""
+        rounding = FLAT * len(self.amplitudes) * proposal.unit
+        if proposal.length > FIELD_TOLERANCE and rounding > FIELD_TOLERANCE * abs(self._objective()) > 0:
+            warnings.warn(
+                f"Amplitudes of {abs(self.amplitudes).max():.1e} nearly cancel, and J may lie {rounding:.0e} or more "
+                "above its minimum. Raise gamma, or give the actuators bounds or a rate_weight.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
     def _units(self, gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, float]:
         """Return a size for each actuator's amplitudes, and one for a step's share of J, in whatever units."""
         amplitudes, (lower, upper), count = self.amplitudes, self.dials.reachable, gradient.shape[1]
-        slope = abs(gradient).max(axis=0)
+        # Amplitudes that tend to zero would otherwise be followed down without end.
+        self._largest = np.maximum(self._largest, abs(amplitudes).max(axis=0))
+        present, slope = np.maximum(abs(amplitudes).max(axis=0), 1e-8 * self._largest), abs(gradient).max(axis=0)
         curvature = np.array([abs(hessian[i::count, i::count]).sum(axis=1).max() for i in range(count)])
         with np.errstate(divide="ignore", invalid="ignore"):
             # What moves the state by its own size, and what J calls for.
@@ -98,12 +137,12 @@ class SQP:
             called = np.clip(
                 amplitudes - np.nan_to_num(gradient / curvature, posinf=np.inf, neginf=-np.inf), lower, upper
             )
-            known = np.maximum(abs(amplitudes), np.fmin(abs(called - amplitudes), moving)).max(axis=0)
+            known = np.maximum(present, np.fmin(abs(called - amplitudes), moving).max(axis=0))
             known, mending = (np.nan_to_num(each, posinf=0) for each in (known, moving * self._violation / self._size))
             costs = [slope * size + curvature * size**2 for size in (known, mending)]
             unit = max(costs[0].max(), min(costs[1][costs[1] > 0], default=0))
             alike = np.fmin(np.fmin(unit / slope, np.sqrt(unit / curvature)), moving) if unit else moving
-        sizes = np.maximum(abs(amplitudes).max(axis=0), np.where(np.isfinite(alike), alike, 0))
+        sizes = np.maximum(present, np.where(np.isfinite(alike), alike, 0))
         sizes[sizes == 0] = 1
         return sizes, float(unit or (slope * sizes + curvature * sizes**2).max() or 1)
 
@@ -117,12 +156,17 @@ class SQP:
         self._comm.Allreduce(MPI.IN_PLACE, gains, op=MPI.MAX)
         return np.asarray(gains)
 
-    def _propose(self) -> Proposal:
+    def _is_confirmed(self, last: Proposal, gradient: np.ndarray) -> bool:
+        """Whether the last step has ended so nearly as its program foresaw that another would give the same."""
+        if not (self._was_foreseen and last.is_final):
+            return False
+        scaled = np.tile(last.sizes, len(gradient)) * gradient.ravel() / last.unit
+        return on_root(self._comm, partial(last.program.shift, last.step / last.sizes, scaled)) <= FIELD_TOLERANCE
+
+    def _propose(self, gradient: np.ndarray) -> Proposal:
         """Solve the quadratic program, with more of the state's bounds until the model breaks none."""
         plant, dials, responses, limits, now = self.plant, self.dials, self._responses, self.limits, self.amplitudes
-        # The model makes up for what the adjoint's equation lacks.
-        lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
-        gradient, hessian = dials.gradient(now) + plant.sensitivity() - lacking, responses.hessian + dials.hessian
+        hessian = responses.hessian + dials.hessian
         sizes, unit = self._comm.bcast(self._units(gradient, hessian))
         scale, size, (ramps, most) = np.tile(sizes, len(now)), self._size or 1.0, dials.ramps()
         ramp_scale, changes = abs(ramps) @ scale / 2, ramps @ now.ravel()
@@ -151,8 +195,10 @@ class SQP:
                 break
         self._held, limits.multipliers = answer.held, answer.multipliers * unit / size
         fall = self._comm.bcast(-answer.step @ (program.gradient + program.hessian @ answer.step / 2))
-        is_flat = abs(fall) <= FLAT * len(now) + answer.gap
-        return Proposal(step, sizes, abs(answer.step).max(), fall * unit, is_flat, answer.excess * size)
+        is_flat, length = abs(fall) <= FLAT * len(now) + answer.gap, abs(answer.step).max()
+        suits_units = 1 / UNITS_RANGE <= abs((now + step) / sizes).max() <= UNITS_RANGE
+        is_final = answer.is_accurate and suits_units and not plant.nonlinearity
+        return Proposal(program, sizes, unit, step, length, fall * unit, answer.excess * size, is_flat, is_final)
 
     def _take(self, proposal: Proposal) -> None:
         """Step as far as J falls, with a price on the state's excess."""
@@ -160,8 +206,7 @@ class SQP:
         price, start, length = 2 * self.limits.multipliers.sum(), plant.x.copy(), 1.0
 
         def merit() -> float:
-            excess = self.limits.violation(plant.field(STATE))
-            return plant.cost() + sum(dials.parts(self.amplitudes).values()) + price * excess
+            return self._objective() + price * self.limits.violation(plant.field(STATE))
 
         # Steps that keep halving converge, and soon gain less than the merit's errors.
         is_safe = self.steps > 0 and proposal.length <= self._shortest / 2 or proposal.is_flat
@@ -184,7 +229,8 @@ class SQP:
         changes = [plant.field(field) - layout.read(start)[:, field] for field in (STATE, ADJOINT)]
         start.destroy()
         error, size = (self._responses.basis.norms(each).max() for each in (changes[STATE] - foreseen, foreseen))
-        if error > FORESEEN * size and self.steps + (not self._responses.model.is_steady) > 0:
+        self._was_foreseen = length == 1 and error <= FEASIBLE * self._responses.basis.norms(plant.field(STATE)).max()
+        if error > FORESEEN * size and not self._was_foreseen:
             self._responses.enrich(changes)
 
     def _failure(self, finding: str) -> ConvergenceError:
