@@ -1,6 +1,7 @@
 """The discrete problem of docs/method.md, written out with plain Firedrake and SciPy and none of the package."""
 
 import numpy as np
+import piqp
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sparse
@@ -208,15 +209,23 @@ class Reference:
         return hessian, sum(w * S.T @ (G - Mt @ y) for w, S, y, G in terms)
 
     def bounded_optimum(self):
-        """Return each step's control, from SciPy's bounded least squares."""
+        """Return each step's control. PIQP says which bounds hold, and the optimality conditions are then checked."""
         hessian, pull = self.quadratic()
-        scale = hessian.diagonal().max()
-        root = scipy.linalg.cholesky(hessian / scale)
-        bounds = [side[: self.paid, self.controlled].ravel() for side in self.step_bounds]
-        rhs = scipy.linalg.solve_triangular(root, pull / scale, trans="T")
-        result = scipy.optimize.lsq_linear(root, rhs, bounds, method="bvls", tol=1e-14, max_iter=10_000)
-        assert result.success
-        return self._on_all_nodes(result.x)
+        hessian, pull = hessian / hessian.diagonal().max(), pull / hessian.diagonal().max()
+        lower, upper = (side[: self.paid, self.controlled].ravel() for side in self.step_bounds)
+        solver = piqp.DenseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-13
+        solver.setup(np.asfortranarray(hessian), -pull, x_l=lower, x_u=upper)
+        solver.solve()
+        control = solver.result.x.copy()
+        for attempt in range(20):
+            trial = control - (hessian @ control - pull) / hessian.diagonal()
+            projected, free = np.clip(trial, lower, upper), (lower < trial) & (trial < upper)
+            if attempt and abs(projected - control).max() <= 1e-13 * abs(control).max():
+                return self._on_all_nodes(control)
+            control = projected * ~free
+            control[free] = np.linalg.solve(hessian[np.ix_(free, free)], (pull - hessian @ control)[free])
+        raise AssertionError("The reference has not converged.")
 
     def limited_optimum(self):
         """Return each step's control within all bounds."""

@@ -1,4 +1,4 @@
-"""Problems with actuators and sensors, by dense time stepping with plain Firedrake and SciPy."""
+"""Problems with actuators and sensors, by time stepping with plain Firedrake and SciPy."""
 
 import numpy as np
 import scipy.optimize
@@ -6,6 +6,7 @@ import ufl
 from firedrake import *
 from problems import difference, nodal
 from reference import Reference, as_scipy, constrained_minimum, over
+from scipy.sparse.linalg import splu
 
 
 def at(value, t, absent=0.0):
@@ -14,11 +15,16 @@ def at(value, t, absent=0.0):
 
 
 def point_vector(V, place):
-    """Evaluate each basis function."""
+    """For linear elements on simplices, a point's weights are its barycentric coordinates."""
     if isinstance(place, ufl.BaseForm):
         return assemble(place).dat.data_ro.copy()
-    function, evaluator = Function(V), PointEvaluator(V.mesh(), [place])
-    return np.array([evaluator.evaluate(function.assign(Function(V, val=unit))).item() for unit in np.eye(V.dim())])
+    cells = V.cell_node_list
+    corners = (
+        Function(VectorFunctionSpace(V.mesh(), "CG", 1)).interpolate(SpatialCoordinate(V.mesh())).dat.data_ro[cells]
+    )
+    weights = np.linalg.solve(np.dstack([corners, np.ones(cells.shape)]).transpose(0, 2, 1), np.append(place, 1))
+    best = weights.min(axis=1).argmax()
+    return np.bincount(cells[best], weights[best], V.dim())
 
 
 class ScheduleReference:
@@ -59,10 +65,10 @@ class ScheduleReference:
         """Return the states at all times, each with its derivatives by the amplitudes as further columns."""
         base, count, theta = self.base, self.count, self.base.theta
         states = np.zeros((base.N + 1, base.V.dim(), 1 + len(amplitudes)))
-        states[0, :, 0], free, C = base.given[0], base.is_free & ~self.is_driven, base.C.toarray()
+        states[0, :, 0], free, C = base.given[0], base.is_free & ~self.is_driven, base.C
         for k, tau in enumerate(base.taus):
             dials = np.column_stack([amplitudes, np.eye(len(amplitudes))])[k * count : (k + 1) * count]
-            mean, linear = np.zeros_like(states[0]), C / theta / tau + base.Ks[k + 1].toarray()
+            mean, linear = np.zeros_like(states[0]), C / theta / tau + base.Ks[k + 1]
             mean[:, 0] = np.where(free, states[k, :, 0], base.means(base.given)[k])
             mean[self.is_driven] = self.values[self.is_driven] @ dials
             load = self.loads[k] @ dials + C @ states[k] / theta / tau
@@ -71,10 +77,10 @@ class ScheduleReference:
                 residual, matrix = linear @ mean - load, linear
                 if self.form:
                     self.y.dat.data[:], _ = mean[:, 0], self.t.assign(self.middles[k])
-                    jacobian = as_scipy(derivative(self.form, self.y)).toarray()
+                    jacobian = as_scipy(derivative(self.form, self.y))
                     residual += np.column_stack([assemble(self.form).dat.data_ro, jacobian @ mean[:, 1:]])
                     matrix = linear + jacobian
-                mean[free] -= (change := np.linalg.solve(matrix[np.ix_(free, free)], residual[free]))
+                mean[free] -= (change := splu(matrix[free][:, free].tocsc()).solve(residual[free]))
                 if not self.form or (abs(change).max(axis=0) <= 1e-7 * abs(mean).max(axis=0)).all():
                     break
             states[k + 1] = (mean - (1 - theta) * states[k]) / theta
