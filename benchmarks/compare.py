@@ -105,7 +105,7 @@ def baselines() -> None:
             method: measure("control", **given, parameters=each) for method, each in (PRECONDITIONERS | others).items()
         }
         for method in ("L-BFGS-B", "TAO Newton"):
-            result = measure("optimiser", path=given["path"], steps=given["steps"], algorithm=method)
+            result = measure("optimiser", path=given["path"], steps=given["steps"], algorithm=method, most=40)
             results[f"`firedrake.adjoint`, {method}, to {result['error']:.0e}"] = result
         for method, result in results.items():
             yield [method, *cost(result), f"{result['seconds'] / results['Multigrid']['seconds']:.1f}"]
@@ -175,7 +175,13 @@ def regions() -> None:
             ]
             yield [name, *(" ".join(map(str, each["cycles"])) for each in results)]
 
+    def bounded() -> Rows:
+        for case, gamma in (("bounds, a = 1e-4", 1e-6), ("bounds and a terminal target alone", 1e-8)):
+            result = measure("control", **size(2, 2300, 32) | {"repeats": 1}, gamma=gamma, case=case)
+            yield [case, f"{gamma:.0e}", result["newton_steps"], result["cycles"]]
+
     print_table(f"Cycles for γ = {gammas}, 2,300 × 32", ["case", "a = 1", "a = 0.02"], rows())
+    print_table("Hard bounds, 2,300 × 32", ["case", "γ", "Newton steps", "cycles"], bounded())
 
 
 def nonlinear() -> None:
