@@ -226,16 +226,20 @@ def actuators() -> None:
 
 
 def adjoint() -> None:
-    given, most = {"path": size(2, 2300, 32)["path"], "steps": 32}, 60
     dials = [{"count": 4, "variant": variant} for variant in ("linear", "cubic", "moving", "unequal steps")]
-    runs = [("control", "optimiser", {"case": "cubic"}), *(("schedule", "schedule_optimiser", each) for each in dials)]
+    runs = [(2300, 32, "control", "optimiser", {"case": "cubic"})]
+    runs += [(2300, 32, "schedule", "schedule_optimiser", each) for each in dials]
+    runs += [(16_000, 128, "schedule", "schedule_optimiser", dials[0])]
 
     def rows() -> Rows:
-        for mine, other, case in runs:
-            result = measure(mine, **given, **case, repeats=chosen.repeats)
-            theirs = measure(other, **given, **case, most=most)
+        for nodes, steps, mine, other, case in runs:
+            given = size(2, nodes, steps) | case
+            result = measure(mine, **given)
+            del given["repeats"]
+            theirs = measure(other, **given, most=60)
             yield [
                 f"4 actuators, {case['variant']}" if "variant" in case else f"control field, {case['case']}",
+                f"{nodes:,} × {steps}",
                 f"{result['seconds']:.2f}",
                 f"{theirs['seconds']:.0f}",
                 theirs["iterations"],
@@ -243,8 +247,8 @@ def adjoint() -> None:
                 f"{theirs['seconds'] / result['seconds']:.0f}",
             ]
 
-    header = ["case", "fem_ocp, s", "L-BFGS-B, s", "its iterations", "its error", "ratio"]
-    print_table("Against firedrake.adjoint, 2,300 × 32", header, rows())
+    header = ["case", "size", "fem_ocp, s", "L-BFGS-B, s", "its iterations", "its error", "ratio"]
+    print_table("Against firedrake.adjoint", header, rows())
 
 
 def parallel() -> None:

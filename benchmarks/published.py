@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from measure import print_table
 
 import fem_ocp
@@ -100,7 +101,7 @@ PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
 def _row(name: str) -> list[str]:
     problem, value, kind = PROBLEMS[name]
     ours = fem_ocp.ControlProblem(**problem()).solve().objective
-    return [name, f"{ours:.6e}", *([f"{value:.7g}, {kind}", f"{ours / value - 1:+.0e}"] if value else ["", ""])]
+    return [name, f"{ours:.6e}", *([f"{np.format_float_scientific(value, 6)}, {kind}", f"{ours / value - 1:+.0e}"] if value else ["", ""])]
 
 
 if __name__ == "__main__":

@@ -78,6 +78,7 @@ class InteriorPoint(NewtonTerm):
     def __init__(self, control: ControlBox, state: StateBox) -> None:
         self.system, self._boxes, self.is_settled = control.system, (control, state), False
         self._length, self._history = 0.0, list[tuple[float, float]]()
+        #: The control's and the state's, once `start` has found their sizes.
         self._barriers: list[_Barrier] = []
 
     def start(self, newton: Newton, is_guess: bool) -> None:
@@ -100,9 +101,10 @@ class InteriorPoint(NewtonTerm):
         adjoint = max(sizes[0][ADJOINT], force * unit[ADJOINT], control.least_size()) or 1
         width = min(control.widest(), max(sizes[1][CONTROL], force * unit[ADJOINT], control.least_size())) or adjoint
         fields = system.layout.read(newton.x)
-        self._control = _Barrier(control, CONTROL, fields, width, START * adjoint)
-        self._state = _Barrier(state, STATE, fields, size, START * force)
-        self._barriers = [self._control, self._state]
+        self._barriers = [
+            _Barrier(control, CONTROL, fields, width, START * adjoint),
+            _Barrier(state, STATE, fields, size, START * force),
+        ]
 
     def add_residual(self, x: PETSc.Vec, residual: PETSc.Vec, length: float) -> None:
         """Add the multipliers."""
@@ -114,7 +116,7 @@ class InteriorPoint(NewtonTerm):
 
     def project(self, newton: Newton) -> None:
         """Add the multipliers' changes, as far as they measure the distance from the solution."""
-        system, control, state = self.system, self._control, self._state
+        system, (control, state) = self.system, self._barriers
         assert system.response is not None
         fields, centring = system.layout.read(newton.x), max(CENTRING, (1 - self._length) ** 2 * 0.8)
         for each in (control, state):
@@ -137,19 +139,20 @@ class InteriorPoint(NewtonTerm):
             raise ConvergenceError(f"state_bounds cannot be met. {self.explain(newton)}")
 
     def _add_change(self, residual: PETSc.Vec, stiffness: np.ndarray) -> None:
-        state = self._state
+        _, state = self._barriers
         with self.system.layout.write(residual) as fields:
             fields[state.rows, STATE] -= state.weights * state.spread(state.sign * stiffness * state.gap)
 
     def complete(self, residual: PETSc.Vec) -> None:
         """Add the rest of the changes, which stays as large as the multipliers themselves."""
-        self._add_change(residual, np.maximum(self._state.stiffness - self._state.ratio, 0))
+        _, state = self._barriers
+        self._add_change(residual, np.maximum(state.stiffness - state.ratio, 0))
 
     def derivative(self, curvature: Curvature) -> list[Term]:
         """Return the state's barrier. The control's is in the system's response."""
         if not self._barriers:
             return []
-        state = self._state
+        _, state = self._barriers
         return [Term(self._boxes[1].entries, state.weights * state.spread(state.stiffness), STATE, STATE)]
 
     def follow(self, step: PETSc.Vec) -> float:

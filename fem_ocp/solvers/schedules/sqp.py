@@ -23,13 +23,14 @@ from .limits import Limits
 from .plant import Plant
 from .program import Program
 from .responses import Responses
+from .units import Units
 
 MOST_STEPS, SHORTEST_STEP = 60, 1e-3
 #: A step is at most this many times the amplitudes' size. If several in a row are that long, J has no minimum.
 LONGEST_STEP, MOST_LONG_STEPS = 1e4, 4
 #: A program's answer has all its digits if it lies within this factor of the units that were chosen for it.
 UNITS_RANGE = 100
-#: A fall of J by this fraction is rounding. Where J is that flat, the amplitudes are left as they are.
+#: A fall of J by this fraction is rounding. Where J is that flat, the solve ends once steps no longer halve.
 FLAT = 1e-13
 #: The basis grows if the state's change differs from the model's by more than this fraction.
 FORESEEN = 1e-4
@@ -75,7 +76,7 @@ class SQP:
         self.plant, self.dials, self._comm = plant, dials, plant.system.comm
         self.limits, self.amplitudes, self.steps = Limits(box, self._comm), dials.admissible(guess), 0
         self._held: tuple[np.ndarray, np.ndarray] | None = None
-        self._shortest, self._was_foreseen, self._largest = np.inf, False, np.zeros(guess.shape[1])
+        self._shortest, self._was_foreseen, self._units = np.inf, False, Units(dials)
         plant.set_amplitudes(self.amplitudes)
         if not plant.settle(self.limits.forces()):
             raise self._failure("the state could not be found for the first amplitudes")
@@ -99,7 +100,8 @@ class SQP:
                 proposal = self._propose(gradient)
             if not is_feasible and proposal.excess > 0.999 * self._violation and self.limits.box:
                 raise ConvergenceError(f"state_bounds cannot be met. {self.limits.box.furthest(plant)}")
-            if is_feasible and (proposal.length <= FIELD_TOLERANCE or proposal.is_flat):
+            has_stalled = proposal.is_flat and proposal.length > self._shortest / 2
+            if is_feasible and (proposal.length <= FIELD_TOLERANCE or has_stalled):
                 self._warn_if_unresolved(proposal)
                 return plant.polish(self.limits.forces())
             if (long_steps := (long_steps + 1) * (proposal.length > 0.99 * LONGEST_STEP)) >= MOST_LONG_STEPS:
@@ -123,29 +125,6 @@ class SQP:
                 stacklevel=2,
             )
 
-    def _units(self, gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return a size for each actuator's amplitudes, and one for a step's share of J, in whatever units."""
-        amplitudes, (lower, upper), count = self.amplitudes, self.dials.reachable, gradient.shape[1]
-        # Amplitudes that tend to zero would otherwise be followed down without end.
-        self._largest = np.maximum(self._largest, abs(amplitudes).max(axis=0))
-        present, slope = np.maximum(abs(amplitudes).max(axis=0), 1e-8 * self._largest), abs(gradient).max(axis=0)
-        curvature = np.array([abs(hessian[i::count, i::count]).sum(axis=1).max() for i in range(count)])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # What moves the state by its own size, and what J calls for.
-            moving = np.fmin(self._size / self._gains(), (upper - lower).max(axis=0))
-            moving[moving == 0] = np.inf
-            called = np.clip(
-                amplitudes - np.nan_to_num(gradient / curvature, posinf=np.inf, neginf=-np.inf), lower, upper
-            )
-            known = np.maximum(present, np.fmin(abs(called - amplitudes), moving).max(axis=0))
-            known, mending = (np.nan_to_num(each, posinf=0) for each in (known, moving * self._violation / self._size))
-            costs = [slope * size + curvature * size**2 for size in (known, mending)]
-            unit = max(costs[0].max(), min(costs[1][costs[1] > 0], default=0))
-            alike = np.fmin(np.fmin(unit / slope, np.sqrt(unit / curvature)), moving) if unit else moving
-        sizes = np.maximum(present, np.where(np.isfinite(alike), alike, 0))
-        sizes[sizes == 0] = 1
-        return sizes, float(unit or (slope * sizes + curvature * sizes**2).max() or 1)
-
     def _gains(self) -> np.ndarray:
         """Return how far a lasting unit amplitude of each actuator moves the bounded state, on average over time."""
         model, box = self._responses.model, self.limits.box
@@ -167,8 +146,10 @@ class SQP:
         """Solve the quadratic program, with more of the state's bounds until the model breaks none."""
         plant, dials, responses, limits, now = self.plant, self.dials, self._responses, self.limits, self.amplitudes
         hessian = responses.hessian + dials.hessian
-        sizes, unit = self._comm.bcast(self._units(gradient, hessian))
-        scale, size, (ramps, most) = np.tile(sizes, len(now)), self._size or 1.0, dials.ramps()
+        size = self._size or 1.0
+        effects = self._gains() / self._size if self._size else np.zeros(now.shape[1])
+        sizes, unit = self._comm.bcast(self._units.choose(now, gradient, hessian, effects, self._violation / size))
+        scale, (ramps, most) = np.tile(sizes, len(now)), dials.ramps()
         ramp_scale, changes = abs(ramps) @ scale / 2, ramps @ now.ravel()
         lower, upper = (
             np.clip((side - now) / sizes, -LONGEST_STEP, LONGEST_STEP) for side in (dials.lower, dials.upper)
