@@ -94,7 +94,7 @@ class SQP:
             # The model makes up for what the adjoint's equation lacks.
             lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
             gradient = self.dials.gradient(self.amplitudes) + plant.sensitivity() - lacking
-            if is_feasible and proposal and self._is_confirmed(proposal, gradient):
+            if is_feasible and (not gradient.any() or proposal and self._is_confirmed(proposal, gradient)):
                 return plant.polish(self.limits.forces())
             with PETSc.Log.Event("OCPProgram"):
                 proposal = self._propose(gradient)
