@@ -150,6 +150,18 @@ def test_a_model_that_is_not_exact_still_gives_the_optimum(name, monkeypatch):
     assert_is_the_optimum(solved(arguments), arguments)
 
 
+@pytest.mark.parametrize("name", ["quadrilaterals", "tetrahedra"])
+def test_other_cells_with_boundary_values_that_vary(name):
+    mesh = UnitSquareMesh(3, 3, quadrilateral=True) if name == "quadrilaterals" else UnitCubeMesh(2, 2, 2)
+    arguments, point = general(mesh, degree=2 if name == "quadrilaterals" else 1), [0.3] * mesh.geometric_dimension
+    space = arguments["V"]
+    actuators = {"flux": Actuator(TestFunction(space) * ds(2), (-1, 0.2)), "value": DirichletBC(space, 1, 3)}
+    arguments |= {"actuators": actuators, "bcs": lambda t: DirichletBC(space, t, 1), "state_bounds": (None, 1.5)}
+    solution = solved(arguments | {"sensors": {"a": Sensor(point, None, 0)}})
+    assert_is_the_optimum(solution, arguments)
+    assert solution.readings["a"][3] == pytest.approx(PointEvaluator(mesh, [point]).evaluate(solution.state[3]).item())
+
+
 def test_the_adjoint_gives_the_gradient():
     arguments = general(actuators={"flux": v * ds(RIGHT)}, sensors={"core": Sensor((0.4, 0.6), 1)})
     solution = solved(arguments, PRESB)
