@@ -101,7 +101,9 @@ PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
 def _row(name: str) -> list[str]:
     problem, value, kind = PROBLEMS[name]
     ours = fem_ocp.ControlProblem(**problem()).solve().objective
-    return [name, f"{ours:.6e}", *([f"{np.format_float_scientific(value, 6)}, {kind}", f"{ours / value - 1:+.0e}"] if value else ["", ""])]
+    if value is None:
+        return [name, f"{ours:.6e}", "", ""]
+    return [name, f"{ours:.6e}", f"{np.format_float_scientific(value, 6)}, {kind}", f"{ours / value - 1:+.0e}"]
 
 
 if __name__ == "__main__":
