@@ -223,8 +223,9 @@ class Reference:
             projected, free = np.clip(trial, lower, upper), (lower < trial) & (trial < upper)
             if attempt and abs(projected - control).max() <= 1e-13 * abs(control).max():
                 return self._on_all_nodes(control)
-            control = projected * ~free
-            control[free] = np.linalg.solve(hessian[np.ix_(free, free)], (pull - hessian @ control)[free])
+            # Solving for a correction also removes the last solve's rounding, which can exceed the tolerance.
+            control = np.where(free, control, projected)
+            control[free] += np.linalg.solve(hessian[np.ix_(free, free)], (pull - hessian @ control)[free])
         raise AssertionError("The reference has not converged.")
 
     def limited_optimum(self):
