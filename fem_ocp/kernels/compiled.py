@@ -75,7 +75,7 @@ class Grid(Struct):
 
     _fields_ = _fields(
         system=_POINTER, diagonals=_POINTER, live=_POINTER, x=_POINTER, b=_POINTER, interpolation=_POINTER,
-        weights=_POINTER,
+        weights=_POINTER, damping=_POINTER,
     )  # fmt: skip
 
 

@@ -10,6 +10,7 @@ typedef struct {
   REAL *x, *b;           /* x is followed by its ghost rows */
   const Pattern *interpolation;
   const REAL *weights;
+  const REAL *damping; /* if any, by row and level: what the smoother adds to the control's diagonal */
 } Grid;
 
 /* Rows in the order in which they are visited. A group of lines starts with a positive size, and others have 0. */
@@ -99,6 +100,8 @@ INLINE void set_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL 
     }
   }
   add_term_diagonals(s, i, scale, line);
+  if (grid->damping)
+    for (ptrdiff_t k = 0; k < n; k += LANES) AT(line, B * n + k) += scale * AT(grid->damping, i * n + k);
 }
 
 INLINE void add_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL *line) {

@@ -186,7 +186,7 @@ class StateBox(_Bounds):
 
     def derivative(self, curvature: Curvature) -> list[Term]:
         """Return the penalty's term."""
-        return [Term(self.entries, self._stiffness, STATE, STATE)]
+        return [Term(self.entries, self._stiffness, STATE, STATE, is_penalty=True)]
 
     def follow(self, step: PETSc.Vec) -> float:
         """Note how the multiplier changes along the step."""

@@ -153,7 +153,8 @@ class InteriorPoint(NewtonTerm):
         if not self._barriers:
             return []
         _, state = self._barriers
-        return [Term(self._boxes[1].entries, state.weights * state.spread(state.stiffness), STATE, STATE)]
+        values = state.weights * state.spread(state.stiffness)
+        return [Term(self._boxes[1].entries, values, STATE, STATE, is_penalty=True)]
 
     def follow(self, step: PETSc.Vec) -> float:
         """Keep slacks and multipliers positive."""

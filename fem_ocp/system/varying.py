@@ -99,6 +99,8 @@ class Term:
     field: int
     equation: int
     factor: float = 1.0
+    #: Whether it holds the state at a bound, and so may outweigh all else.
+    is_penalty: bool = False
 
     def at(self, places: Any) -> np.ndarray:
         """Return some of the matrix's values, in double precision."""

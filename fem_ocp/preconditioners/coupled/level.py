@@ -1,5 +1,6 @@
 """One level of the coupled multigrid; kernels/multigrid.c does its work."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from ...system.layout import ADJOINT, STATE
 from ...system.matrix import STATE_MATRICES, AllAtOnceMatrix, matrices_for_kernels
 from ...system.sparse import LocalRows
 from ...system.varying import Term
+from .damping import damping
 from .dense_solver import most_unknowns
-from .zones import Zone, spread, tightly_coupled
+from .zones import Zone, links, spread, tightly_coupled
 
 #: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
 SLIGHT_CAPACITY = 0.2
@@ -112,7 +114,28 @@ class Level:
         scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
         structs = [term.for_kernels() for term in terms]
         system = compiled.System(**self._system, terms=compiled.struct_array(structs), term_count=len(structs))
-        self._struct = compiled.Grid(**self._grid, system=system, diagonals=scaled, x=self.x, b=self.b)
+        smoother = {"diagonals": scaled, "damping": self._damping(terms)}
+        self._struct = compiled.Grid(**self._grid, **smoother, system=system, x=self.x, b=self.b)
+
+    def _damping(self, terms: list[Term]) -> np.ndarray | None:
+        """Return the smoother's damping, if state bounds call for any."""
+        if not self.grid.interpolation or not any(term.is_penalty for term in terms):
+            return None
+        kernels, by_level = self.kernels, self.weights.for_kernels(self.kernels)
+        capacity, stiffness, target, control = self._diagonals.T[:4, :, None].astype(kernels.dtype)
+        target, control = target * by_level["target"], control * by_level["control"]
+        if self.fields > 2:
+            control *= self.response
+        for total, field in ((target, STATE), (control, ADJOINT)):
+            for term in (term for term in terms if term.field == term.equation == field):
+                has_diagonal = term.entries.diagonal >= 0
+                total[has_diagonal] += np.maximum(term.factor * term.values[term.entries.diagonal[has_diagonal]], 0)
+        step = capacity / self.weights.theta + stiffness * by_level["step"]
+        return damping(kernels, self.rows, self._links, target, step, control)
+
+    @cached_property
+    def _links(self) -> np.ndarray:
+        return links(self.rows, self.weights).astype(self.kernels.dtype)
 
     def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
         """Set `zone`, and mark its rows. If it would be too large, damp the smoother by its `diagonals` instead."""

@@ -17,16 +17,18 @@ from ...system.varying import Term
 from .dense_solver import DenseSolver
 
 
+def links(rows: LocalRows, weights: Weights) -> np.ndarray:
+    """Return for each entry the share of a disturbance at its column that reaches its row."""
+    strength = abs(weights.step.max() * rows.values["stiffness"] + 0.1 * rows.values["capacity"])
+    own = strength[rows.diagonal]
+    strength[rows.diagonal] = 0
+    return np.asarray(strength / _by_column(rows, np.maximum(own, rows.row_sums(strength)))[rows.column])
+
+
 def spread(rows: LocalRows, weights: Weights, diagonal: np.ndarray, passing: float, hops: int) -> np.ndarray:
     """Return how heavy a diagonal looks from each node, if its root falls by at least `passing` in each of `hops`."""
-    links = abs(weights.step.max() * rows.values["stiffness"] + 0.1 * rows.values["capacity"])
-    own, root = links[rows.diagonal], np.sqrt(diagonal)
-    links[rows.diagonal] = 0
-    total = _by_column(rows, np.maximum(own, rows.row_sums(links)))
-    shape = rows.rows, len(total)
-    hop = scipy.sparse.csr_array(
-        ((passing * links / total[rows.column]).astype(root.dtype), rows.column, rows.start), shape
-    )
+    root, shape = np.sqrt(diagonal), (rows.rows, rows.rows + rows.halo.count)
+    hop = scipy.sparse.csr_array(((passing * links(rows, weights)).astype(root.dtype), rows.column, rows.start), shape)
     for _ in range(hops):
         root = np.maximum(root, hop @ _by_column(rows, root))
     return np.asarray(root**2)
