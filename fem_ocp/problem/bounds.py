@@ -6,7 +6,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
-from ..solvers.bounds import ControlBox, StateBox
+from ..solvers.bounds import ControlBox
+from ..solvers.state_box import StateBox
 from ..system.elliptic import diagonal, multiply
 from ..system.layout import CONTROL
 from .assembly import SpatialMatrices

@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..results.signals import Named
-from ..solvers.interior import combined
 from ..solvers.krylov import KrylovSolver
 from ..solvers.newton import Curvature, Newton
 from ..solvers.schedules.plant import Plant
@@ -66,7 +65,7 @@ class ControlField(Control):
         if not self.features:
             krylov.solve(self.b, self.x, guess is not None)
             return 0
-        return Newton(krylov, combined([each.term for each in self.features]), self.b, self.x).solve(guess is not None)
+        return Newton(krylov, [each.term for each in self.features], self.b, self.x).solve(guess is not None)
 
     def objective_parts(self) -> dict[str, float]:
         return {"control": control_cost(self.loads, self.x)}

@@ -60,9 +60,8 @@ class NewtonTerm:
     def complete(self, residual: PETSc.Vec) -> None:
         """Turn the residual into the step's right-hand side."""
 
-    def follow(self, step: PETSc.Vec) -> float:
-        """Note the step that has been found, and return how much of it may be taken."""
-        return 1.0
+    def follow(self, step: PETSc.Vec) -> None:
+        """Note the step that has been found."""
 
     def forcing(self, relative_residual: float) -> float:
         """Return the relative residual that a step should be solved to."""
@@ -185,7 +184,7 @@ class Newton(Iterate):
         for curvature in map(Curvature, range(most, -1 if self._is_curved else most - 1, -1)):
             self.linearise(curvature)
             reason = self.krylov.iterate(self.residual, self.step, forcing, False, MOST_ITERATIONS_PER_STEP)
-            self.last_iterations, self.was_solved = self.krylov.ksp.getIterationNumber(), reason > 0
+            self.was_solved = reason > 0
             is_finite = math.isfinite(self.step.norm()) and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
             if not self._is_curved or is_finite and reason > 0 and self._is_convex():
                 break
@@ -207,8 +206,9 @@ class Newton(Iterate):
 
     def _take_step(self) -> bool:
         """Move x, by half as much each time that the smooth equations come out worse than in the last few steps."""
-        most = max(self._norms[-3:])
-        length = min(term.follow(self.step) for term in self.terms)
+        most, length = max(self._norms[-3:]), 1.0
+        for term in self.terms:
+            term.follow(self.step)
         self.x.axpy(length, self.step)
         while True:
             self._evaluate(length)

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..bounds import StateBox
+from ..state_box import StateBox
 from .responses import Responses
 
 #: Each round adds the highest peaks of the excess at each level, on each rank.

@@ -16,7 +16,7 @@ from ...common.collective import on_root
 from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
 from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
-from ..bounds import FEASIBLE, StateBox
+from ..state_box import FEASIBLE, StateBox
 from ..newton import Curvature
 from .dials import Dials
 from .limits import Limits

@@ -1,0 +1,151 @@
+"""Bounds on the state as a term of Newton's method: an augmented Lagrangian.
+
+The multiplier is penalty · (v − projection(v)) for v = y + centre/penalty. Until the bounds hold, each step moves the
+centre to the multiplier and adjusts the penalty. Then both stay, and the solve ends at the exact optimum for bounds
+that differ from the given ones by less than their tolerance. It could not wait for the centre to come to rest: where
+the control is at a bound too, the multiplier is not unique, and drifts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..common.errors import ConvergenceError
+from ..system.layout import STATE
+from ..system.matrix import AllAtOnceMatrix
+from ..system.varying import Entries, Term
+from .bounds import Box
+from .newton import Curvature, Iterate, Newton
+
+#: The bounds hold to this fraction of the state's size.
+FEASIBLE = 3e-7
+#: The first penalty gives the smoothest mode this gain.
+FIRST_GAIN = 10
+#: The penalty changes by at most this factor in a step.
+PENALTY_STEP = 3
+#: It aims at steps that mispredict the multiplier by this share of its move. Beyond 1, active sets flip without end.
+SURPRISE = 0.7
+#: Above this many times the first penalty, the multiplier's residual counts by the penalty's root, as its energy does.
+STIFF = 100
+#: Once the bounds hold, the centre stops if this many steps have not halved the gap to them.
+DRIFT = 2
+#: The bounds cannot be met if the excess has not fallen by a tenth while the penalty has risen this many times.
+FUTILE_RISE = 1e5
+
+
+class StateBox(Box):
+    """lower ≤ y ≤ upper.
+
+    Parameters
+    ----------
+    describe
+        Given a row and a level, or None on the ranks that do not have it, says where and when that is.
+    """
+
+    name = "state_bounds"
+
+    def __init__(
+        self,
+        system: AllAtOnceMatrix,
+        rows: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        describe: Callable[[tuple[int, int] | None], str],
+    ) -> None:
+        # A mass of the size of the capacity's, since the bounds hold at nodes whatever their measure.
+        super().__init__(system, rows, lower, upper, system.diagonal_of("capacity"))
+        self._describe = describe
+
+    def start(self, newton: Newton, is_guess: bool) -> None:
+        """Start without a multiplier."""
+        self._entries = Entries(self.system.rows, self.system.rows.diagonal[self.rows])
+        self._weights = np.outer(self.mass, self.system.weights.control)
+        self._centre = self._multiplier = self._tried = self._change = self._stiffness = np.zeros_like(self._weights)
+        self._penalty, self._excesses = 0.0, list[tuple[float, float]]()
+        self._gaps, self._is_fixed = list[float](), False
+
+    def _push(self, residual: PETSc.Vec, multiplier: np.ndarray, factor: float = 1.0) -> None:
+        with self.system.layout.write(residual) as fields:
+            self._call("push_state", factor, multiplier, fields)
+
+    def add_residual(self, x: PETSc.Vec, residual: PETSc.Vec, length: float) -> None:
+        """The multiplier follows the step."""
+        self._tried = self._multiplier + length * self._change
+        self._push(residual, self._tried)
+
+    def project(self, newton: Newton) -> None:
+        """Find the multiplier that the state calls for, and add its jump as far as that measures an error."""
+        self._multiplier = self._tried
+        if not self._penalty:
+            self._penalty = self._least_penalty = FIRST_GAIN / (self._free_answer(newton) or 1)
+        state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 4))
+        self._call("judge_state", self._penalty, state, self._centre, self._multiplier, found)
+        gap, excess = self._largest(found[:, 0]), self._largest(found[:, 1])
+        self.is_settled = gap <= FEASIBLE * self.system.field_sizes(newton.x)[STATE]
+        if newton.steps and not self.is_settled:
+            self._refuse_if_futile(newton, excess)
+            self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 2:].sum(axis=0))))
+        self._gaps.append(gap)
+        is_closing = len(self._gaps) <= DRIFT or 2 * gap < self._gaps[-1 - DRIFT]
+        self._is_fixed = self.is_settled and (self._is_fixed or not is_closing)
+        if not self._is_fixed:
+            self._centre = self._multiplier
+        self._change, self._stiffness = np.empty_like(self._weights), np.empty_like(self._weights)
+        self._call("project_state", self._penalty, state, self._centre, self._multiplier, self._change, self._stiffness)
+        self._counted = min(1.0, STIFF * self._least_penalty / self._penalty) ** 0.5
+        self._push(newton.residual, self._change, self._counted)
+
+    def _free_answer(self, newton: Newton) -> float:
+        """Return how far a uniform multiplier moves the state, if no bound holds the control."""
+        response = self.system.response
+        if response is not None:
+            kept, response[self.system.controlled] = response.copy(), 1
+        answer = self.answer(newton, STATE)[STATE]
+        if response is not None:
+            response[:] = kept
+        return float(answer)
+
+    def _adjust_penalty(self, newton: Newton, misprediction: float, move: float) -> None:
+        """A higher penalty takes fewer steps, as long as each can be solved and its linear model holds."""
+        factor = SURPRISE * move / misprediction if misprediction else PENALTY_STEP
+        is_eased = not all(term.is_settled for term in newton.terms if term is not self)
+        most = 0.5 if not newton.was_solved else 1 if is_eased else PENALTY_STEP
+        self._penalty = max(self._least_penalty, self._penalty * np.clip(factor, 1 / PENALTY_STEP, most))
+
+    def _refuse_if_futile(self, newton: Newton, excess: float) -> None:
+        self._excesses.append((self._penalty, excess))
+        earlier = [before for penalty, before in self._excesses if FUTILE_RISE * penalty <= self._penalty]
+        if earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
+            raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
+
+    def complete(self, residual: PETSc.Vec) -> None:
+        """Add the rest of the jump."""
+        self._push(residual, self._change, 1 - self._counted)
+
+    def derivative(self, curvature: Curvature) -> list[Term]:
+        """Return the penalty's term."""
+        return [Term(self._entries, self._stiffness, STATE, STATE, is_penalty=True)]
+
+    def follow(self, step: PETSc.Vec) -> None:
+        """Add to the jump how the multiplier changes along the step."""
+        self._change += self._stiffness / self._weights * self.system.layout.read(step)[self.rows, STATE]
+
+    def explain(self, newton: Newton) -> str:
+        """Say where the state is furthest out of bounds, if it is."""
+        return "" if self.is_settled else self.furthest(newton)
+
+    def furthest(self, newton: Iterate) -> str:
+        """Say where the state is furthest out of bounds."""
+        state, comm = self.system.layout.read(newton.x)[self.rows, STATE], self.system.comm
+        excess = np.nan_to_num(abs(state - np.clip(state, self.lower, self.upper)))
+        largest, owner = comm.allreduce((excess.max(initial=0), comm.rank), op=MPI.MAXLOC)
+        if not largest:
+            return ""
+        row, level = np.unravel_index(excess.argmax(), excess.shape) if comm.rank == owner else (0, 0)
+        place = comm.bcast(self._describe((self.rows[row], int(level)) if comm.rank == owner else None), root=owner)
+        return (
+            f"The state stays {largest / self.system.gamma**0.5:.3g} beyond state_bounds {place}. Widen them or "
+            "the control's bounds there, start them later, or bring the control nearer."
+        )
