@@ -6,6 +6,9 @@ of active bounds from oscillating. A hard problem starts from an easier one, wit
 step, since an active set otherwise moves by one cell at a time.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -44,6 +47,17 @@ class Box(NewtonTerm):
 
     def _largest(self, values: np.ndarray) -> float:
         return float(self.system.comm.allreduce(values.max(initial=0), op=MPI.MAX))
+
+    @contextmanager
+    def with_response(self, value: float) -> Iterator[None]:
+        """Let a bounded control be free (1) or held (0) everywhere, for a while."""
+        response = self.system.response
+        if response is None:
+            yield
+            return
+        kept, response[self.system.controlled] = response.copy(), value
+        yield
+        response[:] = kept
 
     def answer(self, newton: Newton, field: int) -> np.ndarray:
         """Return the largest of each field on the bounded rows, in answer to a uniform load on one equation there."""

@@ -16,8 +16,9 @@ from ..common.errors import ConvergenceError
 from ..system.layout import STATE
 from ..system.matrix import AllAtOnceMatrix
 from ..system.varying import Entries, Term
-from .bounds import Box
+from .bounds import Box, ControlBox
 from .newton import Curvature, Iterate, Newton
+from .reach import unavoidable_excess
 
 #: The bounds hold to this fraction of the state's size.
 FEASIBLE = 3e-7
@@ -33,6 +34,8 @@ STIFF = 100
 DRIFT = 2
 #: The bounds cannot be met if the excess has not fallen by a tenth while the penalty has risen this many times.
 FUTILE_RISE = 1e5
+#: If this many steps have not halved the excess, the control's reach is tested, ever more seldom.
+DOUBT = 6
 
 
 class StateBox(Box):
@@ -64,7 +67,7 @@ class StateBox(Box):
         self._weights = np.outer(self.mass, self.system.weights.control)
         self._centre = self._multiplier = self._tried = self._change = self._stiffness = np.zeros_like(self._weights)
         self._penalty, self._excesses = 0.0, list[tuple[float, float]]()
-        self._gaps, self._is_fixed = list[float](), False
+        self._gaps, self._is_fixed, self._next_doubt = list[float](), False, DOUBT
 
     def _push(self, residual: PETSc.Vec, multiplier: np.ndarray, factor: float = 1.0) -> None:
         with self.system.layout.write(residual) as fields:
@@ -79,13 +82,16 @@ class StateBox(Box):
         """Find the multiplier that the state calls for, and add its jump as far as that measures an error."""
         self._multiplier = self._tried
         if not self._penalty:
-            self._penalty = self._least_penalty = FIRST_GAIN / (self._free_answer(newton) or 1)
+            with self.with_response(1):
+                self._penalty = self._least_penalty = FIRST_GAIN / (self.answer(newton, STATE)[STATE] or 1)
         state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 4))
         self._call("judge_state", self._penalty, state, self._centre, self._multiplier, found)
         gap, excess = self._largest(found[:, 0]), self._largest(found[:, 1])
-        self.is_settled = gap <= FEASIBLE * self.system.field_sizes(newton.x)[STATE]
+        tolerance = FEASIBLE * self.system.field_sizes(newton.x)[STATE]
+        self.is_settled = gap <= tolerance
         if newton.steps and not self.is_settled:
-            self._refuse_if_futile(newton, excess)
+            if self._is_futile(newton, excess, tolerance):
+                raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
             self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 2:].sum(axis=0))))
         self._gaps.append(gap)
         is_closing = len(self._gaps) <= DRIFT or 2 * gap < self._gaps[-1 - DRIFT]
@@ -97,16 +103,6 @@ class StateBox(Box):
         self._counted = min(1.0, STIFF * self._least_penalty / self._penalty) ** 0.5
         self._push(newton.residual, self._change, self._counted)
 
-    def _free_answer(self, newton: Newton) -> float:
-        """Return how far a uniform multiplier moves the state, if no bound holds the control."""
-        response = self.system.response
-        if response is not None:
-            kept, response[self.system.controlled] = response.copy(), 1
-        answer = self.answer(newton, STATE)[STATE]
-        if response is not None:
-            response[:] = kept
-        return float(answer)
-
     def _adjust_penalty(self, newton: Newton, misprediction: float, move: float) -> None:
         """A higher penalty takes fewer steps, as long as each can be solved and its linear model holds."""
         factor = SURPRISE * move / misprediction if misprediction else PENALTY_STEP
@@ -114,11 +110,18 @@ class StateBox(Box):
         most = 0.5 if not newton.was_solved else 1 if is_eased else PENALTY_STEP
         self._penalty = max(self._least_penalty, self._penalty * np.clip(factor, 1 / PENALTY_STEP, most))
 
-    def _refuse_if_futile(self, newton: Newton, excess: float) -> None:
+    def _is_futile(self, newton: Newton, excess: float, tolerance: float) -> bool:
+        """Return whether the bounds cannot be met: the penalty has risen in vain, or the control's bounds forbid it."""
         self._excesses.append((self._penalty, excess))
         earlier = [before for penalty, before in self._excesses if FUTILE_RISE * penalty <= self._penalty]
         if earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
-            raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
+            return True
+        control = next((term for term in newton.terms if isinstance(term, ControlBox)), None)
+        if control is None or newton.steps < self._next_doubt or 2 * excess < self._excesses[-DOUBT:][0][1]:
+            return False
+        self._next_doubt = 3 * newton.steps // 2
+        trial = self.system.layout.read(newton.x)[self.rows, STATE] + self._centre / self._penalty
+        return unavoidable_excess(newton, control, self, trial - np.clip(trial, self.lower, self.upper)) > tolerance
 
     def complete(self, residual: PETSc.Vec) -> None:
         """Add the rest of the jump."""
