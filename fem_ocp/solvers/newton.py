@@ -143,7 +143,8 @@ class Newton(Iterate):
             if not self._find_step(Curvature.ALL if norm <= NEAR * reference else Curvature.POSITIVE, forcing):
                 break
             is_accurate = False
-            if is_near and (norm <= stopping.goal or stopping.is_rounding(norm, self.x)):
+            is_whole = self.was_solved or krylov.iterations < krylov.most_iterations
+            if is_near and is_whole and (norm <= stopping.goal or stopping.is_rounding(norm, self.x)):
                 # The step is the best estimate of the error.
                 self.step.copy(self.residual)
                 is_accurate = not stopping.shortfall(norm, self.x, self.residual, krylov.respond)

@@ -20,7 +20,7 @@ from .bounds import Box, ControlBox
 from .newton import Curvature, Iterate, Newton
 from .reach import unavoidable_excess
 
-#: The bounds hold to this fraction of the state's size.
+#: The bounds hold to this fraction of the state's size, unless ksp_rtol is looser.
 FEASIBLE = 3e-7
 #: The first penalty gives the smoothest mode this gain.
 FIRST_GAIN = 10
@@ -67,6 +67,10 @@ class StateBox(Box):
         self._weights = np.outer(self.mass, self.system.weights.control)
         self._centre = self._multiplier = self._tried = self._change = self._stiffness = np.zeros_like(self._weights)
         self._penalty, self._excesses = 0.0, list[tuple[float, float]]()
+        weights = self.system.weights
+        # A penalty below the target's own pull on the state cannot be expected to move it.
+        self._pull = self._largest(self.system.diagonal_of("target_mass")[self.rows] / self.mass)
+        self._pull *= weights.target.max() / weights.control.max()
         self._gaps, self._is_fixed, self._next_doubt = list[float](), False, DOUBT
 
     def _push(self, residual: PETSc.Vec, multiplier: np.ndarray, factor: float = 1.0) -> None:
@@ -87,7 +91,7 @@ class StateBox(Box):
         state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 4))
         self._call("judge_state", self._penalty, state, self._centre, self._multiplier, found)
         gap, excess = self._largest(found[:, 0]), self._largest(found[:, 1])
-        tolerance = FEASIBLE * self.system.field_sizes(newton.x)[STATE]
+        tolerance = max(FEASIBLE, newton.krylov.tolerance.rtol / 3) * self.system.field_sizes(newton.x)[STATE]
         self.is_settled = gap <= tolerance
         if newton.steps and not self.is_settled:
             if self._is_futile(newton, excess, tolerance):
@@ -113,7 +117,7 @@ class StateBox(Box):
     def _is_futile(self, newton: Newton, excess: float, tolerance: float) -> bool:
         """Return whether the bounds cannot be met: the penalty has risen in vain, or the control's bounds forbid it."""
         self._excesses.append((self._penalty, excess))
-        earlier = [before for penalty, before in self._excesses if FUTILE_RISE * penalty <= self._penalty]
+        earlier = [before for penalty, before in self._excesses if self._pull <= penalty <= self._penalty / FUTILE_RISE]
         if earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
             return True
         control = next((term for term in newton.terms if isinstance(term, ControlBox)), None)
