@@ -57,15 +57,16 @@ int push_state(const Box *box, double factor, const REAL *multiplier, REAL *resi
   return DONE;
 }
 
-/* Finds four numbers for each bounded row: how far the bounds would have to move for the state to answer to them, how
-   far it exceeds them, and the squares of the multiplier's error and of its distance from the centre. */
+/* Finds five numbers for each bounded row: how far the bounds would have to move for the state to answer to them, how
+   far it exceeds them, the largest multiplier that should be zero, and the squares of the multiplier's error and of its
+   distance from the centre. */
 int judge_state(const Box *box, double penalty, const REAL *x, const REAL *centre, const REAL *multiplier, REAL *found,
                 ptrdiff_t begin, ptrdiff_t end) {
   const ptrdiff_t n = box->levels;
   const REAL compliance = 1 / penalty;
   for (ptrdiff_t j = begin; j < end; j++) {
     const REAL *y = x + box->rows[j] * box->fields * n;
-    REAL gap = 0, excess = 0, errors = 0, moves = 0;
+    REAL gap = 0, excess = 0, released = 0, errors = 0, moves = 0;
     for (ptrdiff_t k = 0; k < n; k++) {
       const REAL low = bound_at(box, box->lower, j, k), high = bound_at(box, box->upper, j, k);
       const REAL trial = y[k] + compliance * centre[j * n + k], projected = clipped(trial, low, high);
@@ -73,11 +74,13 @@ int judge_state(const Box *box, double penalty, const REAL *x, const REAL *centr
       const REAL move = multiplier[j * n + k] - centre[j * n + k];
       excess = larger(excess, fabs(y[k] - clipped(y[k], low, high)));
       gap = larger(gap, trial != projected ? fabs(y[k] - projected) : 0);
+      released = larger(released, trial != projected ? 0 : fabs(error));
       errors += box->alpha[k] * error * error;
       moves += box->alpha[k] * move * move;
     }
-    found[4 * j] = larger(gap, excess), found[4 * j + 1] = excess;
-    found[4 * j + 2] = box->mass[j] * errors, found[4 * j + 3] = box->mass[j] * moves;
+    REAL *row = found + 5 * j;
+    row[0] = larger(gap, excess), row[1] = excess, row[2] = released;
+    row[3] = box->mass[j] * errors, row[4] = box->mass[j] * moves;
   }
   return DONE;
 }

@@ -88,18 +88,20 @@ class StateBox(Box):
         if not self._penalty:
             with self.with_response(1):
                 self._penalty = self._least_penalty = FIRST_GAIN / (self.answer(newton, STATE)[STATE] or 1)
-        state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 4))
+        state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 5))
         self._call("judge_state", self._penalty, state, self._centre, self._multiplier, found)
-        gap, excess = self._largest(found[:, 0]), self._largest(found[:, 1])
+        gap, excess, released = map(self._largest, found.T[:3])
         tolerance = max(FEASIBLE, newton.krylov.tolerance.rtol / 3) * self.system.field_sizes(newton.x)[STATE]
-        self.is_settled = gap <= tolerance
-        if newton.steps and not self.is_settled:
+        holds = gap <= tolerance
+        # A multiplier that is yet to be let go may be too small to show in the residual, and still hold the state.
+        self.is_settled = holds and released <= tolerance * self._least_penalty
+        if newton.steps and not holds:
             if self._is_futile(newton, excess, tolerance):
                 raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
-            self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 2:].sum(axis=0))))
+            self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 3:].sum(axis=0))))
         self._gaps.append(gap)
         is_closing = len(self._gaps) <= DRIFT or 2 * gap < self._gaps[-1 - DRIFT]
-        self._is_fixed = self.is_settled and (self._is_fixed or not is_closing)
+        self._is_fixed = holds and (self._is_fixed or not is_closing)
         if not self._is_fixed:
             self._centre = self._multiplier
         self._change, self._stiffness = np.empty_like(self._weights), np.empty_like(self._weights)
