@@ -103,6 +103,10 @@ class ControlBox(Box):
         with system.layout.write(newton.residual) as residual:
             self._call("project_control", self._slope, system.layout.read(newton.x), residual, system.response)
 
+    def ease(self) -> None:
+        """Make the proximal term double in the next step, and not halve."""
+        self._slope /= 4
+
     def _overshoots(self, x: PETSc.Vec) -> bool:
         w = self.system.layout.read(x)[:, CONTROL]
         ends = np.array([w.min(axis=1)[self.rows], w.max(axis=1)[self.rows]])

@@ -102,6 +102,8 @@ class Newton(Iterate):
         self.krylov, self.system, self.terms, self.b, self.x = krylov, krylov.system, terms, b, x
         self.residual, self.step = self.system.layout.vector(), self.system.layout.vector()
         self.steps, self._norms = 0, list[float]()
+        #: The last step whose residual was an easier problem's, and so is no measure of progress.
+        self._unsettled = 0
         self._is_curved = any(term.is_curved for term in terms)
 
     def solve(self, is_guess: bool) -> int:
@@ -156,7 +158,7 @@ class Newton(Iterate):
         raise self.failure(f"the relative residual is {norm / reference:.1e}")
 
     def _is_hopeless(self) -> bool:
-        norms = self._norms
+        norms = self._norms[self._unsettled :]
         has_stalled = len(norms) > 2 * PATIENCE and min(norms[-PATIENCE:]) > min(norms[-2 * PATIENCE : -PATIENCE])
         return has_stalled or self.steps >= MOST_STEPS
 
@@ -169,6 +171,8 @@ class Newton(Iterate):
         for term in self.terms:
             term.project(self)
         self._norms.append(self.residual.norm())
+        if not all(term.is_settled for term in self.terms):
+            self._unsettled = self.steps
         self.krylov.record(self._norms[-1])
         return self._norms[-1]
 

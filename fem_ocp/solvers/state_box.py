@@ -27,7 +27,7 @@ FIRST_GAIN = 10
 #: The penalty changes by at most this factor in a step.
 PENALTY_STEP = 3
 #: It aims at steps that mispredict the multiplier by this share of its move. Beyond 1, active sets flip without end.
-SURPRISE = 0.7
+SURPRISE = 0.5
 #: Above this many times the first penalty, the multiplier's residual counts by the penalty's root, as its energy does.
 STIFF = 100
 #: Once the bounds hold, the centre stops if this many steps have not halved the gap to them.
@@ -63,6 +63,7 @@ class StateBox(Box):
 
     def start(self, newton: Newton, is_guess: bool) -> None:
         """Start without a multiplier."""
+        self._control = next((term for term in newton.terms if isinstance(term, ControlBox)), None)
         self._entries = Entries(self.system.rows, self.system.rows.diagonal[self.rows])
         self._weights = np.outer(self.mass, self.system.weights.control)
         self._centre = self._multiplier = self._tried = self._change = self._stiffness = np.zeros_like(self._weights)
@@ -87,14 +88,14 @@ class StateBox(Box):
         self._multiplier = self._tried
         if not self._penalty:
             with self.with_response(1):
-                self._penalty = self._least_penalty = FIRST_GAIN / (self.answer(newton, STATE)[STATE] or 1)
+                self._penalty = self._first_penalty = FIRST_GAIN / (self.answer(newton, STATE)[STATE] or 1)
         state, found = self.system.layout.read(newton.x), np.empty((len(self.rows), 5))
         self._call("judge_state", self._penalty, state, self._centre, self._multiplier, found)
         gap, excess, released = map(self._largest, found.T[:3])
         tolerance = max(FEASIBLE, newton.krylov.tolerance.rtol / 3) * self.system.field_sizes(newton.x)[STATE]
         holds = gap <= tolerance
         # A multiplier that is yet to be let go may be too small to show in the residual, and still hold the state.
-        self.is_settled = holds and released <= tolerance * self._least_penalty
+        self.is_settled = holds and released <= tolerance * self._first_penalty
         if newton.steps and not holds:
             if self._is_futile(newton, excess, tolerance):
                 raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
@@ -106,15 +107,18 @@ class StateBox(Box):
             self._centre = self._multiplier
         self._change, self._stiffness = np.empty_like(self._weights), np.empty_like(self._weights)
         self._call("project_state", self._penalty, state, self._centre, self._multiplier, self._change, self._stiffness)
-        self._counted = min(1.0, STIFF * self._least_penalty / self._penalty) ** 0.5
+        self._counted = min(1.0, STIFF * self._first_penalty / self._penalty) ** 0.5
         self._push(newton.residual, self._change, self._counted)
 
     def _adjust_penalty(self, newton: Newton, misprediction: float, move: float) -> None:
         """A higher penalty takes fewer steps, as long as each can be solved and its linear model holds."""
         factor = SURPRISE * move / misprediction if misprediction else PENALTY_STEP
-        is_eased = not all(term.is_settled for term in newton.terms if term is not self)
+        is_eased = self._control is not None and not self._control.is_settled
         most = 0.5 if not newton.was_solved else 1 if is_eased else PENALTY_STEP
-        self._penalty = max(self._least_penalty, self._penalty * np.clip(factor, 1 / PENALTY_STEP, most))
+        self._penalty *= np.clip(factor, 1 / PENALTY_STEP, most)
+        if self._control and factor < 1 and self._penalty < self._first_penalty:
+            # So weak a penalty is not what spoils the steps.
+            self._control.ease()
 
     def _is_futile(self, newton: Newton, excess: float, tolerance: float) -> bool:
         """Return whether the bounds cannot be met: the penalty has risen in vain, or the control's bounds forbid it."""
@@ -122,7 +126,7 @@ class StateBox(Box):
         earlier = [before for penalty, before in self._excesses if self._pull <= penalty <= self._penalty / FUTILE_RISE]
         if earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
             return True
-        control = next((term for term in newton.terms if isinstance(term, ControlBox)), None)
+        control = self._control
         if control is None or newton.steps < self._next_doubt or 2 * excess < self._excesses[-DOUBT:][0][1]:
             return False
         self._next_doubt = 3 * newton.steps // 2
