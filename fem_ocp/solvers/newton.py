@@ -184,6 +184,12 @@ class Newton(Iterate):
         """Make the system's matrix the derivative at x."""
         self.system.linearise([part for term in self.terms for part in term.derivative(curvature)])
 
+    def aside(self, b: PETSc.Vec, rtol: float) -> bool:
+        """Solve the linearised system into `step`, for a question that is no step. Return whether that succeeded."""
+        reason = self.krylov.iterate(b, self.step, rtol, False, MOST_ITERATIONS_PER_STEP)
+        self.krylov.record(self._norms[-1])
+        return reason > 0
+
     def _find_step(self, most: Curvature, forcing: float) -> bool:
         """Solve for the step, with as much of the second derivatives as leaves J convex along it."""
         for curvature in map(Curvature, range(most, -1 if self._is_curved else most - 1, -1)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..system.layout import ADJOINT, CONTROL, STATE
 from .bounds import Box, ControlBox
-from .newton import MOST_ITERATIONS_PER_STEP, Curvature, Newton
+from .newton import Curvature, Newton
 
 RTOL = 1e-8
 #: With nonlinear terms the gradient may understate what the control can do, by this factor.
@@ -25,7 +25,7 @@ def unavoidable_excess(newton: Newton, control: ControlBox, state: Box, multipli
     with state.with_response(0):
         others = (term for term in newton.terms if term is not state)
         system.linearise([part for term in others for part in term.derivative(Curvature.NONE)])
-        reason = newton.krylov.iterate(load, newton.step, RTOL, False, MOST_ITERATIONS_PER_STEP)
+        is_solved = newton.aside(load, RTOL)
     load.destroy()
     x, adjoint = layout.read(newton.x), layout.read(newton.step)
     bound = np.where(force > 0, state.upper, np.where(force < 0, state.lower, 0))
@@ -37,4 +37,4 @@ def unavoidable_excess(newton: Newton, control: ControlBox, state: Box, multipli
     gains = slope * (np.where(slope > 0, control.upper, np.where(slope < 0, control.lower, w)) - w)
     left = excess - np.sum(np.maximum(gains, MARGIN * gains))
     left, weight = system.comm.allreduce(np.array([left, abs(force).sum()]))
-    return float(left / weight) if reason > 0 and left > 0 else 0.0
+    return float(left / weight) if is_solved and left > 0 else 0.0

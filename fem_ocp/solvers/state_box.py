@@ -6,6 +6,7 @@ that differ from the given ones by less than their tolerance. It could not wait 
 the control is at a bound too, the multiplier is not unique, and drifts.
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ from petsc4py import PETSc
 from ..common.errors import ConvergenceError
 from ..system.layout import STATE
 from ..system.matrix import AllAtOnceMatrix
+from ..system.stopping import FIELD_TOLERANCE, AccuracyWarning
 from ..system.varying import Entries, Term
 from .bounds import Box, ControlBox
 from .newton import Curvature, Iterate, Newton
@@ -31,7 +33,7 @@ SURPRISE = 0.5
 #: Above this many times the first penalty, the multiplier's residual counts by the penalty's root, as its energy does.
 STIFF = 100
 #: Once the bounds hold, the centre stops if this many steps have not halved the gap to them.
-DRIFT = 2
+DRIFT = 4
 #: The bounds cannot be met if the excess has not fallen by a tenth while the penalty has risen this many times.
 FUTILE_RISE = 1e5
 #: If this many steps have not halved the excess, the control's reach is tested, ever more seldom.
@@ -96,19 +98,23 @@ class StateBox(Box):
         holds = gap <= tolerance
         # A multiplier that is yet to be let go may be too small to show in the residual, and still hold the state.
         self.is_settled = holds and released <= tolerance * self._first_penalty
-        if newton.steps and not holds:
-            if self._is_futile(newton, excess, tolerance):
-                raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
-            self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 3:].sum(axis=0))))
         self._gaps.append(gap)
         is_closing = len(self._gaps) <= DRIFT or 2 * gap < self._gaps[-1 - DRIFT]
         self._is_fixed = holds and (self._is_fixed or not is_closing)
-        if not self._is_fixed:
+        if newton.steps and not holds and self._is_futile(newton, excess, tolerance):
+            raise ConvergenceError(f"state_bounds cannot be met. {self.furthest(newton)}")
+        if newton.steps and not self._is_fixed:
+            if not holds or PENALTY_STEP * gap > self._gaps[-2]:
+                self._adjust_penalty(newton, *np.sqrt(self.system.comm.allreduce(found[:, 3:].sum(axis=0))))
             self._centre = self._multiplier
-        self._change, self._stiffness = np.empty_like(self._weights), np.empty_like(self._weights)
-        self._call("project_state", self._penalty, state, self._centre, self._multiplier, self._change, self._stiffness)
+        self._find_jump(newton.x)
         self._counted = min(1.0, STIFF * self._first_penalty / self._penalty) ** 0.5
         self._push(newton.residual, self._change, self._counted)
+
+    def _find_jump(self, x: PETSc.Vec) -> None:
+        self._change, self._stiffness = np.empty_like(self._weights), np.empty_like(self._weights)
+        state = self.system.layout.read(x)
+        self._call("project_state", self._penalty, state, self._centre, self._multiplier, self._change, self._stiffness)
 
     def _adjust_penalty(self, newton: Newton, misprediction: float, move: float) -> None:
         """A higher penalty takes fewer steps, as long as each can be solved and its linear model holds."""
@@ -144,6 +150,26 @@ class StateBox(Box):
     def follow(self, step: PETSc.Vec) -> None:
         """Add to the jump how the multiplier changes along the step."""
         self._change += self._stiffness / self._weights * self.system.layout.read(step)[self.rows, STATE]
+
+    def finish(self, newton: Newton) -> None:
+        """Warn if the control would have gone on moving with the centre."""
+        if not (self._is_fixed and newton.krylov.tolerance.wants_digits):
+            return
+        self._centre = self._multiplier
+        self._find_jump(newton.x)
+        newton.residual.zeroEntries()
+        self._push(newton.residual, self._change)
+        newton.linearise()
+        newton.aside(newton.residual, 1e-3)
+        move, size = (self.system.field_sizes(each)[-1] for each in (newton.step, newton.x))
+        if move > FIELD_TOLERANCE * size > 0:
+            warnings.warn(
+                f"The control may have as few as {max(0, int(-np.log10(DRIFT * 5 * move / size)))} correct digits, since "
+                "it depends that sharply on the last digits of state_bounds. The state and J are not affected. Raise "
+                "gamma, or set ksp_rtol to accept this.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def explain(self, newton: Newton) -> str:
         """Say where the state is furthest out of bounds, if it is."""
