@@ -8,6 +8,7 @@ the control is at a bound too, the multiplier is not unique, and drifts.
 
 import warnings
 from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 from mpi4py import MPI
@@ -35,7 +36,7 @@ STIFF = 100
 #: Once the bounds hold, the centre stops if this many steps have not halved the gap to them.
 DRIFT = 4
 #: The bounds cannot be met if the excess has not fallen by a tenth while the penalty has risen this many times.
-FUTILE_RISE = 1e5
+FUTILE_RISE = 1e7
 #: If this many steps have not halved the excess, the control's reach is tested, ever more seldom.
 DOUBT = 6
 
@@ -129,8 +130,8 @@ class StateBox(Box):
     def _is_futile(self, newton: Newton, excess: float, tolerance: float) -> bool:
         """Return whether the bounds cannot be met: the penalty has risen in vain, or the control's bounds forbid it."""
         self._excesses.append((self._penalty, excess))
-        earlier = [before for penalty, before in self._excesses if self._pull <= penalty <= self._penalty / FUTILE_RISE]
-        if earlier and 0.9 * earlier[-1] < excess < 1.1 * earlier[-1]:
+        stagnant = takewhile(lambda then: abs(then[1] - excess) < excess / 10, reversed(self._excesses))
+        if any(self._pull <= penalty <= self._penalty / FUTILE_RISE for penalty, _ in stagnant):
             return True
         control = self._control
         if control is None or newton.steps < self._next_doubt or 2 * excess < self._excesses[-DOUBT:][0][1]:
