@@ -61,6 +61,13 @@ TERMINAL: dict[str, dict[str, Any]] = {
     "terminal target alone": {"terminal_target": 0.5, "target": None},
     "heater and a terminal target alone": {"terminal_target": 0.5, "target": None, **REGIONS["heater"]},
 }
+#: Problems, and the upper bound on the state of each.
+CAPPED: dict[str, tuple[dict[str, Any], float]] = {
+    "free control": ({}, 0.15),
+    "free heater": (REGIONS["heater"], 0.08),
+    "−10 ≤ u ≤ 15": ({"control_bounds": (-10, 15)}, 0.15),
+    "heater, 0 ≤ u ≤ 8": ({"control_bounds": (0, 8), **REGIONS["heater"]}, 0.08),
+}
 EXTENSIONS: dict[str, dict[str, Any]] = {
     "a = 1": {},
     "Crank–Nicolson": {"scheme": "crank-nicolson"},
@@ -77,6 +84,8 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
         **REGIONS["heater"],
     },
     "state bounds": {"state_bounds": (None, 0.15)},
+    **{name: changes for name, (changes, _) in CAPPED.items()},
+    **{f"{name}, capped": changes | {"state_bounds": (None, cap)} for name, (changes, cap) in CAPPED.items()},
     "cubic": {"nonlinear_form": lambda y, t: 50 * y**3 * fd.TestFunction(y.function_space()) * fd.dx},
     "radiation": {
         "nonlinear_form": lambda y, t: ((y + 1) ** 4 - 1) * fd.TestFunction(y.function_space()) * fd.ds,

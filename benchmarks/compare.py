@@ -8,7 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import meshing
-from cases import CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
+from cases import CAPPED, CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
 from cost_model import Iteration, prediction
 from firedrake.petsc import PETSc
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
@@ -199,17 +199,21 @@ def nonlinear() -> None:
                 memory,
                 f"{result['seconds'] / least:.1f} nonlinear simulations",
             ]
-        free, result = (ours(SMALL, case=case) for case in ("a = 1", "state bounds"))
-        memory = f"{result['added'] / result['unknowns']:.0f}"
-        yield [
-            "state bounds",
-            *cost(result),
-            result["newton_steps"],
-            memory,
-            f"{result['seconds'] / free['seconds']:.1f} solves without",
-        ]
 
     print_table(f"Newton's method, {SMALL}", ["case", "s", "cycles", "MB", "steps", "added B/unknown", "cost"], rows())
+
+
+def state_bounds() -> None:
+    def cell(name: str, **changes: Any) -> str:
+        free = ours(SMALL, case=name, **changes)
+        result = ours(SMALL, case=f"{name}, capped", **changes | {"repeats": 1 if "0 ≤ u ≤ 8" in name else 2})
+        ratio = result["seconds"] / free["seconds"]
+        return f"{result['seconds']:.1f} s, {ratio:.1f} ×; {result['newton_steps']}, {result['cycles']}"
+
+    loose = MULTIGRID | {"ksp_rtol": 1e-4}
+    rows = ([name, cell(name, **size(2, 2300, 32)), cell(name), cell(name, parameters=loose)] for name in CAPPED)
+    header = ["case", "2,300 × 32", "16k × 128", "16k × 128, ksp_rtol 1e-4"]
+    print_table("State bounds: time, and its ratio to that without; Newton steps, cycles", header, rows)
 
 
 def actuators() -> None:
@@ -351,6 +355,7 @@ TABLES = {
         extensions,
         regions,
         nonlinear,
+        state_bounds,
         actuators,
         adjoint,
         parallel,

@@ -1,10 +1,15 @@
 """Bounds on the state, against a dense solver."""
 
+import cases
+import meshing
 import numpy as np
 import pytest
 from firedrake import *
 from problems import DISC, PLATE, RIGHT, TOP, difference, general, nodal, solved
 from reference import Reference
+
+import fem_ocp
+from fem_ocp.system.stopping import AccuracyWarning
 
 x = SpatialCoordinate(general()["V"].mesh())
 VARIATIONS = {
@@ -25,6 +30,8 @@ VARIATIONS = {
         "target": 2,
         "state_bounds": (None, 0.8, ds(TOP)),
     },
+    "flux": {"control_measure": ds(TOP), "target": 2, "gamma": 1e-6, "state_bounds": (None, 0.8)},
+    "a cheap bounded control": {"control_bounds": (0, 13), "target": 2, "gamma": 5e-6, "diffusivity": 0.1},
     "no target": {
         "target": None,
         "control_bounds": (0, None),
@@ -51,6 +58,61 @@ def test_the_optimum_of_a_dense_solver(name, scheme):
     optimum = reference.limited_optimum()
     assert difference(steps, optimum) < 1e-5
     assert solution.objective == pytest.approx(reference.objective(optimum), rel=1e-6)
+
+
+def test_a_multiplier_that_hardly_shows_in_the_residual_is_let_go():
+    # The last step has no target, so its multipliers are as small as γ.
+    arguments = limited("heater", gamma=3e-7, diffusivity=0.03, state_bounds=(None, Constant(1)))
+    reference = Reference(**arguments)
+    assert difference(reference.step_controls(solved(arguments)), reference.limited_optimum()) < 1e-5
+
+
+def test_a_control_that_depends_on_the_last_digits_of_the_bounds_is_flagged():
+    arguments = limited("upper", scheme="backward-euler-full", gamma=2e-5, diffusivity=1.5, target=2)
+    arguments |= {"control_bounds": (0, 7.6), "state_bounds": (None, 0.8, dx(DISC))}
+    with pytest.warns(AccuracyWarning, match="last digits of state_bounds"):
+        solution = solved(arguments)
+    reference = Reference(**arguments)
+    assert solution.objective == pytest.approx(reference.objective(reference.limited_optimum()), rel=1e-6)
+
+
+def on_a_finer_mesh(name):
+    return cases.extended(fem_ocp.read_mesh(meshing.unit_box(2, 1000)), 16, name) | {"gamma": 1e-4}
+
+
+def test_a_heater_that_is_off_where_the_state_is_capped():
+    arguments = on_a_finer_mesh("heater, 0 ≤ u ≤ 8, capped")
+    solution, loose = solved(arguments, {"ksp_max_it": 400}), solved(arguments, {"ksp_rtol": 1e-3})
+    assert nodal(solution.state).max() == pytest.approx(0.08, rel=1e-6)
+    assert (nodal(solution.control).min(), nodal(solution.control).max()) == (0, 8)
+    assert nodal(loose.state).max() == pytest.approx(0.08, rel=1e-3)
+    assert loose.objective == pytest.approx(solution.objective, rel=1e-3)
+    assert loose.iterations < solution.iterations
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler-full", "crank-nicolson"])
+def test_the_edge_of_what_a_bounded_control_can_reach(scheme):
+    # Full power warms every node most, so a simulation gives the highest lower bound.
+    arguments = limited("no target", scheme=scheme, control_measure=dx(DISC), control_bounds=(0, 20))
+    reference = Reference(**arguments)
+    full = np.zeros((5, arguments["V"].dim()))
+    full[:, reference.controlled] = 20
+    is_bounded = np.isfinite(reference.state_bounds[0][:, reference.limited])
+    edge = reference.means(reference.simulate(full))[:, reference.limited][is_bounded].min()
+
+    def at_least(level):
+        return arguments | {"state_bounds": (lambda t: Constant(level) if t > 0.4 else None, None, ds(RIGHT))}
+
+    state = reference.means(nodal(solved(at_least(0.99 * edge)).state))[:, reference.limited]
+    assert state[is_bounded].min() == pytest.approx(0.99 * edge, rel=1e-5)
+    for factor in (1.01, 10):
+        with pytest.raises(ConvergenceError, match="state_bounds cannot be met"):
+            solved(at_least(factor * edge), {"ksp_max_it": 100})
+
+
+def test_a_weak_penalty_is_not_taken_for_limits_that_cannot_be_met():
+    solution = solved(limited("upper", gamma=1e-13), {"ksp_rtol": 1e-6})
+    assert nodal(solution.state).max() == pytest.approx(0.6, rel=1e-5)
 
 
 def test_limits_that_cannot_be_met_are_named_with_time_and_place():

@@ -115,6 +115,14 @@ def test_the_serial_solution_in_as_many_iterations(members):
         solution = solved(general(square(comm), ensemble=ensemble, **bang_bang), {"ksp_max_it": 800})
         assert_agree(solution, solved(general(square(COMM_SELF), **bang_bang)))
 
+    capped = {"control_bounds": (0, 14), "control_measure": dx(DISC), "target": 2, "steps": 3, "bcs": [], "source": 0}
+    capped |= {"initial_state": 0.3, "state_bounds": (None, 0.7, dx(DISC))}
+    if COMM_WORLD.size == 2:
+        arguments = general(square(comm), ensemble=ensemble, **capped)
+        assert_agree(solved(arguments), solved(general(square(COMM_SELF), **capped)))
+        with pytest.raises(ConvergenceError, match="state_bounds cannot be met.*x = "):
+            solved(arguments | {"state_bounds": (5, None, dx(DISC))}, {"ksp_max_it": 60})
+
     # One free node, so that most ranks have none.
     for changes in ({}, {"control_bounds": (-3, 1)}, {"terminal_target": 1}):
         arguments = [general(UnitSquareMesh(2, 2, comm=each), **changes) for each in (comm, COMM_SELF)]
