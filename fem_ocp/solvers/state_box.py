@@ -1,9 +1,8 @@
 """Bounds on the state as a term of Newton's method: an augmented Lagrangian.
 
-The multiplier is penalty · (v − projection(v)) for v = y + centre/penalty. Until the bounds hold, each step moves the
-centre to the multiplier and adjusts the penalty. Then both stay, and the solve ends at the exact optimum for bounds
-that differ from the given ones by less than their tolerance. It could not wait for the centre to come to rest: where
-the control is at a bound too, the multiplier is not unique, and drifts.
+The multiplier is penalty · (v − projection(v)) for v = y + centre/penalty. Each step moves the centre to the multiplier
+and adjusts the penalty. Where the control is at a bound too, the multiplier is hardly unique, and drifts. Then both are
+fixed, and the solve ends at the exact optimum for bounds that differ from the given ones by less than their tolerance.
 """
 
 import warnings
@@ -164,10 +163,10 @@ class StateBox(Box):
         newton.aside(newton.residual, 1e-3)
         move, size = (self.system.field_sizes(each)[-1] for each in (newton.step, newton.x))
         if move > FIELD_TOLERANCE * size > 0:
+            digits = max(0, int(-np.log10(5 * DRIFT * move / size)))
             warnings.warn(
-                f"The control may have as few as {max(0, int(-np.log10(DRIFT * 5 * move / size)))} correct digits, since "
-                "it depends that sharply on the last digits of state_bounds. The state and J are not affected. Raise "
-                "gamma, or set ksp_rtol to accept this.",
+                f"The control may have only about {digits} correct digits, since it depends that sharply on the last "
+                "digits of state_bounds. They hold, and J is accurate. Raise gamma, or set ksp_rtol to accept this.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -118,8 +118,9 @@ class Level:
         self._struct = compiled.Grid(**self._grid, **smoother, system=system, x=self.x, b=self.b)
 
     def _damping(self, terms: list[Term]) -> np.ndarray | None:
-        """Return the smoother's damping, if state bounds call for any."""
-        if not self.grid.interpolation or not any(term.is_penalty for term in terms):
+        """Return the smoother's damping, if there are state bounds and the control does not answer everywhere."""
+        is_uneven = self._has_regions or self.fields > 2 or self._acts_by_term
+        if not (self.grid.interpolation and is_uneven and any(term.is_penalty for term in terms)):
             return None
         kernels, by_level = self.kernels, self.weights.for_kernels(self.kernels)
         capacity, stiffness, target, control = self._diagonals.T[:4, :, None].astype(kernels.dtype)

@@ -16,8 +16,8 @@ from ...common.collective import on_root
 from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
 from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
-from ..state_box import FEASIBLE, StateBox
 from ..newton import Curvature
+from ..state_box import FEASIBLE, StateBox
 from .dials import Dials
 from .limits import Limits
 from .plant import Plant
