@@ -173,7 +173,8 @@ class StateBox(Box):
 
     def explain(self, newton: Newton) -> str:
         """Say where the state is furthest out of bounds, if it is."""
-        return "" if self.is_settled else self.furthest(newton)
+        where = "" if self.is_settled else self.furthest(newton)
+        return where and f"{where} If that is near enough, set ksp_rtol: they then hold only to it."
 
     def furthest(self, newton: Iterate) -> str:
         """Say where the state is furthest out of bounds."""
