@@ -205,10 +205,12 @@ def nonlinear() -> None:
 
 def state_bounds() -> None:
     def cell(name: str, **changes: Any) -> str:
-        free = ours(SMALL, case=name, **changes)
-        result = ours(SMALL, case=f"{name}, capped", **changes | {"repeats": 1 if "0 ≤ u ≤ 8" in name else 2})
-        ratio = result["seconds"] / free["seconds"]
-        return f"{result['seconds']:.1f} s, {ratio:.1f} ×; {result['newton_steps']}, {result['cycles']}"
+        capped = changes | {"case": f"{name}, capped", "repeats": 1 if "0 ≤ u ≤ 8" in name else 2}
+        runs = {"free": partial(ours, SMALL, case=name, **changes), "capped": partial(ours, SMALL, **capped)}
+        rounds = in_rounds(runs, chosen.repeats)
+        ratios = spread([each["capped"]["seconds"] / each["free"]["seconds"] for each in rounds], digits=1)
+        result = typical(rounds, "capped")
+        return f"{result['seconds']:.1f} s, {ratios} ×; {result['newton_steps']}, {result['cycles']}"
 
     loose = MULTIGRID | {"ksp_rtol": 1e-4}
     rows = ([name, cell(name, **size(2, 2300, 32)), cell(name), cell(name, parameters=loose)] for name in CAPPED)
