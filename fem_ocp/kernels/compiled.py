@@ -89,9 +89,8 @@ class Box(Struct):
     """See bounds.c."""
 
     _fields_ = _fields(
-        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, alpha=_POINTER, steady=_SIZE, fields=_SIZE,
-        levels=_SIZE,
-    )  # fmt: skip
+        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, alpha=_POINTER, steady=_SIZE, levels=_SIZE
+    )
 
 
 class Source(Struct):

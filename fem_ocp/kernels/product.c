@@ -31,6 +31,17 @@ int multiply(const System *s, const REAL *x, const REAL *ghost, const REAL *b, R
                               : multiply_rows(s, 3, x, ghost, b, result, begin, end);
 }
 
+/* result = the terms alone times x. */
+int multiply_terms(const System *s, const REAL *x, const REAL *ghost, const REAL *unused, REAL *result, ptrdiff_t begin,
+                   ptrdiff_t end) {
+  const ptrdiff_t stride = s->fields * s->levels;
+  for (ptrdiff_t i = begin; i < end; i++) {
+    memset(result + i * stride, 0, stride * sizeof(REAL));
+    add_terms(s, i, x, ghost, result + i * stride, s->levels);
+  }
+  return DONE;
+}
+
 /* out = matrix x, for `levels` entries from `offset` on of rows that are `width` apart. */
 int multiply_levels(const Pattern *pattern, const REAL *values, const REAL *x, const REAL *ghost, ptrdiff_t width,
                     ptrdiff_t offset, ptrdiff_t levels, REAL *out, ptrdiff_t begin, ptrdiff_t end) {

@@ -19,7 +19,7 @@ def dials(names: Iterable[str], loads: Loads, gamma: float) -> Dials:
         np.column_stack([history(loads.samples, actuator_key(name, part))[1:] for name in names])
         for part in ("bounds[0]", "bounds[1]", "price", "rate_weight", "max_rate")
     )
-    found = Dials(system.steps, gamma, lower, upper, price, rate_weight[0], max_rate[0])
+    found = Dials(system.steps, gamma, lower, upper, price, rate_weight[0], max_rate[0], np.full(len(names), np.nan))
     for (low, high), cause in (
         ((lower, upper), "has a lower bound above the upper one at t = {:g}; give (lower, upper)"),
         (found.reachable, "changes faster around t = {:g} than max_rate can follow; raise that, or widen them"),

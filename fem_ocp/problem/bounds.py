@@ -1,15 +1,16 @@
 """Bounds on the control and on the state, from UFL to the system's rows and levels."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import SpatialCoordinate
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
-from ..solvers.bounds import ControlBox
-from ..solvers.state_box import StateBox
+from ..solvers.bounds import Box, StateBox
 from ..system.elliptic import diagonal, multiply
-from ..system.layout import CONTROL
+from ..system.layout import CONTROL, STATE
 from .assembly import SpatialMatrices
 from .ends import EndSolves
 from .features import Feature
@@ -65,7 +66,7 @@ class ControlBounds(Feature):
     def __init__(self, loads: Loads) -> None:
         self._loads, system = loads, loads.system
         rows, bounds = _by_levels("control_bounds", loads, loads.matrices.controlled)
-        self.term = ControlBox(system, rows, *(system.gamma * side for side in bounds))
+        self.box = Box(system, CONTROL, rows, *(system.gamma * side for side in bounds))
 
     def _of_step(self, step: int) -> list[np.ndarray]:
         return _pair("control_bounds", self._loads.samples, step, self._loads.kernels, self._loads.matrices.controlled)
@@ -104,30 +105,27 @@ class ControlBounds(Feature):
         return at
 
 
-class StateBounds(Feature):
-    """lower ≤ y ≤ upper at the free nodes that a measure touches, in every step."""
+def state_box(loads: Loads) -> StateBox:
+    """Return lower ≤ y ≤ upper at the free nodes that a measure touches, in every step."""
+    system, matrices = loads.system, loads.matrices
+    touched = np.flatnonzero(diagonal(matrices.mass(loads.samples.first("state_bounds[2]"), "state_bounds")) > 0)
+    nodes = np.setdiff1d(np.intersect1d(touched, matrices.free), loads.rows.driven)
+    if not matrices.V.mesh().comm.allreduce(len(nodes)):
+        raise ValueError("state_bounds has a measure that touches Dirichlet nodes only; choose another.")
+    rows, bounds = _by_levels("state_bounds", loads, nodes)
+    if system.scheme.theta < 1:
+        # The first step's mean has half of y⁰, which is no part of the unknown.
+        start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
+        bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
+    lower, upper = (system.gamma**0.5 * side for side in bounds)
+    return StateBox(system, STATE, rows, lower, upper, partial(_describe, loads))
 
-    term: StateBox
 
-    def __init__(self, loads: Loads) -> None:
-        system, matrices = loads.system, loads.matrices
-        touched = np.flatnonzero(diagonal(matrices.mass(loads.samples.first("state_bounds[2]"), "state_bounds")) > 0)
-        nodes = np.setdiff1d(np.intersect1d(touched, matrices.free), loads.rows.driven)
-        if not matrices.V.mesh().comm.allreduce(len(nodes)):
-            raise ValueError("state_bounds has a measure that touches Dirichlet nodes only; choose another.")
-        rows, bounds = _by_levels("state_bounds", loads, nodes)
-        if system.scheme.theta < 1:
-            # The first step's mean has half of y⁰, which is no part of the unknown.
-            start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
-            bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
-        self._loads = loads
-        self.term = StateBox(system, rows, system.gamma**0.5 * bounds[0], system.gamma**0.5 * bounds[1], self._describe)
-
-    def _describe(self, where: tuple[int, int] | None) -> str:
-        loads, system, V = self._loads, self._loads.system, self._loads.matrices.V
-        point = [loads.kernels.interpolate(Snapshot(x)).copy() for x in SpatialCoordinate(V.mesh())]
-        if where is None:
-            return ""
-        node, level = loads.rows.mine[where[0]], where[1]
-        time = system.times[level + 1] - (1 - system.scheme.theta) * system.steps[level]
-        return f"at t = {time:.4g} and x = ({', '.join(f'{axis[node]:.4g}' for axis in point)})"
+def _describe(loads: Loads, where: tuple[int, int] | None) -> str:
+    system, V = loads.system, loads.matrices.V
+    point = [loads.kernels.interpolate(Snapshot(x)).copy() for x in SpatialCoordinate(V.mesh())]
+    if where is None:
+        return ""
+    node, level = loads.rows.mine[where[0]], where[1]
+    time = system.times[level + 1] - (1 - system.scheme.theta) * system.steps[level]
+    return f"at t = {time:.4g} and x = ({', '.join(f'{axis[node]:.4g}' for axis in point)})"

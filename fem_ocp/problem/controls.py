@@ -6,22 +6,25 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from ..results.series import TimeSeries
 from ..results.signals import Named
+from ..solvers.bounds import StateBox
+from ..solvers.iterate import Curvature, Iterate
 from ..solvers.krylov import KrylovSolver
-from ..solvers.newton import Curvature, Newton
+from ..solvers.newton import Newton
 from ..solvers.schedules.plant import Plant
 from ..solvers.schedules.responses import Responses
 from ..solvers.schedules.sqp import SQP
 from . import actuators
-from .blow_up import diagnose
-from .bounds import ControlBounds, StateBounds
+from .bounds import ControlBounds, state_box
 from .features import Feature
 from .guesses import Guess
 from .loads import Loads
+from .marching import march
 from .nonlinear import NonlinearTerms
 from .recovery import Field, control_cost, free_control
 from .sensors import Sensors
-from .workspace import Workspace
+from .workspace import NEWTON_ARGUMENTS, Workspace
 
 
 class Control(ABC):
@@ -31,14 +34,25 @@ class Control(ABC):
         self.work, self.loads, self.sensors, self.b, self.x = work, loads, sensors, b, x
         statement, kernels = work.statement, work.nonlinear_kernels
         every_step = partial(statement.sample, range(statement.steps + 1))
-        self.nonlinear = None
-        if kernels is not None:
-            self.nonlinear = NonlinearTerms(kernels, loads, lambda b, x: diagnose(kernels, every_step(), loads, b, x))
-        self.control_bounds = ControlBounds(loads) if statement.has("control_bounds") else None
-        self.state_bounds = StateBounds(loads) if statement.has("state_bounds") else None
-        self.features: list[Feature] = [
-            each for each in (self.nonlinear, self.control_bounds, self.state_bounds) if each
-        ]
+        self.nonlinear = kernels and NonlinearTerms(kernels, loads, partial(march, kernels, every_step, loads))
+        self.features: list[Feature] = [self.nonlinear] if self.nonlinear else []
+        initial = loads.system.gamma**0.5 * loads.initial_state[loads.rows.mine] * ~loads.rows.is_fixed
+        self.point = Iterate(loads.system, b, x, initial, self._misfit_at_rest, self.nonlinear)
+
+    def _at_rest(self) -> TimeSeries:
+        loads, start = self.loads, self.loads.initial_state
+
+        def values(step: int) -> np.ndarray:
+            return loads.rows.on_nodes(start[loads.rows.kept], loads.boundary_values[step]) if step else start
+
+        return TimeSeries("state", self.work.statement.V, len(loads.system.times), loads.members, values)
+
+    def _misfit_at_rest(self) -> float:
+        loads = self.loads
+        return sum(self.work.misfit.parts(loads.system, loads.samples, self._at_rest(), loads.members).values())
+
+    def _state_box(self) -> StateBox | None:
+        return state_box(self.loads) if self.work.statement.has("state_bounds") else None
 
     @abstractmethod
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
@@ -60,18 +74,29 @@ class Control(ABC):
 class ControlField(Control):
     """u at every node and time."""
 
+    def _misfit_at_rest(self) -> float:
+        sensors = self.sensors.objective_parts(self.sensors.readings(self._at_rest()))
+        return super()._misfit_at_rest() + sum(sensors.values())
+
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
+        statement = self.work.statement
         self.sensors.add_loads(self.b)
-        if not self.features:
+        self._bounds = ControlBounds(self.loads) if statement.has("control_bounds") else None
+        self.features += [self._bounds] if self._bounds else []
+        if not (names := list(filter(statement.has, NEWTON_ARGUMENTS))):
             krylov.solve(self.b, self.x, guess is not None)
             return 0
-        return Newton(krylov, [each.term for each in self.features], self.b, self.x).solve(guess is not None)
+        if guess is None:
+            self.point.rest()
+        newton = Newton(self.point, krylov, self._bounds.box if self._bounds else None, self._state_box())
+        newton.solve(" and ".join(names))
+        return newton.steps
 
     def objective_parts(self) -> dict[str, float]:
         return {"control": control_cost(self.loads, self.x)}
 
     def fields(self, adjoint: Field) -> dict[str, Field]:
-        bounds = self.control_bounds
+        bounds = self._bounds
         return {"control": bounds.control(self.x, adjoint) if bounds else free_control(self.loads, adjoint)}
 
 
@@ -82,21 +107,23 @@ class Schedule(Control):
         work, loads, system, names = self.work, self.loads, self.loads.system, self.work.statement.actuators
         self._dials = actuators.dials(names, loads, work.statement.numbers()[0])
         inputs, outputs = actuators.inputs(names, loads), self.sensors.outputs()
-        start = (1 - system.scheme.theta) * loads.initial_state[loads.rows.mine]
         if work.responses and not work.responses.serves(system, inputs, outputs):
             work.responses = None
         # x still has the last solve's fields. A linear problem has no other minimum that they could lead to.
         first = guess.amplitudes(names) if guess else work.amplitudes if work.responses and not self.nonlinear else None
-        plant = Plant(system, krylov, (self.b, self.x), inputs, outputs, self.nonlinear, start, first is not None)
+        if first is None:
+            self.point.rest()
+        first = self._dials.admissible(np.zeros_like(self._dials.price) if first is None else first)
+        box, plant = self._state_box(), Plant(self.point, krylov, inputs, outputs)
         try:
-            box = self.state_bounds.term if self.state_bounds else None
-            sqp = SQP(plant, self._dials, box, np.zeros_like(self._dials.price) if first is None else first)
+            plant.start(first, "actuators")
             if work.responses is None:
-                terms = self.nonlinear.derivative(Curvature.NONE) if self.nonlinear else None
+                terms = self.nonlinear and self.nonlinear.derivative(Curvature.NONE, self.point.spread())
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix
                     work.responses = Responses(system, krylov.system, inputs, outputs, terms, prefix)
-            sqp.solve(work.responses)
+            sqp = SQP(plant, work.responses, self._dials, box, first)
+            sqp.solve()
         finally:
             plant.destroy()
         self._amplitudes = work.amplitudes = sqp.amplitudes

@@ -14,8 +14,6 @@ from . import arguments
 from .devices import Actuator, Sensor
 from .time_data import Samples, When
 
-#: The quadratic program is dense, so its time grows with the cube of actuators × steps.
-MOST_AMPLITUDES = 8192
 LINEAR_FORM = "a linear form such as v * dx(3)"
 #: A name for `Statement.add`, a value, when it counts, how it is sampled, and further keywords.
 Part = tuple[str, Any, When, Any, dict[str, Any]]
@@ -64,17 +62,12 @@ def _named(given: Any, argument: str) -> dict[str, Any]:
     return dict(given)
 
 
-def checked_actuators(given: Any, steps: int) -> dict[str, Actuator]:
+def checked_actuators(given: Any) -> dict[str, Actuator]:
     """Return the actuators by name."""
     if given is None:
         return {}
     if not (named := _named(given, "actuators")):
         raise ValueError("actuators is empty; give at least one, or None for a control field.")
-    if len(named) * steps > MOST_AMPLITUDES:
-        raise ValueError(
-            f"{len(named)} actuators × {steps} steps are {len(named) * steps:,} amplitudes, and the limit is "
-            f"{MOST_AMPLITUDES:,}; use fewer of either, or a control field."
-        )
     return {name: each if isinstance(each, Actuator) else Actuator(each) for name, each in named.items()}
 
 

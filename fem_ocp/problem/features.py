@@ -1,19 +1,10 @@
 """What a part of the problem beyond the linear one contributes."""
 
-from ..solvers.newton import NewtonTerm
 from .ends import EndSolves
 
 
 class Feature:
-    """One solve's nonlinear terms, or its bounds of one kind.
-
-    Attributes
-    ----------
-    term
-        What it adds to Newton's method.
-    """
-
-    term: NewtonTerm
+    """One solve's nonlinear terms, or its bounds of one kind."""
 
     def complete_ends(self, ends: EndSolves) -> None:
         """Add to the equations at the two ends of time."""

@@ -1,6 +1,7 @@
 """`nonlinear_form` and `state_cost`, as a term of Newton's method. UFL differentiates them."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..solvers.newton import Curvature, Iterate, Nonlinearity
+from ..solvers.iterate import Curvature, Nonlinearity
 from ..system.layout import ADJOINT, STATE
 from ..system.sparse import linear_combination
+from ..system.stopping import FIELD_TOLERANCE
 from ..system.varying import Term
+from . import kinks
 from .derivatives import Derivative
 from .ends import EndSolves
 from .entries import EntryAssembler
@@ -25,7 +28,7 @@ from .snapshots import Snapshot, Unknown
 from .time_data import Samples
 
 NAMES = ("nonlinear_form", "state_cost")
-#: The derivatives are kept while the state and the adjoint have changed by less than this fraction of their size.
+#: Smooth terms keep their derivatives while state and adjoint have changed by less than this fraction of their range.
 UNCHANGED = 2e-2
 
 
@@ -40,13 +43,28 @@ def _differentiated(form: ufl.Form, y: Function, direction: Any) -> ufl.Form:
     return form if form.empty() else expand_derivatives(derivative(form, y, direction))
 
 
-class _Assemblers:
+class Assemblers:
     """Those of F(y; v), Φ(y) and the Lagrangian F(y; p) + Φ(y), each compiled when it is first needed."""
 
-    def __init__(self, y: Function, p: Function, counts: Constant, form: ufl.Form, cost: ufl.Form) -> None:
-        self._y, self._V, self._form, self._cost = y, y.function_space(), form, cost
-        lagrangian = (ufl.Form([]) if is_empty(form, 1) else ufl.action(form, p)) + counts * cost
-        self._gradient = _differentiated(lagrangian, y, TestFunction(self._V))
+    def __init__(self, kernels: "NonlinearKernels", form: ufl.Form, cost: ufl.Form, is_rounded: bool = False) -> None:
+        self._kernels, self._y, self._V, self._is_rounded = kernels, kernels.y, kernels.y.function_space(), is_rounded
+        self._given = form, cost
+        self.has_kinks = any(kinks.has_kinks(each, self._y) for each in self._given)
+        self._form, self._cost = self._rewritten(None)
+
+    def _rewritten(self, width: Constant | None) -> list[ufl.Form]:
+        if self._is_rounded:
+            return [kinks.rounded(each, self._y, self._kernels.width) for each in self._given]
+        return [kinks.guarded(each, self._y, width) for each in self._given]
+
+    def _gradient(self, form: ufl.Form, cost: ufl.Form) -> ufl.Form:
+        equation = ufl.Form([]) if is_empty(form, 1) else ufl.action(form, self._kernels.p)
+        return _differentiated(equation + self._kernels.counts * cost, self._y, TestFunction(self._V))
+
+    @cached_property
+    def rounded(self) -> "Assemblers":
+        """Those with the kinks rounded over the kernels' `width`."""
+        return Assemblers(self._kernels, *self._given, True) if self.has_kinks else self
 
     @cached_property
     def state(self) -> Callable[[], np.ndarray]:
@@ -54,7 +72,7 @@ class _Assemblers:
 
     @cached_property
     def adjoint(self) -> Callable[[], np.ndarray]:
-        return vector_assembler(self._V, self._gradient)
+        return vector_assembler(self._V, self._gradient(self._form, self._cost))
 
     @cached_property
     def cost(self) -> Callable[[], float]:
@@ -66,51 +84,58 @@ class _Assemblers:
 
     @cached_property
     def hessian(self) -> EntryAssembler:
-        return EntryAssembler(self._V, _differentiated(self._gradient, self._y, TrialFunction(self._V)))
+        # One that is all but infinite at a root's zero would pin the state there.
+        gradient = self._gradient(*self._rewritten(self._kernels.blur))
+        return EntryAssembler(self._V, _differentiated(gradient, self._y, TrialFunction(self._V)))
 
 
 class NonlinearKernels:
-    """The assemblers, which serve all solves. They read `y`, `p`, and whether the cost `counts` in this step."""
+    """The assemblers, which serve all solves.
+
+    They read `y`, `p`, whether the cost `counts` in this step, the `width` of rounded kinks, and the `blur` within
+    which a state counts as a root's zero.
+    """
 
     def __init__(self, unknown: Unknown) -> None:
-        self.y, self.p, self.counts = unknown, Function(unknown.function_space()), Constant(1)
-        self._evaluator = Evaluator(lambda form, cost: _Assemblers(self.y, self.p, self.counts, form, cost))
+        self.y, self.p = unknown, Function(unknown.function_space())
+        self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
+        self._evaluator = Evaluator(lambda *forms: Assemblers(self, *map(kinks.with_fixed_quadrature, forms)))
         self._nothing = Snapshot(ufl.Form([]))
 
     def samples_at(self, samples: Samples, step: int) -> list[Snapshot]:
         """Return the form and the cost in one step."""
         return [samples[name][step] if name in samples else self._nothing for name in NAMES]
 
-    def at(self, samples: Samples, step: int) -> _Assemblers:
+    def at(self, samples: Samples, step: int, width: float = 0.0) -> Assemblers:
         """Return the assemblers of one step."""
-        assemblers: _Assemblers = self._evaluator.loaded(*self.samples_at(samples, step))
-        return assemblers
+        assemblers: Assemblers = self._evaluator.loaded(*self.samples_at(samples, step))
+        if width:
+            self.width.assign(width)
+        return assemblers.rounded if width else assemblers
 
 
 class NonlinearTerms(Feature, Nonlinearity):
     """Adds τF(y) to the state's equation and τ(F′(y)ᵀp + Φ′(y)) to the adjoint's, at each step's mean state."""
 
-    def __init__(
-        self, kernels: NonlinearKernels, loads: Loads, diagnose: Callable[[PETSc.Vec, PETSc.Vec], str]
-    ) -> None:
-        self.term, self._kernels, self._loads, self._diagnose = self, kernels, loads, diagnose
+    def __init__(self, kernels: NonlinearKernels, loads: Loads, march: Callable[[PETSc.Vec, PETSc.Vec], str]) -> None:
+        self._kernels, self._loads, self._march = kernels, loads, march
         self._system, self._rows, self._samples = loads.system, loads.rows, loads.samples
         self.name = " and ".join(name for name in NAMES if name in loads.samples)
-        self._steps = loads.members.share(self._system.scheme.steps + 1)
+        self._steps, self._root = loads.members.share(self._system.scheme.steps + 1), self._system.gamma**0.5
         self._counts = np.append(0, self._system.scheme.running_weights())
         self._derivatives: dict[str, Derivative] = {}
-        self._derived_at: list[np.ndarray] | None = None
+        self._derived_at: tuple[list[np.ndarray], float] | None = None
+        self._cost: float | None = None
 
-    def start(self, newton: Iterate, is_guess: bool) -> None:
-        """Without a guess, the state stays as it starts."""
-        if not is_guess:
-            rows, theta = self._rows, self._system.scheme.theta
-            start = self._system.gamma**0.5 * self._loads.initial_state[rows.mine] * ~rows.is_fixed
-            with self._system.layout.write(newton.x) as fields:
-                fields[:, STATE] = start[:, None]
-                fields[:, STATE, 0] *= theta
+    @cached_property
+    def has_kinks(self) -> bool:  # type: ignore[override]
+        """Whether they have any that can be rounded."""
+        return self._samples.anywhere(any(self._kernels.at(self._samples, step).has_kinks for step in self._steps))
 
-    def _each_step(self) -> Iterator[tuple[int, _Assemblers | None]]:
+    def _at(self, step: int) -> Assemblers:
+        return self._kernels.at(self._samples, step, self.width / self._root)
+
+    def _each_step(self) -> Iterator[tuple[int, Assemblers | None]]:
         """Yield my rows of a by-steps array with their assemblers, or with None if all is as in the row before."""
         kernels, rows, comm, before = self._kernels, self._rows, self._loads.matrices.V.mesh().comm, None
         for row, step in enumerate(self._steps):
@@ -124,14 +149,14 @@ class NonlinearTerms(Feature, Nonlinearity):
                 continue
             kernels.y.dat.data_wo[:], kernels.p.dat.data_wo[:], before = *now[:2], now
             kernels.counts.assign(self._counts[step])
-            yield row, kernels.at(self._samples, step)
+            yield row, self._at(step)
 
     def _to_levels(self, by_steps: np.ndarray, factor: float) -> np.ndarray:
         by_rows = self._rows.gathered(by_steps, self._system.scheme.steps)
         by_rows[1:] *= self._system.steps[:, None]
         return self._rows.to_levels(by_rows, np.empty((by_rows.shape[1], self._system.layout.levels)), factor)
 
-    def add_residual(self, x: PETSc.Vec, residual: PETSc.Vec, length: float) -> None:
+    def evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Assemble both equations' terms at every step."""
         system, rows, steps, root = self._system, self._rows, self._system.scheme.steps, self._system.gamma**0.5
         self._fields = [
@@ -143,59 +168,63 @@ class NonlinearTerms(Feature, Nonlinearity):
             top[row] = assemblers.adjoint()[rows.kept] if assemblers else top[row - 1]
             bottom[row] = assemblers.state()[rows.kept] if assemblers else bottom[row - 1]
         with system.layout.write(residual) as fields, np.errstate(all="ignore"):
-            fields[:, STATE] -= self._to_levels(top, 1.0)
-            fields[:, ADJOINT] += self._to_levels(bottom, root)
-            fields[rows.is_fixed, : ADJOINT + 1] = 0
+            self.gradient, self.values, self._cost = self._to_levels(top, 1.0), self._to_levels(bottom, root), None
+            self.gradient[rows.is_fixed] = self.values[rows.is_fixed] = 0
+            fields[:, STATE] -= self.gradient
+            fields[:, ADJOINT] += self.values
 
-    def project(self, newton: Iterate) -> None:
-        """A start at which the terms cannot be evaluated is the caller's to mend."""
-        if newton.steps == 0 and not np.isfinite(newton.residual.norm()):
-            raise ValueError(
-                f"{self.name} or a derivative is NaN or infinite at the start, which is initial_state at all times or "
-                "else initial_guess; give a start at which it is finite and smooth."
-            )
-
-    def _has_moved(self) -> bool:
-        if self._derived_at is None:
+    def _has_moved(self, spread: float, renew: bool) -> bool:
+        if self._derived_at is None or self._derived_at[1] != self.width:
             return True
-        pairs = zip(self._fields, self._derived_at, strict=True)
-        sizes = np.array([[abs(each).max(initial=0) for each in (now - then, now)] for now, then in pairs])
+        if self._derived_at[0] is self._fields:
+            return False
+        changes = (now - then for now, then in zip(self._fields, self._derived_at[0], strict=True))
+        sizes = np.array([abs(each).max(initial=0) for each in (*changes, self._fields[1])])
         self._system.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        return bool((sizes[:, 0] > UNCHANGED * sizes[:, 1]).any())
+        is_far = sizes[0] * self._root > UNCHANGED * spread or sizes[1] > UNCHANGED * sizes[2]
+        return bool(renew or self.has_kinks or is_far)
 
     def _assemble_derivatives(self) -> None:
         self._jacobian, self._hessian = list[Term](), list[Term]()
         self._positive: list[Term] | None = None
         self._system.linearise([])
-        for name in ("jacobian", "hessian"):
-            if name not in self._derivatives:
-                used = {getattr(self._kernels.at(self._samples, step), name) for step in self._steps}
+        if self._derived_at is None or bool(self._derived_at[1]) != bool(self.width):
+            for name in ("jacobian", "hessian"):
+                used = {getattr(self._at(step), name) for step in self._steps}
                 self._derivatives[name] = Derivative(self._loads, list(used))
-            self._derivatives[name].clear()
+        for each in self._derivatives.values():
+            each.clear()
         for row, assemblers in self._each_step():
             for name, each in self._derivatives.items():
                 each.assemble(row, getattr(assemblers, name) if assemblers else None)
-        self._derived_at = self._fields
+        self._derived_at = self._fields, self.width
         self._jacobian = self._derivatives["jacobian"].as_jacobian()
         self._hessian = self._derivatives["hessian"].as_hessian()
 
-    def derivative(self, curvature: Curvature) -> list[Term]:
+    def derivative(self, curvature: Curvature, spread: float, renew: bool = False) -> list[Term]:
         """Return τF′ and its transpose, and the Lagrangian's second derivative."""
-        if self._has_moved():
+        if self._has_moved(spread, renew):
+            self._kernels.blur.assign(FIELD_TOLERANCE * spread / self._root)
             self._assemble_derivatives()
         if curvature is Curvature.POSITIVE and self._positive is None:
             self._positive = [term.where_diagonal_is_positive() for term in self._hessian]
-        return self._jacobian + {Curvature.ALL: self._hessian, Curvature.POSITIVE: self._positive or []}.get(
-            curvature, []
-        )
+        return self._jacobian + [[], self._positive or [], self._hessian][curvature]
 
-    def forcing(self, relative_residual: float) -> float:
-        """Assembly costs more than the cycles, so steps are solved well."""
-        return min(0.01, relative_residual)
+    def concave_part(self, spread: float) -> list[Term]:
+        """Compare the diagonals."""
+        if self._derived_at is None or not self._hessian:
+            self.derivative(Curvature.NONE, spread)
+        system, found = self._system, []
+        for term in self._hessian:
+            has_diagonal = term.entries.diagonal >= 0
+            tracking = np.outer(system.diagonal_of("target_mass")[has_diagonal], system.weights.target)
+            if system.comm.allreduce((term.at(term.entries.diagonal[has_diagonal]) < -tracking).any(), op=MPI.LOR):
+                found.append(replace(term, values=term.values - term.where_diagonal_is_positive().values))
+        return found
 
-    def explain(self, newton: Iterate) -> str:
-        """Say whether the state blows up."""
-        return self._diagnose(newton.b, newton.x) if "nonlinear_form" in self._samples else ""
+    def march(self, b: PETSc.Vec, x: PETSc.Vec) -> str:
+        """A cost alone leaves the equation linear, so it has a state."""
+        return self._march(b, x) if "nonlinear_form" in self._samples else ""
 
     def complete_ends(self, ends: EndSolves) -> None:
         """Backward Euler's p⁰ has these terms at y⁰."""
@@ -214,12 +243,15 @@ class NonlinearTerms(Feature, Nonlinearity):
 
     def cost(self) -> float:
         """Return the state's cost."""
-        costs = np.zeros(len(self._steps))
-        for row, assemblers in self._each_step() if "state_cost" in self._samples else ():
-            costs[row] = assemblers.cost() if assemblers else costs[row - 1]
-        weights = (self._counts * np.append(0, self._system.steps))[self._steps]
-        return float(self._loads.members.across.allreduce(weights[weights > 0] @ costs[weights > 0]))
+        if self._cost is None:
+            costs = np.zeros(len(self._steps))
+            for row, assemblers in self._each_step() if "state_cost" in self._samples else ():
+                costs[row] = assemblers.cost() if assemblers else costs[row - 1]
+            weights = (self._counts * np.append(0, self._system.steps))[self._steps]
+            self._cost = float(self._loads.members.across.allreduce(weights[weights > 0] @ costs[weights > 0]))
+        return self._cost
 
     def objective_parts(self) -> dict[str, float]:
-        """Return the state's cost, if there is one."""
+        """Return the state's cost as the caller gave it, if there is one."""
+        self.width, self._cost = 0.0, None if self.width else self._cost
         return {"state cost": self.cost()} if "state_cost" in self._samples else {}

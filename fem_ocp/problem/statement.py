@@ -53,7 +53,7 @@ class Statement:
         self.V, self._given = arguments.function_space(V), given
         self.has_target, self.has_terminal = (given[name] is not None for name in ("target", "terminal_target"))
         self.steps = self._count_steps()
-        self.actuators = device_data.checked_actuators(given["actuators"], self.steps)
+        self.actuators = device_data.checked_actuators(given["actuators"])
         self.sensors = device_data.checked_sensors(given["sensors"])
         self._check_combination()
         self.numbers()
@@ -107,7 +107,7 @@ class Statement:
         given = self._given
         final_time = increasing_times(given["times"])[-1] if self.has("times") else given["final_time"]
         weight = given["terminal_weight"] if self.has("terminal_weight") else int(self.has_terminal)
-        may_be_free = bool(self.actuators) and not (self.has("nonlinear_form") or self.has("state_cost"))
+        may_be_free = bool(self.actuators) and not self.has("nonlinear_form")
         return (
             positive_number(given["gamma"], "gamma", zero_allowed=may_be_free),
             positive_number(final_time, "final_time"),

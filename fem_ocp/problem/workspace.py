@@ -22,8 +22,8 @@ from .time_data import Samples
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10
-# Bytes for each pair of amplitudes, and for each actuator and node.
-PROGRAM_BYTES, SHAPE_BYTES = 64, 600
+# Bytes for each step and pair of the model's shapes, and for each shape and node.
+PROGRAM_BYTES, SHAPE_BYTES = 300, 60
 NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost")
 
 
@@ -64,7 +64,8 @@ class Workspace:
         )
         unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * self.scheme().levels
         if count := len(statement.actuators):
-            dense = PROGRAM_BYTES * (count * statement.steps) ** 2 + SHAPE_BYTES * count * statement.V.dim()
+            shapes = min(statement.V.dim(), 12 + 6 * count) + 2 * count
+            dense = PROGRAM_BYTES * statement.steps * shapes**2 + SHAPE_BYTES * shapes * statement.V.dim()
             extra += BOUND_BYTES + dense / unknowns
         return Footprint(statement.members.whole, unknowns, extra, is_plain)
 

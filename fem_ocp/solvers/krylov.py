@@ -97,6 +97,11 @@ class KrylovSolver:
         return int(known.get(self.ksp.getType(), 8))
 
     @property
+    def is_spent(self) -> bool:
+        """Whether ksp_max_it allows no more iterations."""
+        return bool(self.iterations >= self.most_iterations)
+
+    @property
     def residuals(self) -> np.ndarray:
         """The residual norms since `counting` began."""
         return np.array(self._history.norms or [0.0])
@@ -178,7 +183,7 @@ class KrylovSolver:
                 norm, wants_digits = residual.norm(), self.tolerance.wants_digits
                 is_rounding = stopping.is_rounding(norm, x)
                 if reason < 0 and not (wants_digits and is_rounding):
-                    if self._history.has_stalled and wants_digits and self.iterations < self.most_iterations:
+                    if self._history.has_stalled and wants_digits and not self.is_spent:
                         continue
                     raise self._failure(norm / b_norm, is_rounding)
                 if not (is_rounding or stopping.residual_suffices(norm, x)):
@@ -192,7 +197,7 @@ class KrylovSolver:
                 (self._respond_by_cycle if is_rounding else self.respond)(residual)
                 if not (shortfall := stopping.shortfall(norm, x, residual, self._respond_by_cycle, self._doubt())):
                     return
-                if self.iterations >= self.most_iterations:
+                if self.is_spent:
                     raise self._failure(norm / b_norm, False)
                 rtol = min(rtol, norm / b_norm) / (3 * shortfall)
         finally:

@@ -1,243 +1,308 @@
-"""One Newton loop on the whole optimality system, to which nonlinear terms and bounds each contribute."""
+"""Newton's method on the whole optimality system of a control field.
+
+Bounds on the control alone are left to the semismooth method for as long as it makes progress. Once it stalls, or the
+state crosses a bound of its own, the interior-point method takes over.
+"""
 
 import math
-from enum import IntEnum
+import os
+import warnings
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..common.errors import ConvergenceError
-from ..system.layout import CONTROL
-from ..system.stopping import Stopping
+from ..system.layout import ADJOINT, CONTROL, STATE
+from ..system.stopping import FIELD_TOLERANCE, AccuracyWarning, Stopping
 from ..system.varying import Term
+from .barrier import E, Barrier
+from .bounds import ActiveSet, Box, StateBox
+from .descent import Descent, Reason, Step
+from .iterate import FEASIBLE, GAP, Curvature, Iterate
 from .krylov import KrylovSolver
+from .reach import unavoidable_excess
 
-MOST_STEPS, MOST_ITERATIONS_PER_STEP, SHORTEST_STEP = 300, 30, 1 / 256
-#: The solve is given up if the residual has not reached a new low in this many steps.
-PATIENCE = 40
-#: Below this relative residual, the second derivatives are taken as they are.
-NEAR = 1e-2
-
-
-class Curvature(IntEnum):
-    """How much of the nonlinear terms' second derivative a step uses."""
-
-    NONE, POSITIVE, ALL = range(3)
+#: The most Krylov iterations in a step, and the relative residual that a step is solved to at the least.
+MOST_ITERATIONS, FORCING = 30, 0.1
+#: What has not halved in this many steps has stalled.
+PATIENCE = 6
 
 
-class Iterate:
-    """An all-at-once system's right-hand side, and its vector and residual after some Newton steps."""
+class Newton(Descent):
+    """One solve. The merit function is the Lagrangian with the step's multipliers, plus a price on the state equation's
+    residual that is as high as the step changes them (Bonnans). So it takes whole steps near the solution."""
 
-    b: PETSc.Vec
-    x: PETSc.Vec
-    residual: PETSc.Vec
-    steps: int
+    def __init__(self, point: Iterate, krylov: KrylovSolver, control: Box | None, state: StateBox | None) -> None:
+        self._point, self._krylov, self._control, self._state = point, krylov, control, state
+        self._system, self._terms = point.system, point.nonlinearity
+        self._residual, self._step = point.system.layout.vector(), point.system.layout.vector()
+        self._active = ActiveSet(control, point) if control else None
+        self._barrier: Barrier | None = None
+        self._norms, self._excesses, self._changes = list[float](), list[float](), np.full(3, np.inf)
+        self._is_accurate, self._is_near, self._fall, self._doubt = False, False, np.inf, 0.0
 
-
-class NewtonTerm:
-    """What one feature adds to the residual and to its derivative. Vectors are the all-at-once system's."""
-
-    #: The argument that it stands for.
-    name: str
-    #: Whether it is differentiable but not linear, so that a step may have to be shortened.
-    is_curved = False
-    #: Whether the residual that it gives is the problem's own, and no longer that of an easier one.
-    is_settled = True
-
-    def start(self, newton: "Newton", is_guess: bool) -> None:
-        """Prepare for the first step. Without a guess, x is zero and may be changed."""
-
-    def add_residual(self, x: PETSc.Vec, residual: PETSc.Vec, length: float) -> None:
-        """Add the smooth part, after this fraction of the last step."""
-
-    def project(self, newton: "Newton") -> None:
-        """Decide which bounds hold at the accepted x, and complete the residual."""
-
-    def derivative(self, curvature: Curvature) -> list[Term]:
-        """Return the terms of the derivative at the accepted x."""
-        return []
-
-    def complete(self, residual: PETSc.Vec) -> None:
-        """Turn the residual into the step's right-hand side."""
-
-    def follow(self, step: PETSc.Vec) -> None:
-        """Note the step that has been found."""
-
-    def forcing(self, relative_residual: float) -> float:
-        """Return the relative residual that a step should be solved to."""
-        return 0.1
-
-    def finish(self, newton: "Newton") -> None:
-        """Have the last word on x."""
-
-    def explain(self, newton: "Newton") -> str:
-        """Return what it knows of why the solve has failed."""
-        return ""
-
-
-class Nonlinearity(NewtonTerm):
-    """Smooth terms in the equation and in J. They ask no more of the loop that they are in than its `Iterate`."""
-
-    is_curved = True
-
-    def start(self, newton: Iterate, is_guess: bool) -> None:
-        """Without a guess, choose a state at which the terms can be evaluated."""
-
-    def project(self, newton: Iterate) -> None:
-        """Refuse a start at which they cannot."""
-
-    def explain(self, newton: Iterate) -> str:
-        """Say whether the state blows up."""
-        return ""
-
-    def cost(self) -> float:
-        """Return their part of J at the x of the last residual."""
-        return 0.0
-
-
-class Newton(Iterate):
-    """One solve, into x."""
-
-    def __init__(self, krylov: KrylovSolver, terms: list[NewtonTerm], b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.krylov, self.system, self.terms, self.b, self.x = krylov, krylov.system, terms, b, x
-        self.residual, self.step = self.system.layout.vector(), self.system.layout.vector()
-        self.steps, self._norms = 0, list[float]()
-        #: The last step whose residual was an easier problem's, and so is no measure of progress.
-        self._unsettled = 0
-        self._is_curved = any(term.is_curved for term in terms)
-
-    def solve(self, is_guess: bool) -> int:
-        """Iterate until `Stopping` is content, and return the number of steps."""
+    def solve(self, subject: str) -> None:
+        """Step until the fields have five digits. Warn if they stall short of that, at an answer that is good enough."""
+        point, krylov = self._point, self._krylov
         try:
-            if not is_guess:
-                self.x.zeroEntries()
-            for term in self.terms:
-                term.start(self, is_guess)
-            self._evaluate(0.0)
-            self._iterate()
-            for term in self.terms:
-                term.finish(self)
-            return self.steps
+            self._evaluate()
+            point.require_finite(norm := self._residual.norm())
+            # Bounds and nonlinear terms drive a solution too, however small b is.
+            size = Stopping(self._system, krylov.tolerance, 0).floor(point.x) / np.finfo(float).eps
+            self._reference = max(point.b.norm(), norm, 1e-6 * size) or 1.0
+            self._stopping = Stopping(self._system, krylov.tolerance, self._reference)
+            reason = self.descend()
+            error = self._barrier.gap if self._barrier else 0.0
+            if reason is not Reason.CONVERGED:
+                error, self._doubt = error + self._fall, self._changes[-1]
+                if reason is Reason.ITERATIONS or not (self._is_feasible() and error <= GAP * self._cost()):
+                    where = self._state.furthest(point) if self._state and not self._is_feasible() else ""
+                    raise point.failure(subject, reason, self.steps, krylov.iterations, where)
+            if self._doubt > FIELD_TOLERANCE and krylov.tolerance.wants_digits:
+                warnings.warn(
+                    f"The control may have only about {max(0, int(-np.log10(5 * self._doubt)))} correct digits, since "
+                    f"it depends that sharply on the last digits of {subject}. All bounds hold, and J is within "
+                    f"{error / self._cost():.0e} of its least. Raise gamma, or set ksp_rtol to accept this.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+            if self._control:
+                self._control.snap(point)
         finally:
-            self.system.linearise([])
-            self.residual.destroy()
-            self.step.destroy()
+            self._system.linearise([])
+            self._residual.destroy()
+            self._step.destroy()
 
-    def _iterate(self) -> None:
-        krylov, norm = self.krylov, self._project()
-        # Bounds and nonlinear terms drive a solution too, however small b is.
-        size = Stopping(self.system, krylov.tolerance, 0).floor(self.x) / np.finfo(float).eps
-        reference = max(self.b.norm(), norm, 1e-6 * size)
-        stopping = Stopping(self.system, krylov.tolerance, reference)
-        is_accurate = False
-        while math.isfinite(norm):
-            is_near = all(term.is_settled for term in self.terms) and stopping.residual_suffices(norm, self.x)
-            if is_near and (is_accurate or norm == 0 or not krylov.tolerance.wants_digits and norm <= stopping.goal):
-                return
-            if self._is_hopeless() or krylov.iterations >= krylov.most_iterations:
+    def _evaluate(self) -> None:
+        self._system.residual(self._point.b, self._point.x, self._residual, linearised=False)
+        if self._terms:
+            self._terms.evaluate(self._point.x, self._residual)
+
+    def _cost(self) -> float:
+        """Return the size of J."""
+        system, (cost, noise), fields = self._system, self._point.state_cost(), self._system.layout.read(self._point.x)
+        squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
+        return float(abs(cost) + noise / GAP + system.comm.allreduce(squares @ system.weights.control) / 2)
+
+    def _linearise(self, curvature: Curvature = Curvature.POSITIVE, renew: bool = False) -> None:
+        self._derivative = self._terms.derivative(curvature, self._spread, renew) if self._terms else []
+        self._system.linearise(self._derivative + (self._barrier.terms if self._barrier else []))
+
+    def _respond(self, load: PETSc.Vec) -> None:
+        self._linearise()
+        self._krylov.respond(load)
+
+    @property
+    def _tolerance(self) -> float:
+        return max(FEASIBLE, self._krylov.tolerance.rtol / 3)
+
+    def _is_feasible(self) -> bool:
+        sizes = {STATE: self._spread, CONTROL: self._system.field_sizes(self._point.x)[-1]}
+        boxes = [box for box in (self._control, self._state) if box]
+        return all(box.violation(self._point) <= self._tolerance * sizes[box.field] for box in boxes)
+
+    def propose(self, caution: int) -> Step | Reason:
+        self._spread = self._point.spread() if self._terms or self._state else 0.0
+        if self._barrier is None and self.steps and self._needs_barrier():
+            self._start_barrier()
+        forcing = self._aim_barrier(self._barrier) if self._barrier else self._aim()
+        if forcing is None:
+            return Step(0.0, True)
+        if self._krylov.is_spent:
+            return Reason.ITERATIONS
+        # Far from the solution, and after a failure, a step uses less of the second derivative.
+        most = max(Curvature.NONE, Curvature.POSITIVE + self._is_near - max(0, caution - 1))
+        for curvature in map(Curvature, range(most, -1, -1)):
+            self._linearise(curvature, caution > 0 and curvature == most)
+            before = self._krylov.iterations
+            reason = self._krylov.iterate(self._residual, self._step, forcing / 10**caution, False, MOST_ITERATIONS)
+            self._effort = self._krylov.iterations - before if reason > 0 else math.inf
+            if not self._terms or self._curvature() >= 0 and reason > 0:
                 break
-            forcing = max(
-                *(term.forcing(norm / reference) for term in self.terms), min(0.1, stopping.goal / (3 * norm or 1))
-            )
-            for term in self.terms:
-                term.complete(self.residual)
-            forcing *= min(1, norm / (self.residual.norm() or 1))
-            if not self._find_step(Curvature.ALL if norm <= NEAR * reference else Curvature.POSITIVE, forcing):
-                break
-            is_accurate = False
-            is_whole = self.was_solved or krylov.iterations < krylov.most_iterations
-            if is_near and is_whole and (norm <= stopping.goal or stopping.is_rounding(norm, self.x)):
-                # The step is the best estimate of the error.
-                self.step.copy(self.residual)
-                is_accurate = not stopping.shortfall(norm, self.x, self.residual, krylov.respond)
-            if not self._take_step() and not is_accurate:
-                break
-            self.steps += 1
-            krylov.announce(f"Newton step {self.steps}")
-            norm = self._project()
-        raise self.failure(f"the relative residual is {norm / reference:.1e}")
+        if not math.isfinite(self._step.norm()) or reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
+            return Reason.LINEAR_SOLVE
+        sizes = self._system.field_sizes(self._point.x)
+        sizes[STATE] = self._spread or sizes[STATE]
+        self._changes = self._system.field_sizes(self._step) / np.where(sizes > 0, sizes, 1e-100)
+        self._is_accurate = self._confirms() and (reason > 0 or not self._krylov.is_spent)
+        self._longest = self._barrier.follow(self._step) if self._barrier else 1.0
+        return self._begin()
 
-    def _is_hopeless(self) -> bool:
-        norms = self._norms[self._unsettled :]
-        has_stalled = len(norms) > 2 * PATIENCE and min(norms[-PATIENCE:]) > min(norms[-2 * PATIENCE : -PATIENCE])
-        return has_stalled or self.steps >= MOST_STEPS
+    def _needs_barrier(self) -> bool:
+        if self._state and self._state.violation(self._point) > self._tolerance * self._spread:
+            return True
+        norms, span = self._norms, 3 * PATIENCE
+        return bool(self._control and len(norms) > span and 2 * min(norms[-span:]) > min(norms[:-span]))
 
-    def _evaluate(self, length: float) -> None:
-        self.system.residual(self.b, self.x, self.residual, linearised=False)
-        for term in self.terms:
-            term.add_residual(self.x, self.residual, length)
+    def _aim(self) -> float | None:
+        """Make the residual a semismooth Newton step's right-hand side. Return its tolerance, or None at the optimum."""
+        active, stopping, x = self._active, self._stopping, self._point.x
+        if active:
+            if self.steps and active.ease(self._respond, self._step):
+                self._evaluate()
+            active.project(self._residual)
+        self._krylov.record(norm := self._residual.norm())
+        is_settled = (not active or active.slope == 1) and (not self._terms or self._terms.is_sharp(self._spread))
+        self._norms = [*self._norms, norm] if is_settled else []
+        self._suffices = is_settled and stopping.residual_suffices(norm, x)
+        is_enough = self._is_accurate or norm == 0 or not stopping.tolerance.wants_digits and norm <= stopping.goal
+        if self._suffices and is_enough and (self.steps or self._is_feasible()):
+            return None
+        # Assembly costs more than the cycles, so a nonlinear problem's steps are solved well.
+        forcing = min(FORCING / 10, norm / self._reference) if self._terms and not active else FORCING
+        return max(forcing, min(FORCING, stopping.goal / (3 * norm or 1)))
 
-    def _project(self) -> float:
-        for term in self.terms:
-            term.project(self)
-        self._norms.append(self.residual.norm())
-        if not all(term.is_settled for term in self.terms):
-            self._unsettled = self.steps
-        self.krylov.record(self._norms[-1])
-        return self._norms[-1]
+    def _confirms(self) -> bool:
+        """Return whether the step, as the best estimate of the error, shows that the fields have their digits."""
+        if self._barrier:
+            return bool(self._effort < math.inf and self._changes.take([STATE, -1]).max() <= max(FIELD_TOLERANCE, self._tolerance))
+        norm, stopping, x = self._norms[-1] if self._norms else math.inf, self._stopping, self._point.x
+        if not (self._suffices and (norm <= stopping.goal or stopping.is_rounding(norm, x))):
+            return False
+        error = self._step.copy()
+        shortfall = stopping.shortfall(norm, x, error, self._krylov.respond)
+        error.destroy()
+        return not shortfall
 
-    def restart(self) -> None:
-        """Evaluate the smooth part again, since a term has changed x."""
-        self._evaluate(0.0)
+    def _start_barrier(self) -> None:
+        control, state, point = self._control, self._state, self._point
+        if control:
+            assert self._system.response is not None
+            control.clip(point)
+            self._system.response[control.rows] = 1
+        compliance = state.gain(point, self._respond, self._step, STATE) if state else 1.0
+        self._evaluate()
+        self._size = max(self._cost(), point.cost_at_rest)
+        self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance)
+        self._is_accurate, self._effort, self._gaps, self._next_proof = False, 0, list[float](), PATIENCE
 
-    def linearise(self, curvature: Curvature = Curvature.POSITIVE) -> None:
-        """Make the system's matrix the derivative at x."""
-        self.system.linearise([part for term in self.terms for part in term.derivative(curvature)])
+    def _aim_barrier(self, barrier: Barrier) -> float | None:
+        """Do the same for an interior-point step, after steering the penalty and the gap that is aimed at."""
+        if self._state:
+            self._steer_penalty(barrier, self._state)
+        gap = barrier.measure()
+        self._gaps.append(gap)
+        goal = max(GAP, self._krylov.tolerance.rtol)
+        if gap <= 100 * goal * self._size or self.steps % PATIENCE == 0:
+            self._size = self._cost()
+        is_good = gap <= goal * self._size
+        if os.environ.get("V"): print(self.steps, f"J={self._size/self._system.gamma**.5:.8e} gap={gap/self._size:.1e} fl={barrier.floor/self._size:.0e} viol={self._state and self._excesses[-1]/self._spread or 0:.1e} pen={barrier.penalty:.0e} its={self._krylov.iterations} n={self._effort} a={getattr(self,'_longest',0):.2f} eff={self._krylov.method.cycle.effort}", self._changes)
+        if (is_good or barrier.floor) and self._is_accurate and self._is_feasible():
+            if not self._terms or self._terms.is_sharp(self._spread):
+                return None
+        has_stalled = len(self._gaps) > PATIENCE and 2 * gap > self._gaps[-1 - PATIENCE]
+        is_costly = self._effort > E("SLOW", 15) or has_stalled
+        if is_good and is_costly and not barrier.floor or self._effort == math.inf and gap < 100 * goal * self._size:
+            # The gap's last digits cost more than they are worth, so the steps end on the central path.
+            barrier.floor, self._doubt = E("BACK", 2.) * max(barrier.floor, gap), self._doubt or self._changes[-1]
+        share = barrier.complete(self._residual)
+        self._krylov.record(share * self._residual.norm())
+        return E("RT", FORCING) * share
 
-    def aside(self, b: PETSc.Vec, rtol: float) -> bool:
-        """Solve the linearised system into `step`, for a question that is no step. Return whether that succeeded."""
-        reason = self.krylov.iterate(b, self.step, rtol, False, MOST_ITERATIONS_PER_STEP)
-        self.krylov.record(self._norms[-1])
-        return reason > 0
+    def _steer_penalty(self, barrier: Barrier, state: StateBox) -> None:
+        """Raise it while the excess falls slowly and the steps can be solved for, and find out if that is in vain."""
+        point, excesses, allowed = self._point, self._excesses, self._tolerance * self._spread
+        excesses.append(excess := state.violation(point))
+        is_slow = len(excesses) > 1 and excess > max(allowed / 3, excesses[-2] / 3)
+        barrier.penalty *= 1 / 3 if self._effort == math.inf else E("UP", 3.) if is_slow else 1
+        if excess <= allowed or len(excesses) < self._next_proof or 2 * excess < excesses[-PATIENCE]:
+            return
+        self._next_proof = len(excesses) + max(2, len(excesses) // 3)
+        is_futile = barrier.penalty > 1 / FEASIBLE**2 and 10 * np.ptp(excesses[-3 * PATIENCE :]) < excess - 10 * allowed
+        if is_futile or (
+            self._control
+            and unavoidable_excess(point, self._krylov, self._control, state, barrier.forces(), self._residual) > allowed
+        ):
+            raise ConvergenceError(state.out_of_reach(point))
 
-    def _find_step(self, most: Curvature, forcing: float) -> bool:
-        """Solve for the step, with as much of the second derivatives as leaves J convex along it."""
-        for curvature in map(Curvature, range(most, -1 if self._is_curved else most - 1, -1)):
-            self.linearise(curvature)
-            reason = self.krylov.iterate(self.residual, self.step, forcing, False, MOST_ITERATIONS_PER_STEP)
-            self.was_solved = reason > 0
-            is_finite = math.isfinite(self.step.norm()) and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-            if not self._is_curved or is_finite and reason > 0 and self._is_convex():
-                break
-        return is_finite
-
-    def _is_convex(self) -> bool:
-        layout, product = self.system.layout, self.system.layout.vector()
-        self.system.mult(None, self.step, product)
-        step, image = (layout.read(vector) for vector in (self.step, product))
+    def _curvature(self) -> float:
+        """Return the linearised Lagrangian's second derivative along the step, and keep what the merit function needs."""
+        system, layout, product = self._system, self._system.layout, self._system.layout.vector()
+        step, image = layout.read(self._step), layout.read(product)
+        system.multiply_terms(self._derivative, self._step, product)
+        self._linear_change = -image[:, ADJOINT]
+        own = np.einsum("ifk,ifk", step[:, :CONTROL], image[:, :CONTROL])
+        system.mult(None, self._step, product)
         # The time steps' blocks are skew, and cancel. With bounds, the control's price is on w and not on p.
-        value = np.einsum("ifk,ifk", step[:, :CONTROL], image[:, :CONTROL])
+        whole = np.einsum("ifk,ifk", step[:, :CONTROL], image[:, :CONTROL])
         if layout.fields > CONTROL:
-            mass = self.system.rows.multiply(
-                self.system.kernels, self.system.rows.values["control_mass"], step, CONTROL
-            )
-            value += np.einsum("ik,ik,k", step[:, CONTROL] - step[:, CONTROL - 1], mass, self.system.weights.control)
+            mass = system.rows.multiply(system.kernels, system.rows.values["control_mass"], step, CONTROL)
+            whole += np.einsum("ik,ik,k", step[:, CONTROL] - step[:, ADJOINT], mass, system.weights.control)
         product.destroy()
-        return bool(self.system.comm.allreduce(value) >= 0)
+        self._own_curvature, self._whole_curvature = system.comm.allreduce(np.array([own, whole]))
+        return float(self._whole_curvature)
 
-    def _take_step(self) -> bool:
-        """Move x, by half as much each time that the smooth equations come out worse than in the last few steps."""
-        most, length = max(self._norms[-3:]), 1.0
-        for term in self.terms:
-            term.follow(self.step)
-        self.x.axpy(length, self.step)
-        while True:
-            self._evaluate(length)
-            smooth = self.system.layout.read(self.residual)[:, :CONTROL]
-            if not self._is_curved or self.system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < most**2:
-                return True
-            if length <= SHORTEST_STEP:
-                self.x.axpy(-length, self.step)
-                self._evaluate(0.0)
-                return False
-            length /= 2
-            self.x.axpy(-length, self.step)
+    def _begin(self, slope: float | None = None) -> Step:
+        """Keep what the merit function needs from the step's start. It falls at first by its curvature, or by `slope`."""
+        self._length, terms, layout = 0.0, self._terms, self._system.layout
+        if terms is None:
+            return Step(0.0)
+        self._slope = self._whole_curvature if slope is None else slope
+        self._before = terms.cost(), terms.values, terms.gradient, layout.read(self._residual)[:, ADJOINT].copy()
+        self._fall = max(0, self._longest * (self._slope - self._longest * self._whole_curvature / 2))
+        return Step(self._fall)
 
-    def failure(self, finding: str) -> ConvergenceError:
-        """Return the error for a solve that is given up."""
-        names = " and ".join(term.name for term in self.terms)
-        reasons = " ".join(filter(None, [term.explain(self) for term in self.terms]))
-        return ConvergenceError(
-            f"The solve with {names} did not converge: after {self.steps} Newton steps and {self.krylov.iterations} "
-            f"iterations {finding}. {reasons or 'Raise ksp_max_it or gamma, or loosen ksp_rtol.'}"
-        )
+    def move(self, length: float) -> float:
+        point, terms, system, length = self._point, self._terms, self._system, length * self._longest
+        point.x.axpy(length - self._length, self._step)
+        self._length = length
+        self._evaluate()
+        if terms is None or self._is_accurate:
+            return -math.inf
+        # Only the nonlinear terms depart from the step's quadratic model, so J's other terms cannot cancel.
+        (cost, values, gradient, residual), step = self._before, system.layout.read(self._step)
+        with np.errstate(all="ignore"):
+            change, root = terms.values - values, system.gamma**0.5
+            defect, adjoint = change - length * self._linear_change, point.field(ADJOINT) - length * step[:, ADJOINT]
+            parts = np.array(
+                [
+                    np.einsum("ik,ik", adjoint, change) - length * np.einsum("ik,ik", gradient, step[:, STATE]),
+                    np.einsum("ik,ik", step[:, ADJOINT], defect),
+                    np.einsum("ik,ik", abs(step[:, ADJOINT]), abs((1 - length) * residual + defect) - abs(residual)),
+                    -1e-13 * np.einsum("ik,ik", abs(point.field(ADJOINT)), abs(values)),
+                ]
+            )
+        model = length**2 / 2 * (self._whole_curvature - self._own_curvature) - length * self._slope
+        rise = model + root * (terms.cost() - cost - 1e-13 * abs(cost)) + system.comm.allreduce(parts.sum())
+        if os.environ.get("V"): print(f"    try {length:.1e} rise={rise:.2e} fall={self._fall:.2e} w={terms.width/(self._spread or 1):.0e}", self._changes, self._norms[-1:], self._is_near)
+        return float(rise) if math.isfinite(self._residual.norm()) else math.inf
+
+    def accept(self, length: float) -> None:
+        if self._barrier:
+            self._barrier.advance(self._length)
+        self._is_near = length == 1 and self._changes[STATE] < 0.3
+        change = self._point.largest(self._system.largest_by_row(self._step)[:, STATE]) if self._terms else 0.0
+        if self._terms and self._terms.adapt(length, change, self._spread):
+            self._is_accurate = False
+            self._evaluate()
+        self._krylov.announce(f"Newton step {self.steps + 1}")
+
+    def escape(self) -> Step | None:
+        """Power iteration finds the direction in which the second derivative's negative part gains most on the rest."""
+        terms, system, layout = self._terms, self._system, self._system.layout
+        negative: list[Term] = terms.concave_part(self._spread) if terms else []
+        if not negative:
+            return None
+        self._linearise(Curvature.POSITIVE)
+        with layout.write(self._step) as fields:
+            fields[:, STATE] = 1 + np.random.default_rng(system.comm.rank).normal(size=fields[:, STATE].shape)
+        before = 0.0
+        for _ in range(3 * PATIENCE):
+            system.multiply_terms(negative, self._step, self._residual)
+            self._residual.scale(-1 / (self._residual.norm() or 1))
+            self._krylov.iterate(self._residual, self._step, FORCING / 10, False, MOST_ITERATIONS)
+            convex = self._step.dot(self._residual)
+            system.multiply_terms(negative, self._step, self._residual)
+            gain = -self._step.dot(self._residual) / (convex or 1)
+            if gain > 1.01 or gain + 3 * PATIENCE * (gain - before) < 1:
+                break
+            before = gain
+        if gain <= 1.01:
+            return None
+        self._linearise(Curvature.ALL)
+        self._step.scale(np.sqrt(self._cost() / 10 / (convex * (gain - 1))))
+        self._evaluate()
+        self._curvature()
+        self._is_accurate, self._longest, self._norms = False, 1.0, []
+        self._barrier, self._excesses = None, []
+        return self._begin(0.0)

@@ -157,18 +157,31 @@ class AllAtOnceMatrix:
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        self._multiply(x, None, y, True)
+        self._apply("multiply", self.terms, self.response, x, None, y)
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec, linearised: bool = True) -> None:
         """Set out = b − Ax, with Newton's terms and `response`, or else with none and ones."""
-        self._multiply(x, self.layout.read(b), out, linearised)
+        parts = (self.terms, self.response) if linearised else (self.own_terms, None)
+        self._apply("multiply", *parts, x, self.layout.read(b), out)
 
-    def _multiply(self, x: PETSc.Vec, b: np.ndarray | None, out: PETSc.Vec, linearised: bool) -> None:
-        layout, fields, terms = self.layout, self.layout.read(x), self.terms if linearised else self.own_terms
+    def multiply_terms(self, terms: Sequence[Term], x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Set out to some terms alone times x."""
+        self._apply("multiply_terms", terms, None, x, None, out)
+
+    def _apply(
+        self,
+        kernel: str,
+        terms: Sequence[Term],
+        response: np.ndarray | None,
+        x: PETSc.Vec,
+        b: np.ndarray | None,
+        out: PETSc.Vec,
+    ) -> None:
+        layout, fields = self.layout, self.layout.read(x)
         with PETSc.Log.Event("OCPProduct"), layout.write(out) as result:
             system = compiled.System(
                 **self._constant,
-                response=self.response if linearised else None,
+                response=response,
                 hold=self.hold,
                 is_fixed=self.is_fixed,
                 terms=compiled.struct_array([term.for_kernels() for term in terms]),
@@ -177,7 +190,7 @@ class AllAtOnceMatrix:
                 width=layout.levels,
             )
             arguments = system, fields, self.rows.halo.ghosts_of(fields), b, result
-            self.kernels.over_rows("multiply", layout.rows, layout.fields * layout.levels, *arguments)
+            self.kernels.over_rows(kernel, layout.rows, layout.fields * layout.levels, *arguments)
 
     def largest_by_row(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude over time, by (row, field)."""

@@ -70,12 +70,17 @@ class Basis:
         return self.inner(self.shapes, self.times(entries, self.shapes))
 
     def project_term(self, term: Term) -> Separated:
-        """Return a term in the basis. Its values have few modes in time, and each is projected once."""
-        gram = self.system.comm.allreduce((term.values.T @ term.values).astype(float))
-        resolved = 3 * np.sqrt(np.finfo(term.values.dtype).eps * gram.trace())
-        _, modes = leading(gram, resolved, len(gram))
-        entries, parts = np.zeros(len(self.system.rows.column)), []
-        for mode, values in zip(modes.T, modes.T.astype(term.values.dtype) @ term.values.T, strict=True):
-            entries[term.entries.places] = values
-            parts.append((term.factor * mode, self.project(entries)))
+        """Return a term in the basis. Over some dozens of levels its values have few modes, each projected once."""
+        comm, parts, entries = self.system.comm, [], np.zeros(len(self.system.rows.column))
+        # Double precision finds weaker modes too, which is worth their cost in a small problem.
+        dtype = float if self.system.rows.size * len(self.shapes) ** 2 < 1e6 else term.values.dtype
+        for first in range(0, levels := term.values.shape[1], 128):
+            values = np.asarray(term.values[:, first : first + 128], dtype)
+            gram = comm.allreduce((values.T @ values).astype(float))
+            sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+            _, modes = leading(gram / np.outer(sizes, sizes), 3 * np.sqrt(np.finfo(dtype).eps * len(gram)), len(gram))
+            for mode, mixture in zip(modes.T, (modes.T / sizes).astype(dtype) @ values.T, strict=True):
+                entries[term.entries.places] = mixture
+                weights = np.pad(term.factor * sizes * mode, (first, levels - first - len(mode)))
+                parts.append((weights, self.project(entries)))
         return parts

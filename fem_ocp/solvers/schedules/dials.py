@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 
 @dataclass(eq=False)
 class Dials:
-    """The control's part of J, Σ τ (γ u²/2 + price · u) + Σ rate_weight (uᵏ − uᵏ⁻¹)²/2τ, with bounds and ramps."""
+    """The control's part of J, Σ τ (γ u²/2 + price · u) + Σ rate_weight (uᵏ − uᵏ⁻¹)²/2τ, with bounds and ramps.
+
+    Attributes
+    ----------
+    previous
+        Each actuator's amplitude before the first step, or NaN if its first change is free.
+    """
 
     steps: np.ndarray
     gamma: float
@@ -18,6 +23,25 @@ class Dials:
     price: np.ndarray
     rate_weight: np.ndarray
     max_rate: np.ndarray
+    previous: np.ndarray
+
+    def changes(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Return uᵏ − uᵏ⁻¹."""
+        return np.diff(amplitudes, axis=0, prepend=[np.where(np.isnan(self.previous), amplitudes[0], self.previous)])
+
+    @cached_property
+    def change_weights(self) -> np.ndarray:
+        """What half the square of each change costs."""
+        weights = np.outer(1 / self.steps, self.rate_weight)
+        weights[0, np.isnan(self.previous)] = 0
+        return weights
+
+    @cached_property
+    def change_limits(self) -> np.ndarray:
+        """The most that each change may be."""
+        limits = np.outer(self.steps, self.max_rate)
+        limits[0, np.isnan(self.previous)] = np.inf
+        return limits
 
     def parts(self, amplitudes: np.ndarray) -> dict[str, float]:
         """Return the terms of J that the problem has."""
@@ -25,45 +49,22 @@ class Dials:
         if self.price.any():
             parts["price"] = self.steps @ (self.price * amplitudes)
         if self.rate_weight.any():
-            parts["rates"] = self.rate_weight / 2 * (1 / self.steps[1:] @ np.diff(amplitudes, axis=0) ** 2)
-        return {name: float(by_actuator.sum()) for name, by_actuator in parts.items()}
-
-    @cached_property
-    def _differences(self) -> scipy.sparse.csr_array:
-        size, count = self.price.size, self.price.shape[1]
-        return scipy.sparse.csr_array(
-            scipy.sparse.eye_array(size - count, size, k=count) - scipy.sparse.eye_array(size - count, size)
-        )
-
-    @cached_property
-    def hessian(self) -> scipy.sparse.csr_array:
-        """The second derivative by the flattened amplitudes."""
-        prices = scipy.sparse.diags_array(np.repeat(self.gamma * self.steps, self.price.shape[1]))
-        weights = scipy.sparse.diags_array(np.outer(1 / self.steps[1:], self.rate_weight).ravel())
-        return scipy.sparse.csr_array(prices + self._differences.T @ weights @ self._differences)
+            parts["rates"] = self.change_weights / 2 * self.changes(amplitudes) ** 2
+        return {name: float(terms.sum()) for name, terms in parts.items()}
 
     def gradient(self, amplitudes: np.ndarray) -> np.ndarray:
-        """Return the first derivative."""
-        curved = (self.hessian @ amplitudes.ravel()).reshape(amplitudes.shape)
-        return np.asarray(curved + self.steps[:, None] * self.price)
-
-    @cached_property
-    def _changes(self) -> np.ndarray:
-        return np.outer(self.steps[1:], self.max_rate)
-
-    def ramps(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """Return the rows that give the limited changes from the flattened amplitudes, and their limits."""
-        limited = np.flatnonzero(np.isfinite(self._changes))
-        return self._differences[limited], self._changes.ravel()[limited]
+        """Return the derivative of all but the rates' term, whose rounding could swamp the rest."""
+        return np.asarray(self.steps[:, None] * (self.gamma * amplitudes + self.price))
 
     @cached_property
     def reachable(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed to the values from which `max_rate` leaves all other bounds within reach."""
-        lower, upper, count = self.lower.copy(), self.upper.copy(), len(self._changes)
-        for k, neighbour in [*((k + 1, k) for k in range(count)), *((k, k + 1) for k in reversed(range(count)))]:
-            change = self._changes[min(k, neighbour)]
-            lower[k] = np.maximum(lower[k], lower[neighbour] - change)
-            upper[k] = np.minimum(upper[k], upper[neighbour] + change)
+        lower, upper, limits = self.lower.copy(), self.upper.copy(), self.change_limits
+        lower[0], upper[0] = np.fmax(lower[0], self.previous - limits[0]), np.fmin(upper[0], self.previous + limits[0])
+        later = range(1, len(limits))
+        for k, neighbour in [*((k, k - 1) for k in later), *((k - 1, k) for k in reversed(later))]:
+            lower[k] = np.maximum(lower[k], lower[neighbour] - limits[max(k, neighbour)])
+            upper[k] = np.minimum(upper[k], upper[neighbour] + limits[max(k, neighbour)])
         return lower, upper
 
     def admissible(self, amplitudes: np.ndarray, near: np.ndarray | float = 0.0) -> np.ndarray:
@@ -71,6 +72,6 @@ class Dials:
         for bound in (self.lower, self.upper):
             amplitudes = np.where(abs(amplitudes - bound) <= near, bound, amplitudes)
         amplitudes = np.clip(amplitudes, *self.reachable)
-        for k, change in enumerate(self._changes):
+        for k, change in enumerate(self.change_limits[1:] if np.isfinite(self.max_rate).any() else ()):
             amplitudes[k + 1] = np.clip(amplitudes[k + 1], amplitudes[k] - change, amplitudes[k] + change)
         return np.asarray(np.clip(amplitudes, self.lower, self.upper))

@@ -1,109 +1,175 @@
-"""One dense quadratic program, for PIQP. Its unknowns and its objective are of size one."""
+"""One step's quadratic program, by stages, for PIQP's multistage solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import piqp
-import scipy.linalg
+import scipy.sparse as sparse
 
-from ...common.errors import ConvergenceError
+from ..iterate import FEASIBLE
+from .dials import Dials
+from .hessian import Hessian, Riccati
+from .model import Model
 
-#: PIQP is asked for the first, and an answer within the second is taken.
-TOLERANCE, ACCEPTABLE = 1e-12, 1e-6
-#: This much is added to the Hessian. It shortens steps that J does not notice, and leaves the minimum where it is.
-PROXIMAL = 1e-11
-#: The prices that are tried in turn, per unknown, for an excess over the soft rows.
-PENALTIES = (1e1, 1e4, 1e7)
+#: What PIQP is asked for. As a proximal term, it also shortens the steps that J does not notice.
+TOLERANCE = 1e-11
+#: A step is at most this many units long. It is also the price of an excess over the state's whole range, in J.
+LARGE = 1e4
+
+
+@dataclass
+class Units:
+    """The sizes of each actuator's amplitudes, of J, and of the state's range."""
+
+    amplitudes: np.ndarray
+    cost: float
+    state: float
+
+    @classmethod
+    def choose(
+        cls, hessian: Hessian, dials: Dials, now: np.ndarray, gradient: np.ndarray, sizes: "Units", mending: np.ndarray
+    ) -> "Units":
+        """Return the present `sizes`, or the larger ones that the next step is likely to reach.
+
+        `mending` is the lasting amplitude with which each actuator would move the state as far as its bounds call for.
+        """
+        (lower, upper), lasting = dials.reachable, hessian.model.each_alone(np.ones(len(now)))
+        curvature = abs(np.einsum("kia,kia->ka", lasting, hessian.loads(lasting))).sum(axis=0) + hessian.own.sum(axis=0)
+        with np.errstate(all="ignore"):
+            downhill = np.nan_to_num(np.clip(now - len(now) * gradient / curvature, lower, upper) - now, posinf=0, neginf=0)
+            mending = np.nan_to_num(np.fmin(mending, (upper - lower).max(axis=0)), posinf=0)
+            costs = abs(gradient).sum(axis=0) * mending + curvature * mending**2
+            cost = max(sizes.cost, min(costs[costs > 0], default=0)) or abs(gradient * downhill).sum() or 1.0
+            affordable = np.fmin(cost / abs(gradient).min(axis=0), np.sqrt(cost / curvature))
+            wanted = np.fmin(np.maximum(abs(downhill).max(axis=0), mending), affordable)
+        amplitudes = np.maximum(sizes.amplitudes, wanted)
+        idle = np.nan_to_num(np.fmin(affordable, (upper - lower).max(axis=0)), posinf=0)
+        return cls(np.where(amplitudes > 0, amplitudes, np.where(idle > 0, idle, 1)), cost, sizes.state or 1.0)
 
 
 @dataclass
 class Answer:
-    """The minimum, the soft rows' multipliers, by how much they are broken, and the rows that hold."""
+    """The step, how much J should fall with it, and how far the state should then be out of bounds.
+
+    Attributes
+    ----------
+    multipliers, is_held
+        Those of the state's bounds, and the marks of the amplitudes that a bound holds.
+    error
+        How much more J might fall, since PIQP has stopped short.
+    is_cut
+        Whether the step is as long as it may be.
+    """
 
     step: np.ndarray
-    multipliers: np.ndarray
+    fall: float
     excess: float
-    gap: float
-    held: tuple[np.ndarray, np.ndarray]
-    is_accurate: bool
+    multipliers: np.ndarray
+    is_held: np.ndarray
+    error: float
+    is_cut: bool
 
 
-@dataclass
+def _blocks(matrices: np.ndarray) -> sparse.csr_array:
+    count, rows, columns = matrices.shape
+    parts = np.ascontiguousarray(matrices), np.arange(count), np.arange(count + 1)
+    return sparse.bsr_array(parts, shape=(count * rows, count * columns)).tocsr()
+
+
 class Program:
-    """Minimise ½ d · hessian d + gradient · d for d within `box` and hard d within `ranges`, with soft d ≤ room."""
+    """Each stage has the changes that are limited or paid for, the step's amplitudes and the model's state at its end.
 
-    hessian: np.ndarray
-    gradient: np.ndarray
-    box: tuple[np.ndarray, np.ndarray]
-    hard: np.ndarray
-    ranges: tuple[np.ndarray, np.ndarray]
+    The last unknown is the excess over the state's bounds. Every unknown has a unit that costs at most about a stage's
+    share of J, so a stiff term takes no digits from the others. With `factors`, J's Hessian is their sum of squares.
+    """
 
-    def solve(self, soft: np.ndarray, room: np.ndarray, allowed: float) -> Answer:
-        """If the soft rows cannot be met to within what is `allowed`, make the largest excess as small as may be."""
-        for penalty in PENALTIES:
-            answer = self._solve(soft, room, penalty * len(self.gradient))
-            if answer.excess <= allowed:
-                break
+    def __init__(
+        self, hessian: Hessian, factors: Riccati | None, dials: Dials, now: np.ndarray, gradient: np.ndarray, units: Units
+    ) -> None:
+        model: Model = hessian.model
+        self._units, self._unit, levels = units, units.cost / model.levels, model.levels
+        rated = np.flatnonzero((dials.rate_weight > 0) | np.isfinite(dials.max_rate))
+        weights, limits, changes = (each[:, rated] for each in (dials.change_weights, dials.change_limits, dials.changes(now)))
+        reach = abs(model.each_alone(np.ones(levels)) * units.amplitudes).max()
+        with np.errstate(divide="ignore"):
+            scales = [
+                np.minimum(units.amplitudes[rated], np.sqrt(self._unit / weights)),
+                np.minimum(units.amplitudes, units.cost / abs(gradient)),
+                np.full((levels, model.size), reach),
+            ]
+        self._places = np.split(np.arange(np.hstack(scales).size).reshape(levels, -1), np.cumsum([len(rated), model.inputs]), 1)
+        self._scale = scale = np.append(np.hstack(scales), units.state)
+        change, amplitude, end = (sparse.diags_array(scale, format="csr")[each.ravel()] for each in self._places)
+        start = sparse.eye_array(end.shape[0], k=-model.size, format="csr") @ end
+        self._mean = mean = end if model.theta == 1 else model.theta * end + (1 - model.theta) * start
+
+        difference = sparse.kron(sparse.eye_array(levels) - sparse.eye_array(levels, k=-1), np.eye(model.inputs)[rated])
+        ramps = sparse.diags_array(np.tile(1 / units.amplitudes[rated], levels)) @ (difference @ amplitude - change)
+        dynamics = (mean - _blocks(model.carried) @ start - _blocks(model.driven) @ amplitude) / reach
+        self._equations = sparse.vstack([ramps, dynamics], "csc")
+
+        squares = [(change, sparse.diags_array(weights.ravel()))]
+        if factors:
+            squares.append((amplitude + _blocks(factors.gains) @ start, _blocks(factors.pivots)))
+        else:
+            squares += [(amplitude, sparse.diags_array(hessian.own.ravel())), (mean, _blocks(hessian.running))]
+            squares.append((end[-model.size :], sparse.csr_array(hessian.terminal)))
+        self._hessian = sparse.csc_array(sum(rows.T @ (middle @ rows) for rows, middle in squares) / self._unit)
+        self._gradient = (gradient.ravel() @ amplitude + (weights * changes).ravel() @ change) / self._unit
+        self._proximal = sparse.diags_array(TOLERANCE * np.isin(np.arange(len(scale)), self._places[1]))
+
+        self._box = np.full((2, len(scale)), [[-np.inf], [np.inf]])
+        for side, sign, bound in zip(self._box, (-1, 1), (dials.lower, dials.upper), strict=True):
+            ramp = (sign * limits - changes) / scales[0]
+            side[self._places[0]] = np.where(abs(ramp) > LARGE**2, sign * np.inf, ramp)
+            side[self._places[1]] = np.clip((bound - now) / scales[1], -LARGE, LARGE)
+
+    def solve(self, vectors: np.ndarray, levels: np.ndarray, room: np.ndarray) -> Answer:
+        """Keep each vector · v at its level within its room. If that cannot be, make the largest excess the least."""
+        count, size, state = len(room), vectors.shape[1], self._units.state
+        columns = (levels[:, None] * size + np.arange(size)).ravel()
+        rows = sparse.csr_array((vectors.ravel(), columns, size * np.arange(count + 1)), (count, self._mean.shape[0]))
+        excess = sparse.csr_array((np.ones(count), np.full(count, len(self._scale) - 1), np.arange(count + 1)), (count, len(self._scale)))
+        # A little more room gives the feasible set an interior, as in Ipopt.
+        limits = sparse.csc_array(rows @ self._mean / state - excess), room / state + FEASIBLE / 30
+        answer = self._minimise(1.0, limits, np.inf if count else 1)
+        if answer.excess > FEASIBLE / 10 * state:
+            least = self._minimise(0.0, limits, np.inf)
+            if least.excess > FEASIBLE / 2 * state:
+                return replace(least, multipliers=0 * room)
+            answer = self._minimise(1.0, limits, least.excess / state + FEASIBLE / 30)
         return answer
 
-    def _solve(self, soft: np.ndarray, room: np.ndarray, penalty: float) -> Answer:
-        size = len(self.gradient)
-        hessian = np.zeros((size + 1, size + 1), order="F")
-        hessian[:size, :size] = self.hessian
-        hessian[np.diag_indices(size + 1)] += PROXIMAL
-        rows = np.zeros((len(soft) + len(self.hard), size + 1), order="F")
-        rows[: len(soft), :size], rows[: len(soft), size], rows[len(soft) :, :size] = soft, -1, self.hard
-        solver = piqp.DenseSolver()
-        settings = solver.settings
+    def _minimise(self, weight: float, limits: tuple[sparse.csc_array, np.ndarray], most_excess: float) -> Answer:
+        """Minimise `weight` times J, and the excess at its price."""
+        (lower, upper), places, solver = self._box.copy(), self._places[1], piqp.SparseSolver()
+        lower[-1], upper[-1] = 0, most_excess
+        settings, gradient = solver.settings, weight * self._gradient
+        gradient[-1] = len(places) * (LARGE if weight and len(limits[1]) else 1)
+        settings.kkt_solver, settings.max_iter = piqp.KKTSolver.sparse_multistage, 100
         settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
-        settings.max_iter = 100
         solver.setup(
-            hessian,
-            np.append(self.gradient, penalty if len(soft) else 1),
-            G=rows,
-            h_l=np.append(np.full(len(soft), -np.inf), self.ranges[0]),
-            h_u=np.append(room, self.ranges[1]),
-            x_l=np.append(self.box[0], 0),
-            x_u=np.append(self.box[1], np.inf),
+            sparse.csc_array(weight * self._hessian + self._proximal).sorted_indices(),
+            gradient,
+            self._equations.sorted_indices(),
+            np.zeros(self._equations.shape[0]),
+            limits[0].sorted_indices(),
+            np.full(len(limits[1]), -np.inf),
+            limits[1],
+            lower,
+            upper,
         )
-        status, result = solver.solve(), solver.result
-        info = result.info
-        errors = min(info.primal_res, info.primal_res_rel), min(info.dual_res, info.dual_res_rel)
-        if not max(*errors, min(info.duality_gap, info.duality_gap_rel)) <= ACCEPTABLE:
-            raise ConvergenceError(
-                f"The quadratic program for the actuators did not converge ({status.name}); give them bounds, or "
-                "raise gamma."
-            )
-        is_held = (result.z_l > result.s_l) | (result.z_u > result.s_u)
-        at_bound = ((result.z_bl > result.s_bl) | (result.z_bu > result.s_bu))[:size]
-        held = rows[is_held, :size], np.flatnonzero(at_bound)
-        step, multipliers = result.x[:size].copy(), result.z_u[: len(soft)].copy()
-        return Answer(step, multipliers, result.x[size], info.duality_gap, held, status == piqp.PIQP_SOLVED)
-
-    def shift(self, step: np.ndarray, gradient: np.ndarray) -> float:
-        """Estimate how far the minimum `step` would move, if the gradient there turned out to be another."""
-        factor, is_singular = _cholesky(self.hessian)
-        if is_singular:
-            return np.inf
-        surprise = gradient - self.gradient - (self.hessian @ step.ravel() + PROXIMAL * step.ravel())
-        return float(abs(scipy.linalg.cho_solve((factor, False), surprise)).max())
-
-    def make_convex(self, held: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """Stiffen the rows and the bounds that were `held`, since only the rest need be convex; then mirror."""
-        if not _cholesky(self.hessian)[1]:
-            return
-        if held is not None:
-            weight, (rows, bounds) = abs(self.hessian).sum(axis=1).max(), held
-            rows = rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)[:, None]
-            self.hessian = self.hessian + weight * rows.T @ rows
-            self.hessian[bounds, bounds] += weight
-        values, vectors = np.linalg.eigh(self.hessian)
-        self.hessian = vectors * abs(values) @ vectors.T
-
-
-def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the upper factor, and whether there is none."""
-    shifted = np.array(matrix, order="F")
-    shifted[np.diag_indices_from(shifted)] += PROXIMAL / 2
-    factor, status = scipy.linalg.lapack.dpotrf(shifted, overwrite_a=True)
-    return factor, status
+        status = solver.solve()
+        result, x = solver.result, np.nan_to_num(solver.result.x)
+        import os
+        if os.environ.get("V"): i = result.info; print("   QP", weight, status.name, i.iter, f"{i.primal_res:.0e} {i.dual_res:.0e} {i.duality_gap:.0e} t={x[-1]:.1e} rows={len(limits[1])} {i.run_time:.2f}")
+        is_held = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
+        return Answer(
+            (self._scale * x)[places],
+            -self._unit * x @ (self._gradient + self._hessian @ x / 2),
+            max(0, x[-1]) * self._units.state,
+            result.z_u * self._unit / self._units.state,
+            is_held[places],
+            self._unit * (result.info.duality_gap + min(result.info.dual_res, result.info.dual_res_rel)),
+            bool(abs(x[places]).max() > 0.99 * LARGE),
+        )

@@ -77,7 +77,7 @@ class Responses:
         lifted, weights = np.arange(basis.lifts), np.append(np.ones(basis.lifts), weights)
         block = np.hstack([loads, *(basis.times(each, basis.shapes) for each in (capacity, stiffness))])
         loads = np.hstack([np.zeros((len(loads), basis.lifts)), loads])
-        small = [np.zeros((0, 0))] * 2
+        small, impulse = [np.zeros((0, 0))] * 2, np.eye(1, system.layout.levels)[0]
         most, sizes = (
             system.rows.size if is_exact else MOST_VARYING_SHAPES - 4 * SNAPSHOT_SHAPES,
             np.ones(block.shape[1]),
@@ -96,7 +96,7 @@ class Responses:
                 return
             small = [self._bordered(small[0], capacity, capacity), self._bordered(small[1], stiffness, transposed)]
             step = [(np.full(system.layout.levels, tau), small[1])]
-            used = Model(small[0], step, basis.inner(basis.shapes, loads)[None], lifted, theta).impulses()
+            used = Model(small[0], step, basis.inner(basis.shapes, loads)[None], lifted, theta).each_alone(impulse)
             scales = np.linalg.norm(used[:, basis.lifts :], axis=(0, 1))
             used = (used[:, -added:] * weights / np.where(scales > 0, scales, 1)).transpose(1, 0, 2).reshape(added, -1)
             mixtures, sizes, _ = np.linalg.svd(used, full_matrices=False)
@@ -122,7 +122,7 @@ class Responses:
                 self._terms = None
 
     def linearise(self, terms: list[Term]) -> None:
-        """Set `model`, and the `hessian` of the state's part of J, for Newton's terms."""
+        """Set `model`, and the `running` and `terminal` second derivatives of J by the state, for Newton's terms."""
         if terms == self._terms:
             return
         system, basis, outputs, weights = self.system, self.basis, self.outputs, self.system.weights
@@ -140,7 +140,7 @@ class Responses:
             loads[:, :, number] = system.steps[: len(loads), None] * basis.inner(basis.shapes, shape).T
         step = [(-by_level, matrix) for by_level, matrix in parts[ADJOINT]]
         self.model = Model(capacity, step, loads, np.flatnonzero(self.inputs.is_value), system.scheme.theta)
-        self.hessian, self._terms = self.model.hessian(parts[STATE], weights.terminal * mass), terms
+        self.running, self.terminal, self._terms = parts[STATE], weights.terminal * mass, terms
 
     def state(self, amplitudes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the state's answer (row, level) to a change of the amplitudes."""

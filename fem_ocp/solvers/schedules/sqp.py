@@ -5,219 +5,240 @@ a linear plant that is the same at all times the model is exact too, and the pla
 """
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...common.collective import on_root
+from ...common.collective import on_root, raised_everywhere
 from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
 from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
-from ..newton import Curvature
-from ..state_box import FEASIBLE, StateBox
+from ..bounds import StateBox
+from ..descent import Descent, Reason, Step
+from ..iterate import FEASIBLE, GAP, Curvature
 from .dials import Dials
+from .hessian import Hessian, Riccati
 from .limits import Limits
-from .plant import Plant
-from .program import Program
-from .responses import Responses
-from .units import Units
+from .model import by_levels
+from .plant import FORCING, Plant
+from .program import TOLERANCE, Answer, Program, Units
+from .responses import ROUGH, Responses
 
-MOST_STEPS, SHORTEST_STEP = 60, 1e-3
-#: A step is at most this many times the amplitudes' size. If several in a row are that long, J has no minimum.
-LONGEST_STEP, MOST_LONG_STEPS = 1e4, 4
-#: A program's answer has all its digits if it lies within this factor of the units that were chosen for it.
-UNITS_RANGE = 100
-#: A fall of J by this fraction is rounding. Where J is that flat, the solve ends once steps no longer halve.
-FLAT = 1e-13
-#: The basis grows if the state's change differs from the model's by more than this fraction.
-FORESEEN = 1e-4
+import os
 
 
-@dataclass
-class Proposal:
-    """The step that a program gives, in which the amplitudes have the units `sizes` and J has `unit`.
-
-    Attributes
-    ----------
-    length
-        The step's, in those units.
-    fall, excess
-        How much J should fall, and how far the state should be out of bounds after it.
-    is_flat, is_final
-        Whether that fall is rounding, and whether the step is the last if the model is right.
-    """
-
-    program: Program
-    sizes: np.ndarray
-    unit: float
-    step: np.ndarray
-    length: float
-    fall: float
-    excess: float
-    is_flat: bool
-    is_final: bool
-
-
-class SQP:
-    """One solve.
+class SQP(Descent):
+    """One solve, from a plant that has been started. The merit function is J plus a price on the state's excess.
 
     Attributes
     ----------
     amplitudes
         As (step, actuator).
-    steps
-        How many it has taken.
     """
 
-    def __init__(self, plant: Plant, dials: Dials, box: StateBox | None, guess: np.ndarray) -> None:
-        self.plant, self.dials, self._comm = plant, dials, plant.system.comm
-        self.limits, self.amplitudes, self.steps = Limits(box, self._comm), dials.admissible(guess), 0
-        self._held: tuple[np.ndarray, np.ndarray] | None = None
-        self._shortest, self._was_foreseen, self._units = np.inf, False, Units(dials)
-        plant.set_amplitudes(self.amplitudes)
-        if not plant.settle(self.limits.forces()):
-            raise self._failure("the state could not be found for the first amplitudes")
+    def __init__(
+        self, plant: Plant, responses: Responses, dials: Dials, box: StateBox | None, amplitudes: np.ndarray
+    ) -> None:
+        self.plant, self.amplitudes, self._responses, self._dials = plant, amplitudes, responses, dials
+        self._point, self._comm, self._limits = plant.point, plant.system.comm, Limits(box, plant.system.comm)
+        self._answer: Answer | None = None
+        self._largest, self._shortest, self._cuts, self._is_confirmable = 0 * amplitudes[0], np.inf, 0, False
+        self._history, self._change, self._regularisation = list[tuple[float, float]](), 0.0, 0.0
+        self._measure()
 
-    def solve(self, responses: Responses) -> None:
+    def solve(self) -> None:
         """Step until the amplitudes have five digits, or J is flat."""
-        plant, self._responses, long_steps = self.plant, responses, 0
-        proposal: Proposal | None = None
-        while self.steps < MOST_STEPS and plant.krylov.iterations < plant.krylov.most_iterations:
-            with PETSc.Log.Event("OCPResponses"):
-                responses.linearise(plant.nonlinearity.derivative(Curvature.ALL) if plant.nonlinearity else [])
-            self._violation = self.limits.violation(plant.field(STATE))
-            self._size = max(plant.largest(plant.x), self._violation)
-            is_feasible = self._violation <= FEASIBLE * self._size
-            # The model makes up for what the adjoint's equation lacks.
-            lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
-            gradient = self.dials.gradient(self.amplitudes) + plant.sensitivity() - lacking
-            if is_feasible and (not gradient.any() or proposal and self._is_confirmed(proposal, gradient)):
-                return plant.polish(self.limits.forces())
-            with PETSc.Log.Event("OCPProgram"):
-                proposal = self._propose(gradient)
-            if not is_feasible and proposal.excess > 0.999 * self._violation and self.limits.box:
-                raise ConvergenceError(f"state_bounds cannot be met. {self.limits.box.furthest(plant)}")
-            has_stalled = proposal.is_flat and proposal.length > self._shortest / 2
-            if is_feasible and (proposal.length <= FIELD_TOLERANCE or has_stalled):
-                self._warn_if_unresolved(proposal)
-                return plant.polish(self.limits.forces())
-            if (long_steps := (long_steps + 1) * (proposal.length > 0.99 * LONGEST_STEP)) >= MOST_LONG_STEPS:
-                raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
-            self._take(proposal)
-            self.steps += 1
-            plant.krylov.announce(f"Newton step {self.steps}")
-        raise self._failure("the amplitudes still change")
+        self._start = self._point.x.copy()
+        try:
+            reason = self.descend()
+        finally:
+            self._start.destroy()
+        is_near = self._point.nonlinearity is None or self._answer and self._answer.fall <= GAP * self._size
+        if reason is not Reason.CONVERGED and (reason is Reason.ITERATIONS or not (self._is_feasible and is_near)):
+            where = self._limits.box.furthest(self._point) if self._limits.box and not self._is_feasible else ""
+            raise self._point.failure("actuators", reason, self.steps, self.plant.krylov.iterations, where)
+        self._warn_of_doubt(reason)
+        self.plant.polish()
 
-    def _objective(self) -> float:
-        return self.plant.cost() + sum(self.dials.parts(self.amplitudes).values())
-
-    def _warn_if_unresolved(self, proposal: Proposal) -> None:
+    def _warn_of_doubt(self, reason: Reason) -> None:
         """Amplitudes that cancel each other's effects can be so large that J is flat only to their rounding."""
-        rounding = FLAT * len(self.amplitudes) * proposal.unit
-        if proposal.length > FIELD_TOLERANCE and rounding > FIELD_TOLERANCE * abs(self._objective()) > 0:
+        assert self._answer is not None
+        doubt = 0.0 if reason is Reason.CONVERGED else self._answer.fall + self._answer.error
+        if self._point.nonlinearity is None and self._shortest > FIELD_TOLERANCE and not self._is_confirmable:
+            doubt += on_root(self._comm, self._cancellation)
+        if doubt > GAP * self._size > 0:
             warnings.warn(
-                f"Amplitudes of {abs(self.amplitudes).max():.1e} nearly cancel, and J may lie {rounding:.0e} or more "
-                "above its minimum. Raise gamma, or give the actuators bounds or a rate_weight.",
+                f"J may lie {doubt:.0e} or more above its minimum, since amplitudes of {abs(self.amplitudes).max():.1e} "
+                "nearly cancel or terms differ too much in size. Raise gamma, or give the actuators tighter bounds.",
                 AccuracyWarning,
                 stacklevel=2,
             )
 
-    def _gains(self) -> np.ndarray:
-        """Return how far a lasting unit amplitude of each actuator moves the bounded state, on average over time."""
-        model, box = self._responses.model, self.limits.box
-        if box is None:
-            return np.zeros(model.inputs)
-        means = model.respond(np.broadcast_to(np.eye(model.inputs), (model.levels, model.inputs, model.inputs)))
-        gains = abs(means.mean(axis=0).T @ self._responses.basis.shapes[:, box.rows]).max(axis=1, initial=0)
-        self._comm.Allreduce(MPI.IN_PLACE, gains, op=MPI.MAX)
-        return np.asarray(gains)
+    def _cancellation(self) -> float:
+        means = self._hessian.model.each_alone(np.ones(len(self.amplitudes))) * abs(self.amplitudes).max(axis=0)
+        return float(1e-13 * abs(means * self._hessian.loads(means)).sum())
 
-    def _is_confirmed(self, last: Proposal, gradient: np.ndarray) -> bool:
-        """Whether the last step has ended so nearly as its program foresaw that another would give the same."""
-        if not (self._was_foreseen and last.is_final):
-            return False
-        scaled = np.tile(last.sizes, len(gradient)) * gradient.ravel() / last.unit
-        return on_root(self._comm, partial(last.program.shift, last.step / last.sizes, scaled)) <= FIELD_TOLERANCE
+    def _measure(self) -> None:
+        """Set J, the sum of its terms' sizes, its noise, and the state's range and excess."""
+        (cost, self._noise), parts, box = self.plant.cost(), self._dials.parts(self.amplitudes), self._limits.box
+        self._objective, self._size = cost + sum(parts.values()), abs(cost) + sum(map(abs, parts.values()))
+        self._noise += 1e-13 * self._size
+        self._excess = box.violation(self._point) if box else 0.0
+        self._spread = max(self._point.spread(), self._excess)
+        self._is_feasible = self._excess <= FEASIBLE * self._spread
 
-    def _propose(self, gradient: np.ndarray) -> Proposal:
-        """Solve the quadratic program, with more of the state's bounds until the model breaks none."""
-        plant, dials, responses, limits, now = self.plant, self.dials, self._responses, self.limits, self.amplitudes
-        hessian = responses.hessian + dials.hessian
-        size = self._size or 1.0
-        effects = self._gains() / self._size if self._size else np.zeros(now.shape[1])
-        sizes, unit = self._comm.bcast(self._units.choose(now, gradient, hessian, effects, self._violation / size))
-        scale, (ramps, most) = np.tile(sizes, len(now)), dials.ramps()
-        ramp_scale, changes = abs(ramps) @ scale / 2, ramps @ now.ravel()
-        lower, upper = (
-            np.clip((side - now) / sizes, -LONGEST_STEP, LONGEST_STEP) for side in (dials.lower, dials.upper)
-        )
-        program = Program(
-            scale[:, None] / unit * hessian * scale,
-            scale * gradient.ravel() / unit,
-            (lower.ravel(), upper.ravel()),
-            ramps.toarray(),
-            ((-most - changes) / ramp_scale, (most - changes) / ramp_scale),
-        )
-        if plant.nonlinearity and self._comm.rank == 0:
-            program.make_convex(self._held)
-        state, allowed = plant.field(STATE), FEASIBLE / 10
-        if limits.box:
-            limits.add_broken(state[limits.box.rows], allowed * size)
+    def propose(self, caution: int) -> Step | Reason:
+        plant, responses, terms, now = self.plant, self._responses, self._point.nonlinearity, self.amplitudes
+        if plant.krylov.is_spent:
+            return Reason.ITERATIONS
+        with PETSc.Log.Event("OCPResponses"):
+            responses.linearise(terms.derivative(Curvature.ALL, self._spread, caution > 0) if terms else [])
+        # The model makes up for what the adjoint's equation lacks.
+        lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
+        gradient = self._dials.gradient(now) + plant.sensitivity() - lacking
+        self._largest = np.maximum(self._largest, abs(now).max(axis=0))
+        # A unit that followed an amplitude down to zero would never be met.
+        sizes = np.maximum(abs(now).max(axis=0), 1e-7 * self._largest)
+        if self._is_feasible and self._is_confirmable and on_root(self._comm, partial(self._confirms, gradient, sizes)):
+            return Reason.CONVERGED
+        self._gradient, self._is_confirmable = gradient, False
+        with PETSc.Log.Event("OCPProgram"):
+            answer = self._answer = self._solve_program(sizes, caution)
+        step = self._dials.admissible(now + answer.step, 1e-9 * self._units.amplitudes) - now
+        self._length = (abs(step).max(axis=0) / np.where(sizes > 0, sizes, 1e-3 * self._units.amplitudes)).max()
+        if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible)) > 3 and not terms:
+            raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
+        self._cuts, self._restores = cuts, answer.excess > FEASIBLE / 2 * self._spread
+        if os.environ.get("V"): print(self.steps, f"J={self._objective:.9e} fall={answer.fall/(self._size or 1):.1e} err={answer.error/(self._size or 1):.0e} noise={self._noise/(self._size or 1):.0e} len={self._length:.1e} ex={self._excess/(self._spread or 1):.1e} w={terms and terms.width/(self._spread or 1) or 0:.0e} c={caution}", self._units, self._regularisation)
+        if self._restores and not self._is_feasible and answer.excess > 0.999 * self._excess and self._limits.box:
+            raise ConvergenceError(self._limits.box.out_of_reach(self._point))
+        plant.forces, self._price = self._limits.forces(answer.multipliers), 2 * answer.multipliers.sum()
+        self._step, doubt = answer.step, self._noise + answer.error + self._price * FEASIBLE / 10 * self._spread
+        is_short = self._length <= FIELD_TOLERANCE and answer.fall <= GAP / 10 * self._size + doubt
+        is_flat = answer.fall <= doubt + 1e-12 * self._size and self._length > self._shortest / 2
+        is_optimal = self._is_feasible and (is_short or is_flat) and answer.error <= GAP * self._size + self._noise and caution < 2
+        if is_optimal and terms and not terms.is_sharp(self._spread):
+            self._adapt(1.0)
+            return self.propose(caution)
+        self._before = now, self._objective, self._excess, self._noise + min(answer.error, GAP * self._size)
+        self._point.x.copy(self._start)
+        gain = self._excess - answer.excess
+        return Step(gain if self._restores else max(0, answer.fall + self._price * gain - doubt), is_optimal)
+
+    def _confirms(self, gradient: np.ndarray, sizes: np.ndarray) -> bool:
+        """Whether the last step has ended so nearly as its program foresaw that the same multipliers hold."""
+        factors = Riccati(self._hessian)
+        surprise = gradient - self._gradient - self._hessian.times(self._step)
+        allowed = FIELD_TOLERANCE * np.where(sizes > 0, sizes, self._units.amplitudes)
+        return factors.descent is None and bool((abs(factors.solve(surprise)) <= allowed).all())
+
+    def _solve_program(self, sizes: np.ndarray, caution: int) -> Answer:
+        """Solve it with more of the state's bounds, until the model breaks none."""
+        responses, limits, box, state = self._responses, self._limits, self._limits.box, self._point.field(STATE)
+        shapes, gains = responses.basis.shapes, np.full(len(sizes), np.inf)
+        if box and not self._is_feasible:
+            lasting = responses.model.each_alone(np.ones(len(self.amplitudes))).mean(axis=0)
+            gains = np.array([self._point.largest(abs(each)) for each in lasting.T @ shapes[:, box.rows]])
+        with raised_everywhere(self._comm), np.errstate(divide="ignore"):
+            present = Units(sizes, self._size + self._noise / GAP, self._spread)
+            solve = self._program(present, self._excess / gains, caution) if self._comm.rank == 0 else print
+        self._units, self._regularisation = on_root(self._comm, lambda: (self._units, self._regularisation))
+        allowed = FEASIBLE / 10 * self._spread
+        if box:
+            limits.add_broken(state[box.rows], allowed, len(shapes))
         while True:
-            rows, room = limits.linearised(responses, state)
-            answer = on_root(self._comm, partial(program.solve, rows * scale / size, room / size, allowed))
-            step = answer.step.reshape(now.shape) * sizes
-            if limits.box is None or not limits.add_broken(
-                state[limits.box.rows] + responses.state(step, limits.box.rows), (allowed + answer.excess) * size
+            self._rows = limits.linearised(shapes, state)
+            answer = on_root(self._comm, partial(solve, *self._rows))
+            if box is None or not limits.add_broken(
+                state[box.rows] + responses.state(answer.step, box.rows), allowed + answer.excess, len(shapes)
             ):
-                break
-        self._held, limits.multipliers = answer.held, answer.multipliers * unit / size
-        fall = self._comm.bcast(-answer.step @ (program.gradient + program.hessian @ answer.step / 2))
-        is_flat, length = abs(fall) <= FLAT * len(now) + answer.gap, abs(answer.step).max()
-        suits_units = 1 / UNITS_RANGE <= abs((now + step) / sizes).max() <= UNITS_RANGE
-        is_final = answer.is_accurate and suits_units and not plant.nonlinearity
-        return Proposal(program, sizes, unit, step, length, fall * unit, answer.excess * size, is_flat, is_final)
+                return answer
 
-    def _take(self, proposal: Proposal) -> None:
-        """Step as far as J falls, with a price on the state's excess."""
-        plant, dials, layout, before = self.plant, self.dials, self.plant.system.layout, self.amplitudes
-        price, start, length = 2 * self.limits.multipliers.sum(), plant.x.copy(), 1.0
+    def _program(self, present: Units, mending: np.ndarray, caution: int) -> Callable[..., Answer]:
+        """On one rank: choose the units, and regularise the Hessian until it is convex, as Ipopt does."""
+        responses, dials, now = self._responses, self._dials, self.amplitudes
+        own = dials.gamma * dials.steps[:, None] + 0 * now
+        hessian = self._hessian = Hessian(responses.model, by_levels(responses.running), responses.terminal, own)
+        units = self._units = Units.choose(hessian, dials, now, self._gradient, present, mending)
+        proximal = units.cost / len(now) / units.amplitudes**2
+        weight, factors, self._regularisation = 100.0 ** (caution - 3) * (caution > 1), None, 0.0
+        if self._point.nonlinearity and not hessian.has_convex_stages():
+            hessian = self._stiffened(hessian, 1.0)
+            while (factors := Riccati(replace(hessian, own=hessian.own + weight / 2 * proximal))).descent is not None:
+                weight = self._regularisation = max(4 * weight, GAP)
+            factors = Riccati(replace(hessian, own=hessian.own + weight * proximal)) if weight else factors
+        return Program(replace(hessian, own=own + weight * proximal), factors, dials, now, self._gradient, units).solve
 
-        def merit() -> float:
-            return self._objective() + price * self.limits.violation(plant.field(STATE))
+    def _stiffened(self, hessian: Hessian, factor: float) -> Hessian:
+        """Return a Hessian that is stiffer where bounds held last. J need not be convex in those directions."""
+        if self._answer is None or Riccati(hessian).descent is None:
+            return hessian
+        units, (vectors, levels, _), running = self._units, self._rows, hessian.running.copy()
+        if vectors.shape[1] == running.shape[1]:
+            forces = 10 * factor * self._answer.multipliers / units.state
+            held = forces > 1e-6 * forces.max(initial=0)
+            np.add.at(running, levels[held], np.einsum("r,ri,rj->rij", forces[held], vectors[held], vectors[held]))
+        own = hessian.own + factor * self._answer.is_held * units.cost / units.amplitudes**2
+        return replace(hessian, running=running, own=own)
 
-        # Steps that keep halving converge, and soon gain less than the merit's errors.
-        is_safe = self.steps > 0 and proposal.length <= self._shortest / 2 or proposal.is_flat
-        first, fall = 0.0 if is_safe else merit(), proposal.fall + price * (self._violation - proposal.excess)
-        while True:
-            self.amplitudes = dials.admissible(before + length * proposal.step, 1e-9 * proposal.sizes)
-            foreseen = self._responses.state(self.amplitudes - before)
-            start.copy(plant.x)
-            with layout.write(plant.x) as fields:
-                fields[:, STATE] += foreseen
-            plant.set_amplitudes(self.amplitudes)
-            is_settled = plant.settle(self.limits.forces())
-            if is_settled and (is_safe or merit() <= first - 1e-4 * length * fall + 1e-9 * abs(first)):
-                break
-            if (length := length / 3) < SHORTEST_STEP:
-                if is_settled:
-                    break
-                raise self._failure("the state could not be found for the next amplitudes")
-        self._shortest = min(self._shortest, proposal.length)
-        changes = [plant.field(field) - layout.read(start)[:, field] for field in (STATE, ADJOINT)]
-        start.destroy()
-        error, size = (self._responses.basis.norms(each).max() for each in (changes[STATE] - foreseen, foreseen))
-        self._was_foreseen = length == 1 and error <= FEASIBLE * self._responses.basis.norms(plant.field(STATE)).max()
-        if error > FORESEEN * size and not self._was_foreseen:
+    def escape(self) -> Step | None:
+        def direction() -> np.ndarray | None:
+            step = Riccati(self._stiffened(self._hessian, 1e3)).descent
+            if step is None or (curvature := (step * self._hessian.times(step)).sum()) >= 0:
+                return None
+            both = np.multiply.outer([1, -1], step * np.sqrt(self._units.cost / 10 / -curvature))
+            return np.asarray(max(both, key=lambda s: abs(self._dials.admissible(self.amplitudes + s) - self.amplitudes).sum()))
+
+        if not self._regularisation or (step := on_root(self._comm, direction)) is None:
+            return None
+        self._step, self._history = step, []
+        return Step(self._units.cost / 10)
+
+    def move(self, length: float) -> float:
+        plant, point, (before, objective, excess, noise) = self.plant, self._point, self._before
+        self.amplitudes = self._dials.admissible(before + length * self._step, 1e-9 * self._units.amplitudes)
+        self._foreseen = self._responses.state(self.amplitudes - before)
+        change = point.largest(abs(self._foreseen))
+        self._change = change / length if length else self._change
+        self._start.copy(point.x)
+        with plant.system.layout.write(point.x) as fields:
+            fields[:, STATE] += self._foreseen
+        plant.set_amplitudes(self.amplitudes)
+        tolerance = np.clip(10 * FORCING * change / (self._spread or change or 1), FEASIBLE, FORCING)
+        if plant.settle(tolerance) is not Reason.CONVERGED and length:
+            return np.inf
+        self._measure()
+        if self._restores:
+            return self._excess - excess
+        # Curved bounds can make a good step raise the merit for a while (Grippo, Lampariello and Lucidi).
+        earlier = [(objective, excess), *(self._history[-2:] if self._price else ())]
+        allowed = FEASIBLE / 10 * self._spread
+        merit = max(cost + self._price * max(beyond, allowed) for cost, beyond in earlier)
+        return self._objective + self._price * max(self._excess, allowed) - merit - noise - self._noise
+
+    def accept(self, length: float) -> None:
+        assert self._answer is not None
+        point, norms, units = self._point, self._responses.basis.norms, self._units
+        self._history.append(self._before[1:3])
+        self._shortest = min(self._shortest, self._length) if length else self._shortest
+        changes = [point.field(field) - point.system.layout.read(self._start)[:, field] for field in (STATE, ADJOINT)]
+        error = changes[STATE] - self._foreseen
+        was_foreseen = length == 1 and point.largest(abs(error)) <= FEASIBLE * self._spread
+        if length and not was_foreseen and norms(error).max() > ROUGH * norms(self._foreseen).max():
             self._responses.enrich(changes)
+        # The program's digits count only if its units have turned out right.
+        sizes = abs(self.amplitudes).max(axis=0) / units.amplitudes
+        is_exact = self._answer.error <= 100 * TOLERANCE * self._size and (sizes[sizes > 0] > 1e-2).all()
+        self._is_confirmable = was_foreseen and is_exact and not (point.nonlinearity or self._answer.is_cut or self._restores)
+        self._adapt(length)
+        if os.environ.get("V"): print("   length", length)
+        self.plant.krylov.announce(f"Newton step {self.steps + 1}")
 
-    def _failure(self, finding: str) -> ConvergenceError:
-        plant = self.plant
-        reason = plant.nonlinearity.explain(plant) if plant.nonlinearity else ""
-        return ConvergenceError(
-            f"The solve with actuators did not converge: after {self.steps} Newton steps and "
-            f"{plant.krylov.iterations} iterations {finding}. {reason or 'Raise ksp_max_it or gamma.'}"
-        )
+    def _adapt(self, length: float) -> None:
+        if (terms := self._point.nonlinearity) and terms.adapt(length, self._change, self._spread):
+            self._history, self._shortest = [], np.inf
+            self.plant.settle()
+            self._measure()
