@@ -53,6 +53,11 @@ class Newton(Descent):
             self._stopping = Stopping(self._system, krylov.tolerance, self._reference)
             reason = self.descend()
             error = self._barrier.gap if self._barrier else 0.0
+            if reason is Reason.CONVERGED and self._barrier and self._barrier.floor:
+                # One more step, which is not taken, tells how far the central path still leads.
+                self._barrier.floor = 0.0
+                self._find_step(FORCING * self._barrier.complete(self._residual), 0)
+                self._doubt = self._changes[-1]
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
                 if reason is Reason.ITERATIONS or not (self._is_feasible() and error <= GAP * self._cost()):
@@ -110,6 +115,14 @@ class Newton(Descent):
             return Step(0.0, True)
         if self._krylov.is_spent:
             return Reason.ITERATIONS
+        if not self._find_step(forcing, caution):
+            return Reason.LINEAR_SOLVE
+        self._is_accurate = self._confirms() and (self._effort < math.inf or not self._krylov.is_spent)
+        self._longest = self._barrier.follow(self._step) if self._barrier else 1.0
+        return self._begin()
+
+    def _find_step(self, forcing: float, caution: int) -> bool:
+        """Solve for it, with as much of the second derivative as leaves J convex along it. Return whether it is finite."""
         # Far from the solution, and after a failure, a step uses less of the second derivative.
         most = max(Curvature.NONE, Curvature.POSITIVE + self._is_near - max(0, caution - 1))
         for curvature in map(Curvature, range(most, -1, -1)):
@@ -119,14 +132,10 @@ class Newton(Descent):
             self._effort = self._krylov.iterations - before if reason > 0 else math.inf
             if not self._terms or self._curvature() >= 0 and reason > 0:
                 break
-        if not math.isfinite(self._step.norm()) or reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
-            return Reason.LINEAR_SOLVE
         sizes = self._system.field_sizes(self._point.x)
         sizes[STATE] = self._spread or sizes[STATE]
         self._changes = self._system.field_sizes(self._step) / np.where(sizes > 0, sizes, 1e-100)
-        self._is_accurate = self._confirms() and (reason > 0 or not self._krylov.is_spent)
-        self._longest = self._barrier.follow(self._step) if self._barrier else 1.0
-        return self._begin()
+        return math.isfinite(self._step.norm()) and reason != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
 
     def _needs_barrier(self) -> bool:
         if self._state and self._state.violation(self._point) > self._tolerance * self._spread:
@@ -141,7 +150,8 @@ class Newton(Descent):
             if self.steps and active.ease(self._respond, self._step):
                 self._evaluate()
             active.project(self._residual)
-        self._krylov.record(norm := self._residual.norm())
+        self._norm = norm = self._residual.norm()
+        self._krylov.record(norm)
         is_settled = (not active or active.slope == 1) and (not self._terms or self._terms.is_sharp(self._spread))
         self._norms = [*self._norms, norm] if is_settled else []
         self._suffices = is_settled and stopping.residual_suffices(norm, x)
@@ -174,6 +184,7 @@ class Newton(Descent):
         self._evaluate()
         self._size = max(self._cost(), point.cost_at_rest)
         self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance)
+        self._norm = 0.0
         self._is_accurate, self._effort, self._gaps, self._next_proof = False, 0, list[float](), PATIENCE
 
     def _aim_barrier(self, barrier: Barrier) -> float | None:
@@ -194,7 +205,7 @@ class Newton(Descent):
         is_costly = self._effort > E("SLOW", 15) or has_stalled
         if is_good and is_costly and not barrier.floor or self._effort == math.inf and gap < 100 * goal * self._size:
             # The gap's last digits cost more than they are worth, so the steps end on the central path.
-            barrier.floor, self._doubt = E("BACK", 2.) * max(barrier.floor, gap), self._doubt or self._changes[-1]
+            barrier.floor = E("BACK", 2.) * max(barrier.floor, gap)
         share = barrier.complete(self._residual)
         self._krylov.record(share * self._residual.norm())
         return E("RT", FORCING) * share
@@ -247,7 +258,8 @@ class Newton(Descent):
         point.x.axpy(length - self._length, self._step)
         self._length = length
         self._evaluate()
-        if terms is None or self._is_accurate:
+        smooth = system.layout.read(self._residual)[:, :CONTROL]
+        if terms is None or self._is_accurate or system.comm.allreduce(np.einsum('ifk,ifk', smooth, smooth)) < self._norm**2:
             return -math.inf
         # Only the nonlinear terms depart from the step's quadratic model, so J's other terms cannot cancel.
         (cost, values, gradient, residual), step = self._before, system.layout.read(self._step)
@@ -303,6 +315,6 @@ class Newton(Descent):
         self._step.scale(np.sqrt(self._cost() / 10 / (convex * (gain - 1))))
         self._evaluate()
         self._curvature()
-        self._is_accurate, self._longest, self._norms = False, 1.0, []
+        self._is_accurate, self._longest, self._norms, self._norm = False, 1.0, [], 0.0
         self._barrier, self._excesses = None, []
         return self._begin(0.0)
