@@ -199,8 +199,8 @@ def stated(rod: Rod, units: Units) -> dict[str, Any]:
     if rod.laws:
         arguments["nonlinear_form"] = lambda y, t: term(next(iter(rod.laws)), y)
     if rod.soft_weight:
-        limit, weight = by_step(np.maximum(rod.soft_limit, -1e3)), fd.Constant(rod.soft_weight * rate)
-        arguments["state_cost"] = lambda y, t: weight * fd.max_value(fd.Constant(limit(t)) - scaled(y), 0) ** 2 * fd.ds(2)
+        limit, stiffness = by_step(np.maximum(rod.soft_limit, -1e3)), fd.Constant(rod.soft_weight * rate)
+        arguments["state_cost"] = lambda y, t: stiffness * fd.max_value(fd.Constant(limit(t)) - scaled(y), 0) ** 2 * fd.ds(2)
     bounds = [[None if np.isinf(side[0, i]) else dial * side[0, i] for side in (lower, upper)] for i in range(rod.shape[1])]
     if isinstance(rod.control, str):
         more = {"control_bounds": tuple(bounds[0])} if rod.upper is not None else {}

@@ -10,7 +10,7 @@ typedef struct {
   REAL *x, *b;           /* x is followed by its ghost rows */
   const Pattern *interpolation;
   const REAL *weights;
-  const REAL *damping; /* if any, by row and level: what the smoother adds to the control's diagonal */
+  const REAL *damping; /* if any, (row, 2, level): what the smoother adds to the target's and the control's diagonal */
 } Grid;
 
 /* Rows in the order in which they are visited. A group of lines starts with a positive size, and others have 0. */
@@ -101,7 +101,10 @@ INLINE void set_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL 
   }
   add_term_diagonals(s, i, scale, line);
   if (grid->damping)
-    for (ptrdiff_t k = 0; k < n; k += LANES) AT(line, B * n + k) += scale * AT(grid->damping, i * n + k);
+    for (ptrdiff_t k = 0; k < n; k += LANES) {
+      AT(line, A * n + k) += scale * AT(grid->damping, 2 * i * n + k);
+      AT(line, B * n + k) += scale * AT(grid->damping, (2 * i + 1) * n + k);
+    }
 }
 
 INLINE void add_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL *line) {
@@ -157,7 +160,7 @@ INLINE void relax_rows(const Grid *grid, const System *s, int count, Schedule sc
     for (int l = 0; l < (size ? size : 1); l++, at++) {
       const REAL *diagonal = grid->diagonals + 6 * rows[l];
       multiply_row(s, count, sums, rows[l], grid->x, ghost, product);
-      if (!size && s->fields == 2 && !s->term_count) {
+      if (!size && s->fields == 2 && !s->term_count && !grid->damping) {
         relax_times_apart(grid, s, rows[l], product);
         continue;
       }

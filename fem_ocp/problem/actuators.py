@@ -32,7 +32,7 @@ def dials(names: Iterable[str], loads: Loads, gamma: float) -> Dials:
 def inputs(names: Iterable[str], loads: Loads) -> Inputs:
     """Return the actuators' shapes. Where two give values to one node, the later one holds."""
     keys, rows = [actuator_key(name, "shape") for name in names], loads.rows
-    is_value = np.array([isinstance(loads.samples.first(key), BoundaryValues) for key in keys])
+    is_value = np.array([isinstance(loads.samples.first(key), BoundaryValues) for key in keys], bool)
     shapes, is_taken = [], np.zeros(len(rows.mine), bool)
     for key, gives_values in zip(keys[::-1], is_value[::-1], strict=True):
         if gives_values:

@@ -1,6 +1,7 @@
 """The entry point: a control problem in UFL."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ..common.collective import raised_everywhere
+from ..common.errors import blaming_close_times
 from ..common.progress import Stopwatch
 from ..kernels.threads import without_oversubscription
 from ..results.record import Geometry, Record, Report
@@ -24,7 +27,9 @@ from .loads import Loads
 from .nonlinear import joins_across_facets
 from .recovery import end_solves, recover
 from .sensors import Sensors
+from .simulation import GivenField, GivenSchedule, given_control
 from .statement import DEFAULT_MEASURE, DEFAULT_SCHEME, Statement
+from .time_data import TimeData
 from .workspace import Workspace
 
 
@@ -152,7 +157,36 @@ class ControlProblem:
             If rounding leaves the answer fewer than five digits.
         """
         check_types(solver_parameters, options_prefix)
-        statement, work = self._statement, self._workspace
+        kind = Schedule if self._statement.actuators else ControlField
+        return self._run(self._workspace, kind, [], solver_parameters, options_prefix, initial_guess)
+
+    def simulate(self, control: Any = None) -> Solution:
+        """Run the equation under a given control, whose limits are not enforced, and find its J.
+
+        Parameters
+        ----------
+        control
+            With actuators, a mapping from each name to a number, N numbers or a callable of t. For a control field,
+            whatever `source` takes. Or a solution, or None for no control.
+        """
+        with stop_annotating(), raised_everywhere(self._statement.members.across):
+            given = given_control(self._statement, control)
+        return self._run(self._simulation, GivenSchedule if self._statement.actuators else GivenField, given)
+
+    @cached_property
+    def _simulation(self) -> Workspace:
+        return Workspace(self._statement, simulates=True)
+
+    def _run(
+        self,
+        work: Workspace,
+        kind: type[Control],
+        given: list[TimeData],
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        initial_guess: Solution | None = None,
+    ) -> Solution:
+        statement = self._statement
         # In parallel, PETSc frees the objects that Python has dropped only here.
         for comm in (statement.members.whole, statement.V.mesh().comm):
             PETSc.garbage_cleanup(comm)
@@ -160,7 +194,7 @@ class ControlProblem:
         with stop_annotating(), without_oversubscription():
             guess = None if initial_guess is None else Guess(initial_guess, statement)
             with watch.phase("data"):
-                samples = statement.sample()
+                samples = statement.sample(data=[*statement.data.values(), *given])
             with watch.phase("matrices"):
                 matrices = work.matrices(samples, joins_across_facets(samples))
                 probes = work.probes(matrices, samples)
@@ -173,11 +207,10 @@ class ControlProblem:
                     b, x = krylov.attach(solved)
                     loads = Loads(work.load_kernels, samples, matrices, system)
                     loads.assemble(b)
-                    kind = Schedule if statement.actuators else ControlField
                     control = kind(work, loads, Sensors(probes, loads), b, x)
                     if guess is not None:
                         guess.load(loads, x)
-                with watch.phase("iterations"), krylov.counting():
+                with watch.phase("iterations"), krylov.counting(), blaming_close_times(samples.times):
                     newton_steps = control.solve(krylov, guess)
                 solution = self._report(control, krylov, newton_steps, watch)
                 if is_new and solution.iterations:
@@ -186,7 +219,7 @@ class ControlProblem:
         return solution
 
     def _report(self, control: Control, krylov: KrylovSolver, steps: int, watch: Stopwatch) -> Solution:
-        statement, work, loads, sensors = self._statement, self._workspace, control.loads, control.sensors
+        statement, work, loads, sensors = self._statement, control.work, control.loads, control.sensors
         V, members, system, samples = statement.V, statement.members, loads.system, loads.samples
         with watch.phase("results"):
             ends = end_solves(work.end_solvers(krylov), loads, control.x)
@@ -207,6 +240,7 @@ class ControlProblem:
         report = Report(
             system.scheme.name, gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
         )
+        report.control_is_averaged = system.scheme.theta < 1 and system.is_fixed is not None
         return Solution(Record(V, members, samples.times, series, report, signals))
 
     def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:

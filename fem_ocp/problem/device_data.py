@@ -30,19 +30,19 @@ class Numbers:
         return np.array_equal(self.value, other.value, equal_nan=True)
 
 
-def _number(V: Any, value: Any, name: str, absent: float | None = None, signed: bool = True) -> Numbers:
+def number(V: Any, value: Any, name: str, absent: float | None = None, signed: bool = True) -> Numbers:
     """Require a finite number, or for what may be `absent` None or that infinity."""
     if value is None and absent is not None:
         return Numbers(absent)
     try:
         if isinstance(value, str | bytes | bool) or np.ndim(value) and not isinstance(value, ufl.core.expr.Expr):
             raise TypeError
-        number = float(value)
+        found = float(value)
     except Exception:
         raise TypeError(f"{name} must be a real number or a Constant, not {type(value).__name__}.") from None
-    if not (math.isfinite(number) or number == absent) or number < 0 and not signed:
-        raise ValueError(f"{name} is {number}; give a finite number{' that is not negative' * (not signed)}.")
-    return Numbers(number)
+    if not (math.isfinite(found) or found == absent) or found < 0 and not signed:
+        raise ValueError(f"{name} is {found}; give a finite number{' that is not negative' * (not signed)}.")
+    return Numbers(found)
 
 
 def _point(V: Any, value: Any, name: str) -> Numbers:
@@ -105,10 +105,10 @@ def actuator_parts(V: Any, name: str, actuator: Actuator) -> Iterator[Part]:
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise TypeError(f"{key('bounds')} is {bounds!r}; give a pair (lower, upper), with None for no bound.")
     for side, infinity in enumerate((-np.inf, np.inf)):
-        yield key(f"bounds[{side}]"), bounds[side], When.STEPS, partial(_number, absent=infinity), {}
-    yield key("price"), actuator.price, When.STEPS, _number, {}
-    yield key("rate_weight"), actuator.rate_weight, When.ONCE, partial(_number, signed=False), {}
-    yield key("max_rate"), actuator.max_rate, When.ONCE, partial(_number, absent=np.inf, signed=False), {}
+        yield key(f"bounds[{side}]"), bounds[side], When.STEPS, partial(number, absent=infinity), {}
+    yield key("price"), actuator.price, When.STEPS, number, {}
+    yield key("rate_weight"), actuator.rate_weight, When.ONCE, partial(number, signed=False), {}
+    yield key("max_rate"), actuator.max_rate, When.ONCE, partial(number, absent=np.inf, signed=False), {}
 
 
 def sensor_parts(V: Any, name: str, sensor: Sensor, steps: int) -> Iterator[Part]:
@@ -116,8 +116,8 @@ def sensor_parts(V: Any, name: str, sensor: Sensor, steps: int) -> Iterator[Part
     key = partial(sensor_key, name)
     take, more = _linear_form(V) if isinstance(sensor.point, ufl.form.BaseForm) else (_point, {})
     yield key("point"), sensor.point, When.ONCE, take, more
-    yield key("target"), sensor.target, When.TIMES, partial(_number, absent=np.nan), {"steps": steps}
-    yield key("weight"), sensor.weight, When.ONCE, partial(_number, signed=False), {}
+    yield key("target"), sensor.target, When.TIMES, partial(number, absent=np.nan), {"steps": steps}
+    yield key("weight"), sensor.weight, When.ONCE, partial(number, signed=False), {}
 
 
 def history(samples: Samples, key: str) -> np.ndarray:

@@ -16,31 +16,31 @@ from .loads import Loads
 from .spaces import is_nodal
 from .statement import Statement
 
-MISFIT = "initial_guess has another space or number of steps than this problem; give a solution on both."
+MISFIT = "{} has another space or number of steps than this problem; give a solution on both."
 
 
 class Guess:
     """An earlier solution, checked. One that was loaded has a copy of the mesh, with its nodes in another order."""
 
-    def __init__(self, given: Any, statement: Statement) -> None:
+    def __init__(self, given: Any, statement: Statement, name: str = "initial_guess") -> None:
         if not isinstance(given, Solution):
-            raise TypeError(f"initial_guess must be an earlier solution, not {type(given).__name__}.")
+            raise TypeError(f"{name} must be an earlier solution, not {type(given).__name__}.")
         self._record: Record = record_of(given)
         V, other, members = statement.V, self._record.V, statement.members
         is_alike = other.ufl_element() == V.ufl_element() and other.dim() == V.dim()
         if not is_alike or len(given.times) != statement.steps + 1:
-            raise ValueError(MISFIT)
+            raise ValueError(MISFIT.format(name))
         if set(self._record.signals.amplitudes) != set(statement.actuators):
             raise ValueError(
-                "initial_guess has other actuators than this problem; give a solution with the same names."
+                f"{name} has other actuators than this problem; give a solution with the same names."
             )
         if self._record.members.count != members.count or other.mesh().comm.size != V.mesh().comm.size:
             raise ValueError(
-                "initial_guess was made or loaded with another ensemble or communicator; give a solution on this "
+                f"{name} was made or loaded with another ensemble or communicator; give a solution on this "
                 "problem's."
             )
-        self._reorder: Callable[[np.ndarray], np.ndarray] = (
-            (lambda values: values) if other == V else _matching(V, other)
+        self.reorder: Callable[[np.ndarray], np.ndarray] = (
+            (lambda values: values) if other == V else _matching(V, other, name)
         )
 
     def amplitudes(self, names: Iterable[str]) -> np.ndarray:
@@ -56,18 +56,18 @@ class Guess:
             for field, name, factor in sources[: system.layout.fields]:
                 by_steps, series = rows.by_steps(steps), self._record.fields[name]
                 for row, step in zip(by_steps, loads.members.share(steps + 1), strict=True):
-                    row[:] = self._reorder(series.local_values(step))[rows.kept] * (field != STATE or step > 0)
+                    row[:] = self.reorder(series.local_values(step))[rows.kept] * (field != STATE or step > 0)
                 rows.kernels.transpose(
                     system.scheme.to_levels(rows.gathered(by_steps, steps)), fields[:, field], factor
                 )
             fields[rows.is_fixed, :CONTROL] = 0
 
 
-def _matching(V: Any, other: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from the owned entries of `other` to those of V, whose nodes lie in the same places."""
     if not is_nodal(V):
         raise ValueError(
-            "initial_guess is on a copy of the mesh, and V has no nodes to match; use the guess's own mesh."
+            f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh."
         )
     comm = V.mesh().comm
     mine, theirs = (
@@ -78,8 +78,8 @@ def _matching(V: Any, other: Any) -> Callable[[np.ndarray], np.ndarray]:
     )
     theirs = np.concatenate(comm.allgather(theirs))
     if mine.shape[1] != theirs.shape[1]:
-        raise ValueError(MISFIT)
+        raise ValueError(MISFIT.format(name))
     distances, places = KDTree(theirs).query(mine)
     if comm.allreduce(distances.max(initial=0), op=MPI.MAX) > 1e-9 * np.ptp(theirs):
-        raise ValueError(MISFIT)
+        raise ValueError(MISFIT.format(name))
     return lambda values: np.concatenate(comm.allgather(values))[places]

@@ -127,7 +127,7 @@ class Loads:
 
         return lambda time: at(time and first_times[id(self.boundary_values[time])])
 
-    def _integrated(self, name: str, evaluate: Callable[..., np.ndarray], *others: Snapshot) -> Callable[[int], Any]:
+    def integrated(self, name: str, evaluate: Callable[..., np.ndarray], *others: Snapshot) -> Callable[[int], Any]:
         """Return the function from a time to an argument's load on the system's rows, or None for zero."""
         last: list[Any] = [None, None]
 
@@ -143,9 +143,9 @@ class Loads:
         """Set b, and the attributes."""
         system, rows, kernels, steps = self.system, self.rows, self.kernels, self.system.scheme.steps
         share, known, measure = self.members.share(steps + 1), self._products(), self.samples.first("target_measure")
-        target = self._integrated("target", kernels.target, measure)
-        sources = [self._integrated(name, getattr(kernels, name)) for name in ("source", "load")]
-        form_data = self._integrated("form", kernels.form_data)
+        target = self.integrated("target", kernels.target, measure)
+        sources = [self.integrated(name, getattr(kernels, name)) for name in ("source", "load")]
+        form_data = self.integrated("form", kernels.form_data)
 
         # Row k belongs to the step that ends at time k; row 0 is the adjoint's step to time 0.
         top, bottom, terminal = rows.by_steps(steps), rows.by_steps(steps), np.zeros(len(rows.kept))

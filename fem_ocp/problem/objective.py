@@ -12,6 +12,7 @@ from ..system.matrix import AllAtOnceMatrix
 from ..system.schemes import Scheme
 from .evaluators import Evaluator, number_assembler
 from .measures import integral
+from .snapshots import Snapshot
 from .time_data import Samples
 
 
@@ -39,6 +40,11 @@ class Misfit:
             return number_assembler(integral((state - mean) ** 2, measure))
 
         self._integrate = Evaluator(prepare)
+
+    def square(self, measure: Snapshot, *values: Snapshot) -> float:
+        """Return the integral of the square of their mean."""
+        self._state.dat.data_wo[:] = 0
+        return float(self._integrate(measure, *values))
 
     def parts(self, system: AllAtOnceMatrix, samples: Samples, state: TimeSeries, members: Members) -> dict[str, float]:
         """Return the running and terminal terms of J that the problem has."""

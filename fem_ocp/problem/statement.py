@@ -122,7 +122,11 @@ class Statement:
 
     def add(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> None:
         """Add an argument, which `take` samples from V, its value and its name."""
-        self.data[name] = TimeData(name, given, when, self.V.mesh().comm, partial(take, self.V), **more)
+        self.data[name] = self.in_time(name, given, when, take, **more)
+
+    def in_time(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> TimeData:
+        """Return such an argument."""
+        return TimeData(name, given, when, self.V.mesh().comm, partial(take, self.V), **{"steps": self.steps} | more if name.startswith("control") and "bounds" not in name else more)
 
     def _add_coefficients(self) -> None:
         given, signs = self._given, self._signs

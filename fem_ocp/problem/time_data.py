@@ -65,6 +65,8 @@ class TimeData:
         is_list = isinstance(given, Sequence) and not isinstance(given, str)
         self._is_sequence = steps is not None and (is_list or isinstance(given, np.ndarray) and given.ndim > 0)
         self._given: Any = list(given) if self._is_sequence and not isinstance(given, list) else given
+        if self._is_sequence and when is When.STEPS and len(given) == steps:
+            given = self._given = [given[0], *given]
         if self._is_sequence and steps is not None and len(given) != steps + 1:
             raise ValueError(f"{name} has {len(given)} entries; give one for each time, steps + 1 = {steps + 1}.")
         self._last: Any = None

@@ -28,10 +28,11 @@ NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_c
 
 
 class Workspace:
-    """The compiled kernels, matrices and solvers of one problem."""
+    """The compiled kernels, matrices and solvers of one problem, or with `simulates` of its equation alone."""
 
-    def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+    def __init__(self, statement: Statement, simulates: bool = False) -> None:
+        self.statement, self._has_field = statement, not (simulates or statement.actuators)
+        self._is_bounded = self._has_field and statement.has("control_bounds")
         self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
         self.nonlinear_kernels = None if statement.unknown is None else NonlinearKernels(statement.unknown)
         self.responses: Responses | None = None
@@ -48,7 +49,7 @@ class Workspace:
         statement = self.statement
         pays = statement.has_terminal or statement.has("state_bounds")
         varies = samples is not None and any(name.startswith(("diffusivity", "form")) for name in samples.varying)
-        with_last = varies or statement.unknown is not None or bool(statement.actuators)
+        with_last = varies or statement.unknown is not None or not self._has_field
         return statement.scheme_type(statement.steps, pays, with_last)
 
     def footprint(self, is_plain: bool = False, varying: int = 0) -> Footprint:
@@ -62,7 +63,7 @@ class Workspace:
             BOUND_BYTES * (statement.has("control_bounds") + statement.has("state_bounds"))
             + ENTRY_BYTES * entries * varying
         )
-        unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * self.scheme().levels
+        unknowns = (2 + self._is_bounded) * statement.V.dim() * self.scheme().levels
         if count := len(statement.actuators):
             shapes = min(statement.V.dim(), 12 + 6 * count) + 2 * count
             dense = PROGRAM_BYTES * statement.steps * shapes**2 + SHAPE_BYTES * shapes * statement.V.dim()
@@ -75,7 +76,7 @@ class Workspace:
         if self._matrices is None or not self._matrices.is_current(samples, fixed, wide):
             self._matrices = None
             self._matrices = SpatialMatrices(
-                statement.V, samples, statement.members, fixed, statement.driven, statement.has("control_bounds"), wide
+                statement.V, samples, statement.members, fixed, statement.driven, self._is_bounded, wide
             )
         return self._matrices
 
@@ -92,7 +93,7 @@ class Workspace:
         statement = self.statement
         is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))
         is_steady = not matrices.varying and np.ptp(step_lengths(times)) == 0
-        has_devices = bool(statement.actuators) or self._probes is not None and self._probes.weights.any()
+        has_devices = not self._has_field or self._probes is not None and self._probes.weights.any()
         is_plain = is_linear and is_steady and matrices.is_distributed and not (statement.has_terminal or has_devices)
         footprint = self.footprint(is_plain, len(matrices.varying))
         # Asked once, since the memory that the last solve holds would count against the next.
@@ -116,16 +117,16 @@ class Workspace:
         self._krylov = krylov
 
     def systems(self, matrices: SpatialMatrices, samples: Samples) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
-        """Return the all-at-once matrix, and the KSP's. With actuators, neither depends on γ or the sensors."""
+        """Return the all-at-once matrix, and the KSP's. Without a control field, neither depends on γ or the sensors."""
         statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
-        has_field = not statement.actuators
+        has_field = self._has_field
         gamma, probes = (gamma, self._probes) if has_field else (1.0, None)
         key = (matrices, gamma, weight, samples.times.tolist(), probes)
         if self._system is None or key != self._system[0]:
             steps = step_lengths(samples.times)
             terms = matrices.stiffness_terms(steps, scheme.levels)
             terms += probes.terms(scheme.running_weights() * steps[: scheme.levels] / gamma**0.5) if probes else []
-            is_fixed = matrices.rows.is_fixed if statement.has("control_bounds") else None
+            is_fixed = matrices.rows.is_fixed if self._is_bounded else None
             arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed, has_field
             system = AllAtOnceMatrix(matrices.operators, scheme, *arguments)
             self._system = key, system, system if has_field else system.time_steps(matrices.rows.is_driven)

@@ -82,6 +82,11 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
                 report((step - share.start) / len(share))
     set_tags(mesh, record["tags"])
     series = {name: TimeSeries(name, V, len(times), members, values[name].__getitem__) for name in names}
+    if "control_is_averaged" not in record and record["scheme"] == "crank-nicolson" and "control" in names:
+        # It is if it was bounded, and so is not the adjoint over γ.
+        pairs = zip(values["control"].values(), values["adjoint"].values(), strict=True)
+        is_free = all(np.allclose(record["gamma"] * u, p * (u != 0), 1e-12, 0) for u, p in pairs)
+        record["control_is_averaged"] = not all(whole.allgather(is_free))
     known = [each.name for each in dataclasses.fields(Report)]
     return Record(
         V,

@@ -29,6 +29,8 @@ class Report:
     seconds: dict[str, float]
     cycles: int = 0
     newton_steps: int = 0
+    #: Whether the control at each time is the average of what acts in the steps beside it.
+    control_is_averaged: bool = False
 
 
 class Geometry:

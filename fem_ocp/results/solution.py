@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Solution:
-    """What `ControlProblem.solve` and `load_solution` return.
+    """What `ControlProblem.solve`, `ControlProblem.simulate` and `load_solution` return.
 
     Attributes
     ----------

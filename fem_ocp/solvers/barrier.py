@@ -1,10 +1,9 @@
-"""Bounds of either kind by a primal-dual interior-point method, with a proximal method of multipliers for the state's.
+"""Bounds by a primal-dual interior-point method, with a proximal method of multipliers for the state's.
 
 The proximal term caps the stiffness with which the state is held, which the multigrid needs. Steps are solved for only
 roughly, so a slack or a multiplier that would cross zero is stopped short by itself, and the others go on.
 """
 
-import os
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,11 +13,10 @@ from ..system.varying import Entries, Term
 from .bounds import Box
 from .iterate import FEASIBLE, Iterate
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 #: Each step aims at this share of the duality gap (σ), and keeps at least this share of each slack and multiplier.
-CENTRING = E("SIG", 0.3)
+CENTRING = 0.3
 #: The first penalty gives the smoothest mode this gain.
-FIRST_GAIN = E("PEN", 1e5)
+FIRST_GAIN = 1e5
 
 
 class _Side:
@@ -64,7 +62,7 @@ class _Side:
 
     def advance(self, length: float) -> None:
         for values, change in ((self.slack, self._widening), (self.multiplier, self._rise)):
-            values += np.maximum(length * change, (E("KEEP", CENTRING) - 1) * values)
+            values += np.maximum(length * change, (CENTRING - 1) * values)
 
 
 class Barrier:
@@ -76,6 +74,8 @@ class Barrier:
         The size of J.
     compliance
         How far a uniform unit force moves the bounded state, if the control is free.
+    is_cautious
+        Whether steps are shortened until hardly any slack or multiplier is stopped short.
 
     Attributes
     ----------
@@ -87,8 +87,9 @@ class Barrier:
         The most stiffness with which the state is held, as a multiple of 1/compliance.
     """
 
-    def __init__(self, point: Iterate, boxes: list[Box], cost: float, compliance: float) -> None:
+    def __init__(self, point: Iterate, boxes: list[Box], cost: float, compliance: float, is_cautious: bool) -> None:
         self._point, self._compliance, self.penalty, self.floor = point, compliance, FIRST_GAIN, 0.0
+        self.is_cautious = is_cautious
         system, fields = point.system, point.system.layout.read(point.x)
         self._sides = [side for box in boxes for sign in (1, -1) if (side := _Side(box, sign)).measure]
         broken = [side.weights * np.minimum(side.distance(fields), 0) ** 2 for side in self._sides]
@@ -126,7 +127,7 @@ class Barrier:
                     system.response[box.rows] = 1 / (1 + stiffness)
                     load[:, CONTROL] *= system.response
                     continue
-                gain = stiffness * self._compliance / E("SC", 100.)
+                gain = stiffness * self._compliance / 100
                 stiff = np.sum(load[box.rows, STATE] ** 2 * gain / (1 + gain))
                 stiffness *= np.outer(box.mass, system.weights.control)
                 self.terms = [Term(entries, stiffness, STATE, STATE, is_penalty=True)]
@@ -137,7 +138,7 @@ class Barrier:
         system, length = self._point.system, 1.0
         for side in self._sides:
             side.follow(system.layout.read(step))
-        while system.comm.allreduce(sum(side.overshoot(length) for side in self._sides)) > E("OV", 1.0):
+        while system.comm.allreduce(sum(side.overshoot(length) for side in self._sides)) > 1e-3**self.is_cautious:
             length *= 0.6
         return length
 

@@ -5,7 +5,6 @@ state crosses a bound of its own, the interior-point method takes over.
 """
 
 import math
-import os
 import warnings
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..common.errors import ConvergenceError
 from ..system.layout import ADJOINT, CONTROL, STATE
 from ..system.stopping import FIELD_TOLERANCE, AccuracyWarning, Stopping
 from ..system.varying import Term
-from .barrier import E, Barrier
+from .barrier import Barrier
 from .bounds import ActiveSet, Box, StateBox
 from .descent import Descent, Reason, Step
 from .iterate import FEASIBLE, GAP, Curvature, Iterate
@@ -26,11 +25,14 @@ from .reach import unavoidable_excess
 MOST_ITERATIONS, FORCING = 30, 0.1
 #: What has not halved in this many steps has stalled.
 PATIENCE = 6
+#: An interior-point step is costly if it takes more Krylov iterations than this.
+COSTLY = 8
 
 
 class Newton(Descent):
-    """One solve. The merit function is the Lagrangian with the step's multipliers, plus a price on the state equation's
-    residual that is as high as the step changes them (Bonnans). So it takes whole steps near the solution."""
+    """One solve. The merit function is the Lagrangian with the step's multipliers, plus a price on the state
+    equation's residual that is as high as the step changes them (Bonnans). So it takes whole steps near the solution.
+    """
 
     def __init__(self, point: Iterate, krylov: KrylovSolver, control: Box | None, state: StateBox | None) -> None:
         self._point, self._krylov, self._control, self._state = point, krylov, control, state
@@ -42,7 +44,7 @@ class Newton(Descent):
         self._is_accurate, self._is_near, self._fall, self._doubt = False, False, np.inf, 0.0
 
     def solve(self, subject: str) -> None:
-        """Step until the fields have five digits. Warn if they stall short of that, at an answer that is good enough."""
+        """Step until the fields have five digits. Warn if they stall short of that, where J is good enough."""
         point, krylov = self._point, self._krylov
         try:
             self._evaluate()
@@ -53,11 +55,6 @@ class Newton(Descent):
             self._stopping = Stopping(self._system, krylov.tolerance, self._reference)
             reason = self.descend()
             error = self._barrier.gap if self._barrier else 0.0
-            if reason is Reason.CONVERGED and self._barrier and self._barrier.floor:
-                # One more step, which is not taken, tells how far the central path still leads.
-                self._barrier.floor = 0.0
-                self._find_step(FORCING * self._barrier.complete(self._residual), 0)
-                self._doubt = self._changes[-1]
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
                 if reason is Reason.ITERATIONS or not (self._is_feasible() and error <= GAP * self._cost()):
@@ -65,8 +62,8 @@ class Newton(Descent):
                     raise point.failure(subject, reason, self.steps, krylov.iterations, where)
             if self._doubt > FIELD_TOLERANCE and krylov.tolerance.wants_digits:
                 warnings.warn(
-                    f"The control may have only about {max(0, int(-np.log10(5 * self._doubt)))} correct digits, since "
-                    f"it depends that sharply on the last digits of {subject}. All bounds hold, and J is within "
+                    f"The control may be off by {self._doubt:.0e} of its size at some nodes, since it depends that "
+                    f"sharply on the last digits of {subject}. All bounds hold, and J is within "
                     f"{error / self._cost():.0e} of its least. Raise gamma, or set ksp_rtol to accept this.",
                     AccuracyWarning,
                     stacklevel=2,
@@ -101,6 +98,10 @@ class Newton(Descent):
     def _tolerance(self) -> float:
         return max(FEASIBLE, self._krylov.tolerance.rtol / 3)
 
+    @property
+    def _is_sharp(self) -> bool:
+        return not self._terms or self._terms.is_sharp(self._spread)
+
     def _is_feasible(self) -> bool:
         sizes = {STATE: self._spread, CONTROL: self._system.field_sizes(self._point.x)[-1]}
         boxes = [box for box in (self._control, self._state) if box]
@@ -122,13 +123,14 @@ class Newton(Descent):
         return self._begin()
 
     def _find_step(self, forcing: float, caution: int) -> bool:
-        """Solve for it, with as much of the second derivative as leaves J convex along it. Return whether it is finite."""
+        """Solve with as much of the second derivative as leaves J convex. Return whether the step is finite."""
         # Far from the solution, and after a failure, a step uses less of the second derivative.
         most = max(Curvature.NONE, Curvature.POSITIVE + self._is_near - max(0, caution - 1))
         for curvature in map(Curvature, range(most, -1, -1)):
             self._linearise(curvature, caution > 0 and curvature == most)
             before = self._krylov.iterations
-            reason = self._krylov.iterate(self._residual, self._step, forcing / 10**caution, False, MOST_ITERATIONS)
+            allowed = MOST_ITERATIONS * (3 if self._barrier and self._barrier.is_cautious else 1)
+            reason = self._krylov.iterate(self._residual, self._step, forcing / 10**caution, False, allowed)
             self._effort = self._krylov.iterations - before if reason > 0 else math.inf
             if not self._terms or self._curvature() >= 0 and reason > 0:
                 break
@@ -152,7 +154,7 @@ class Newton(Descent):
             active.project(self._residual)
         self._norm = norm = self._residual.norm()
         self._krylov.record(norm)
-        is_settled = (not active or active.slope == 1) and (not self._terms or self._terms.is_sharp(self._spread))
+        is_settled = (not active or active.slope == 1) and self._is_sharp
         self._norms = [*self._norms, norm] if is_settled else []
         self._suffices = is_settled and stopping.residual_suffices(norm, x)
         is_enough = self._is_accurate or norm == 0 or not stopping.tolerance.wants_digits and norm <= stopping.goal
@@ -174,7 +176,7 @@ class Newton(Descent):
         error.destroy()
         return not shortfall
 
-    def _start_barrier(self) -> None:
+    def _start_barrier(self, is_cautious: bool = False) -> Barrier:
         control, state, point = self._control, self._state, self._point
         if control:
             assert self._system.response is not None
@@ -183,41 +185,59 @@ class Newton(Descent):
         compliance = state.gain(point, self._respond, self._step, STATE) if state else 1.0
         self._evaluate()
         self._size = max(self._cost(), point.cost_at_rest)
-        self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance)
-        self._norm = 0.0
-        self._is_accurate, self._effort, self._gaps, self._next_proof = False, 0, list[float](), PATIENCE
+        self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_cautious)
+        self._is_accurate, self._errors, self._next_proof = False, list[float](), PATIENCE
+        self._norm = self._effort = self._doubt = 0.0
+        return self._barrier
 
     def _aim_barrier(self, barrier: Barrier) -> float | None:
         """Do the same for an interior-point step, after steering the penalty and the gap that is aimed at."""
-        if self._state:
-            self._steer_penalty(barrier, self._state)
-        gap = barrier.measure()
-        self._gaps.append(gap)
-        goal = max(GAP, self._krylov.tolerance.rtol)
+        excess = self._steer_penalty(barrier, self._state) if self._state else 0.0
+        gap, goal = barrier.measure(), max(GAP, self._krylov.tolerance.rtol)
         if gap <= 100 * goal * self._size or self.steps % PATIENCE == 0:
             self._size = self._cost()
-        is_good = gap <= goal * self._size
-        if os.environ.get("V"): print(self.steps, f"J={self._size/self._system.gamma**.5:.8e} gap={gap/self._size:.1e} fl={barrier.floor/self._size:.0e} viol={self._state and self._excesses[-1]/self._spread or 0:.1e} pen={barrier.penalty:.0e} its={self._krylov.iterations} n={self._effort} a={getattr(self,'_longest',0):.2f} eff={self._krylov.method.cycle.effort}", self._changes)
-        if (is_good or barrier.floor) and self._is_accurate and self._is_feasible():
-            if not self._terms or self._terms.is_sharp(self._spread):
+        if self._is_sharp and self._is_feasible():
+            if self._restore() if barrier.floor else gap <= goal * self._size and self._is_accurate:
                 return None
-        has_stalled = len(self._gaps) > PATIENCE and 2 * gap > self._gaps[-1 - PATIENCE]
-        is_costly = self._effort > E("SLOW", 15) or has_stalled
-        if is_good and is_costly and not barrier.floor or self._effort == math.inf and gap < 100 * goal * self._size:
-            # The gap's last digits cost more than they are worth, so the steps end on the central path.
-            barrier.floor = E("BACK", 2.) * max(barrier.floor, gap)
+        errors = self._errors
+        errors.append(self._changes[STATE] if barrier.floor else gap / (self._size or gap) + excess / (self._spread or 1))
+        has_stalled, is_costly = len(errors) > PATIENCE and 3 * errors[-1] > errors[-1 - PATIENCE], self._effort > COSTLY
+        if (is_costly or has_stalled) and not barrier.floor and gap <= 8 * goal * self._size:
+            # J has five digits. The gap's last ones cost more than they are worth, so end on the central path.
+            barrier.floor, self._doubt, self._errors = gap, self._changes[-1], []
+        elif is_costly and has_stalled and not barrier.is_cautious:
+            return self._aim_barrier(self._start_barrier(is_cautious=True))
+        elif barrier.is_cautious and (self._effort == math.inf or is_costly and has_stalled and barrier.floor):
+            barrier.floor, self._doubt, self._errors = 2 * max(barrier.floor, gap), self._doubt or self._changes[-1], []
         share = barrier.complete(self._residual)
         self._krylov.record(share * self._residual.norm())
-        return E("RT", FORCING) * share
+        return FORCING * share / 3**barrier.is_cautious
 
-    def _steer_penalty(self, barrier: Barrier, state: StateBox) -> None:
-        """Raise it while the excess falls slowly and the steps can be solved for, and find out if that is in vain."""
+    def _restore(self) -> bool:
+        """Make the state that of the control, if it then meets its bounds. Return whether it does."""
+        system, point, step = self._system, self._point, self._step
+        if system.response is not None:
+            system.response[:] = 0
+        with system.layout.write(self._residual) as fields:
+            fields[:, STATE] = fields[:, CONTROL:] = 0
+        system.linearise(self._derivative)
+        is_solved = self._krylov.iterate(self._residual, step, FORCING**3, False, MOST_ITERATIONS) > 0
+        with system.layout.write(step) as fields:
+            fields[:, ADJOINT:] = 0
+        point.x.axpy(1, step)
+        is_met = is_solved and self._is_feasible() and system.field_sizes(step)[STATE] <= FORCING**3 * self._spread
+        point.x.axpy(is_met - 1, step)
+        self._evaluate()
+        return bool(is_met)
+
+    def _steer_penalty(self, barrier: Barrier, state: StateBox) -> float:
+        """Raise it while the excess, which is returned, falls slowly. Find out if that is in vain."""
         point, excesses, allowed = self._point, self._excesses, self._tolerance * self._spread
         excesses.append(excess := state.violation(point))
         is_slow = len(excesses) > 1 and excess > max(allowed / 3, excesses[-2] / 3)
-        barrier.penalty *= 1 / 3 if self._effort == math.inf else E("UP", 3.) if is_slow else 1
+        barrier.penalty *= 1 / 3 if self._effort == math.inf else 2 if is_slow else 1
         if excess <= allowed or len(excesses) < self._next_proof or 2 * excess < excesses[-PATIENCE]:
-            return
+            return excess
         self._next_proof = len(excesses) + max(2, len(excesses) // 3)
         is_futile = barrier.penalty > 1 / FEASIBLE**2 and 10 * np.ptp(excesses[-3 * PATIENCE :]) < excess - 10 * allowed
         if is_futile or (
@@ -225,9 +245,10 @@ class Newton(Descent):
             and unavoidable_excess(point, self._krylov, self._control, state, barrier.forces(), self._residual) > allowed
         ):
             raise ConvergenceError(state.out_of_reach(point))
+        return excess
 
     def _curvature(self) -> float:
-        """Return the linearised Lagrangian's second derivative along the step, and keep what the merit function needs."""
+        """Return the Lagrangian's second derivative along the step, and keep what the merit function needs."""
         system, layout, product = self._system, self._system.layout, self._system.layout.vector()
         step, image = layout.read(self._step), layout.read(product)
         system.multiply_terms(self._derivative, self._step, product)
@@ -244,7 +265,7 @@ class Newton(Descent):
         return float(self._whole_curvature)
 
     def _begin(self, slope: float | None = None) -> Step:
-        """Keep what the merit function needs from the step's start. It falls at first by its curvature, or by `slope`."""
+        """Keep what the merit function needs from the step's start. Its `slope` is by default the curvature."""
         self._length, terms, layout = 0.0, self._terms, self._system.layout
         if terms is None:
             return Step(0.0)
@@ -259,7 +280,10 @@ class Newton(Descent):
         self._length = length
         self._evaluate()
         smooth = system.layout.read(self._residual)[:, :CONTROL]
-        if terms is None or self._is_accurate or system.comm.allreduce(np.einsum('ifk,ifk', smooth, smooth)) < self._norm**2:
+        if terms is None or self._is_accurate:
+            return -math.inf
+        # As in a filter method, a step that lowers the optimality conditions' residual counts too.
+        if system.comm.allreduce(np.einsum('ifk,ifk', smooth, smooth)) < self._norm**2:
             return -math.inf
         # Only the nonlinear terms depart from the step's quadratic model, so J's other terms cannot cancel.
         (cost, values, gradient, residual), step = self._before, system.layout.read(self._step)
@@ -276,7 +300,6 @@ class Newton(Descent):
             )
         model = length**2 / 2 * (self._whole_curvature - self._own_curvature) - length * self._slope
         rise = model + root * (terms.cost() - cost - 1e-13 * abs(cost)) + system.comm.allreduce(parts.sum())
-        if os.environ.get("V"): print(f"    try {length:.1e} rise={rise:.2e} fall={self._fall:.2e} w={terms.width/(self._spread or 1):.0e}", self._changes, self._norms[-1:], self._is_near)
         return float(rise) if math.isfinite(self._residual.norm()) else math.inf
 
     def accept(self, length: float) -> None:
@@ -290,7 +313,7 @@ class Newton(Descent):
         self._krylov.announce(f"Newton step {self.steps + 1}")
 
     def escape(self) -> Step | None:
-        """Power iteration finds the direction in which the second derivative's negative part gains most on the rest."""
+        """Power iteration finds where the second derivative's negative part gains most on the rest."""
         terms, system, layout = self._terms, self._system, self._system.layout
         negative: list[Term] = terms.concave_part(self._spread) if terms else []
         if not negative:

@@ -9,6 +9,11 @@ from petsc4py import PETSc
 from ..common.errors import ConvergenceError
 from ..common.options import amg_options, configured_ksp, default_options, options_under
 
+SINGULAR = (
+    "A time step's matrix is singular, since a term that makes the state grow cancels the capacity over a step of that "
+    "length. Take shorter steps."
+)
+
 
 def multiply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     """Return a matrix times the vector with these owned entries."""
@@ -43,6 +48,7 @@ class EllipticSolver:
     ) -> None:
         self._matrix, self._prefix, self._ksp = matrix, prefix, None
         self._is_default = not options_under(prefix)
+        self._is_given = not self._is_default
         defaults: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": rtol, "ksp_atol": 0}
         defaults["ksp_max_it"] = 10_000 if is_mass or not self._is_default else 200
         if matrix.size[0] == 0:
@@ -67,9 +73,11 @@ class EllipticSolver:
                 with default_options(self._prefix, {"ksp_type": "preonly", "pc_type": "redundant"}):
                     self._ksp, self._is_default = configured_ksp(self._matrix, self._prefix), False
                 self._ksp.solve(b, x)
-            if self._ksp.getConvergedReason() < 0:
+            if (reason := self._ksp.getConvergedReason()) < 0:
+                if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._is_given:
+                    raise ConvergenceError(SINGULAR)
                 raise ConvergenceError(
-                    f"A solve in space alone did not converge (reason {self._ksp.getConvergedReason()}); "
+                    f"A solve in space alone did not converge (reason {reason}); "
                     f"try the options {self._prefix}ksp_type preonly and {self._prefix}pc_type lu."
                 )
         return np.array(x.array_r)

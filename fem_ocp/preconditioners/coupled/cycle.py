@@ -35,7 +35,7 @@ class Cycle:
     ) -> None:
         self.system, self.kernels = system, kernels
         # On a coarse mesh, a bounded control's errors grow for some sweeps before they fall.
-        self.sweeps = sweeps << (effort if system.response is not None else 0)
+        self.sweeps = sweeps << (effort if system.response is not None else effort // 2)
         capacity, stiffness = map(system.diagonal_of, ("capacity", "stiffness"))
         # Single precision then has the range for any units.
         self.unit = 1 / (system.comm.allreduce((capacity + system.tau * stiffness).max(initial=0), op=MPI.MAX) or 1)

@@ -14,7 +14,7 @@ from ...system.sparse import LocalRows
 from ...system.varying import Term
 from .damping import damping
 from .dense_solver import most_unknowns
-from .zones import Zone, links, spread, tightly_coupled
+from .zones import Zone, links, tightly_coupled
 
 #: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
 SLIGHT_CAPACITY = 0.2
@@ -101,8 +101,8 @@ class Level:
         Tightly coupled rows are solved for together, by factors of up to `room` numbers. With no `effort` that is done
         only if they are few, and with more they are chosen more generously.
         """
-        weights, diagonals = self.weights, self._diagonals.copy()
-        marks = self._choose_zone(terms, room, effort, diagonals)
+        weights, diagonals = self.weights, self._diagonals
+        marks, is_too_large = self._choose_zone(terms, room, effort)
         capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
         stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
         needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
@@ -114,13 +114,14 @@ class Level:
         scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
         structs = [term.for_kernels() for term in terms]
         system = compiled.System(**self._system, terms=compiled.struct_array(structs), term_count=len(structs))
-        smoother = {"diagonals": scaled, "damping": self._damping(terms)}
+        smoother = {"diagonals": scaled, "damping": self._damping(terms, bool(effort) and is_too_large)}
         self._struct = compiled.Grid(**self._grid, **smoother, system=system, x=self.x, b=self.b)
 
-    def _damping(self, terms: list[Term]) -> np.ndarray | None:
-        """Return the smoother's damping, if there are state bounds and the control does not answer everywhere."""
+    def _damping(self, terms: list[Term], lacks_zone: bool) -> np.ndarray | None:
+        """Return the smoother's damping, if target and control differ from node to node and that holds it up."""
         is_uneven = self._has_regions or self.fields > 2 or self._acts_by_term
-        if not (self.grid.interpolation and is_uneven and any(term.is_penalty for term in terms)):
+        is_held = any(term.is_penalty for term in terms)
+        if not (self.grid.interpolation and (is_uneven and is_held or lacks_zone and not self._acts_by_term)):
             return None
         kernels, by_level = self.kernels, self.weights.for_kernels(self.kernels)
         capacity, stiffness, target, control = self._diagonals.T[:4, :, None].astype(kernels.dtype)
@@ -132,14 +133,14 @@ class Level:
                 has_diagonal = term.entries.diagonal >= 0
                 total[has_diagonal] += np.maximum(term.factor * term.values[term.entries.diagonal[has_diagonal]], 0)
         step = capacity / self.weights.theta + stiffness * by_level["step"]
-        return damping(kernels, self.rows, self._links, target, step, control)
+        return damping(kernels, self.rows, self._links, target, step, control, is_held)
 
     @cached_property
     def _links(self) -> np.ndarray:
         return links(self.rows, self.weights).astype(self.kernels.dtype)
 
-    def _choose_zone(self, terms: list[Term], room: int, effort: int, diagonals: np.ndarray) -> np.ndarray:
-        """Set `zone`, and mark its rows. If it would be too large, damp the smoother by its `diagonals` instead."""
+    def _choose_zone(self, terms: list[Term], room: int, effort: int) -> tuple[np.ndarray, bool]:
+        """Set `zone`. Return the marks of its rows, and whether there is none since it would be too large."""
         rows, weights, comm = self.rows, self.weights, self.rows.comm.tompi4py()
         most, marks = (
             most_unknowns(weights, bool(terms) or self.fields > 2, room),
@@ -158,15 +159,13 @@ class Level:
             )
             most = most if effort and not terms else min(most, SMALL_ZONE * (1 + effort) // (1 + bool(terms)))
         size = comm.allreduce(int(marks.sum()))
-        if effort and size > most and self.grid.interpolation and not self._acts_by_term:
-            diagonals[:, 3] = spread(rows, weights, diagonals[:, 3], 1.0, 30)
         if not 0 < size <= most:
-            return np.zeros(self.owned, bool)
+            return np.zeros(self.owned, bool), size > most
         matrices = {name: self._unit * self._values[name] for name in (*STATE_MATRICES, "control_mass")}
         matrices["control_mass"] *= not self._acts_by_term
         bounded = tuple(self._system[name] for name in ("response", "hold", "is_fixed")) if self.fields > 2 else None
         self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room, bounded)
-        return marks
+        return marks, False
 
     def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
         order, sizes, groups = np.empty_like(rows), np.zeros(len(rows), np.int8), np.full(len(self.x), -1, np.int32)

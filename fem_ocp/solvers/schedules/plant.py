@@ -56,17 +56,22 @@ class Plant(RootFinding):
             fields[inputs.is_driven, STATE, 0] -= (1 - self.system.scheme.theta) * point.initial[inputs.is_driven]
 
     def start(self, amplitudes: np.ndarray, subject: str) -> None:
-        """Find the state for the first amplitudes, if need be step by step. The adjoint may be left as it is."""
+        """Find the state for the first amplitudes. The adjoint may be left as it is."""
         point = self.point
         self.set_amplitudes(amplitudes)
         point.require_finite(norm := self._evaluate())
         if point.nonlinearity is None:
             if norm > 0:
                 self._correct_linear()
-        elif (reason := self.settle()) is not Reason.CONVERGED:
-            if reason is Reason.ITERATIONS or point.nonlinearity.march(point.b, point.x):
-                raise point.failure(subject, reason, 0, self.krylov.iterations)
-            self._evaluate()
+        elif (reason := self.find()) is not Reason.CONVERGED:
+            raise point.failure(subject, reason, 0, self.krylov.iterations)
+
+    def find(self, tolerance: float = FEASIBLE) -> Reason:
+        """Solve from x on, or where that fails step by step."""
+        point, reason = self.point, self.settle(tolerance)
+        if reason in (Reason.CONVERGED, Reason.ITERATIONS) or not point.nonlinearity:
+            return reason
+        return reason if point.nonlinearity.march(point.b, point.x) else self.settle(tolerance)
 
     def settle(self, tolerance: float = FEASIBLE) -> Reason:
         """Solve from x on, until a correction is below this fraction of the state's range."""

@@ -161,8 +161,6 @@ class Program:
         )
         status = solver.solve()
         result, x = solver.result, np.nan_to_num(solver.result.x)
-        import os
-        if os.environ.get("V"): i = result.info; print("   QP", weight, status.name, i.iter, f"{i.primal_res:.0e} {i.dual_res:.0e} {i.duality_gap:.0e} t={x[-1]:.1e} rows={len(limits[1])} {i.run_time:.2f}")
         is_held = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
         return Answer(
             (self._scale * x)[places],

@@ -27,7 +27,11 @@ from .plant import FORCING, Plant
 from .program import TOLERANCE, Answer, Program, Units
 from .responses import ROUGH, Responses
 
-import os
+
+JUMPS = (
+    "The state jumps where the amplitudes hardly change, so a time step has several states. Round nonlinear_form's law "
+    "off, give its measure a higher degree, or take shorter steps."
+)
 
 
 class SQP(Descent):
@@ -112,7 +116,6 @@ class SQP(Descent):
         if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible)) > 3 and not terms:
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
         self._cuts, self._restores = cuts, answer.excess > FEASIBLE / 2 * self._spread
-        if os.environ.get("V"): print(self.steps, f"J={self._objective:.9e} fall={answer.fall/(self._size or 1):.1e} err={answer.error/(self._size or 1):.0e} noise={self._noise/(self._size or 1):.0e} len={self._length:.1e} ex={self._excess/(self._spread or 1):.1e} w={terms and terms.width/(self._spread or 1) or 0:.0e} c={caution}", self._units, self._regularisation)
         if self._restores and not self._is_feasible and answer.excess > 0.999 * self._excess and self._limits.box:
             raise ConvergenceError(self._limits.box.out_of_reach(self._point))
         plant.forces, self._price = self._limits.forces(answer.multipliers), 2 * answer.multipliers.sum()
@@ -208,8 +211,12 @@ class SQP(Descent):
             fields[:, STATE] += self._foreseen
         plant.set_amplitudes(self.amplitudes)
         tolerance = np.clip(10 * FORCING * change / (self._spread or change or 1), FEASIBLE, FORCING)
-        if plant.settle(tolerance) is not Reason.CONVERGED and length:
+        if plant.find(tolerance) is not Reason.CONVERGED and length:
             return np.inf
+        if point.nonlinearity and change and length * self._length < FORCING:
+            jump = point.largest(abs(point.field(STATE) - plant.system.layout.read(self._start)[:, STATE]))
+            if jump > max(10 * change, 10 * FORCING * self._spread):
+                raise ConvergenceError(JUMPS)
         self._measure()
         if self._restores:
             return self._excess - excess
@@ -234,7 +241,6 @@ class SQP(Descent):
         is_exact = self._answer.error <= 100 * TOLERANCE * self._size and (sizes[sizes > 0] > 1e-2).all()
         self._is_confirmable = was_foreseen and is_exact and not (point.nonlinearity or self._answer.is_cut or self._restores)
         self._adapt(length)
-        if os.environ.get("V"): print("   length", length)
         self.plant.krylov.announce(f"Newton step {self.steps + 1}")
 
     def _adapt(self, length: float) -> None:

@@ -1,0 +1,107 @@
+"""The equation under a control that the caller gives."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+from ..common.collective import raised_everywhere
+from ..results.solution import Solution, record_of
+from ..solvers.krylov import KrylovSolver
+from ..solvers.schedules.plant import Plant
+from ..system.layout import ADJOINT
+from . import actuators, arguments
+from .controls import Control, Schedule
+from .device_data import history, number
+from .guesses import Guess
+from .recovery import Field
+from .statement import Statement
+from .time_data import TimeData, When
+
+
+def given_control(statement: Statement, control: Any) -> list[TimeData]:
+    """Return the arguments in time that `simulate`'s control stands for."""
+    if isinstance(control, Solution):
+        if len(control.times) != statement.steps + 1 or not np.allclose(control.times, statement.times(), 1e-12, 0):
+            raise ValueError("control is a solution at other times than this problem's; give a callable of t.")
+        if (control.control is None) != bool(statement.actuators):
+            raise ValueError("control is a solution with another kind of control; give one of a problem like this.")
+        control = control.amplitudes if statement.actuators else _functions(control, statement)
+    if not (names := list(statement.actuators)):
+        return [statement.in_time("control", 0 if control is None else control, When.TIMES, arguments.expression)]
+    control = dict.fromkeys(names, 0) if control is None else control
+    if not isinstance(control, Mapping):
+        raise TypeError(f"control must be a dict by the actuators' names, or a solution, not {type(control).__name__}.")
+    if set(control) != set(names):
+        raise ValueError(f"control has the names {list(control)}; give amplitudes for each of {names}, and no others.")
+    return [statement.in_time(f"control[{name!r}]", control[name], When.STEPS, number) for name in names]
+
+
+def _functions(solution: Solution, statement: Statement) -> list[Function]:
+    """Return a control field at all times, such that the scheme's means are what acted in each step."""
+    record, reorder = record_of(solution), Guess(solution, statement, "control").reorder
+    values = np.array([reorder(record.fields["control"].values_at(step)) for step in range(len(record.times))])
+    if record.report.control_is_averaged:
+        acting = values[0].copy()
+        for step in range(1, len(values)):
+            values[step], acting = 2 * acting - values[step - 1], 2 * values[step] - acting
+    functions = [Function(statement.V) for _ in values]
+    for function, owned in zip(functions, values, strict=True):
+        function.dat.data_wo[:] = owned
+    return functions
+
+
+def _run(control: Control, krylov: KrylovSolver, amplitudes: np.ndarray) -> int:
+    inputs = actuators.inputs(control.work.statement.actuators, control.loads)
+    control.point.rest()
+    plant = Plant(control.point, krylov, inputs, control.sensors.outputs())
+    try:
+        plant.start(amplitudes, "the given control")
+        steps = plant.steps
+        plant.polish()
+    finally:
+        plant.destroy()
+    return steps
+
+
+class GivenSchedule(Schedule):
+    """Amplitudes, whatever their limits."""
+
+    def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
+        statement, samples = self.work.statement, self.loads.samples
+        self._dials = actuators.dials(statement.actuators, self.loads, statement.numbers()[0])
+        self._amplitudes = np.column_stack([history(samples, f"control[{name!r}]")[1:] for name in statement.actuators])
+        return _run(self, krylov, self._amplitudes)
+
+
+class GivenField(Control):
+    """A control field, which is integrated over its measure as the source is over the mesh."""
+
+    def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
+        loads, system, rows, steps = self.loads, self.loads.system, self.loads.rows, self.loads.system.scheme.steps
+        load = loads.integrated("control", loads.kernels.target, loads.samples.first("control_measure"))
+        by_steps = rows.by_steps(steps)
+        with raised_everywhere(loads.members.across):
+            for row, step in zip(by_steps, loads.members.share(steps + 1), strict=True):
+                for time, weight in system.scheme.stencil(step) if step else ():
+                    row += weight * system.steps[step - 1] * (0 if load(time) is None else load(time))
+        with system.layout.write(self.b) as fields:
+            fields[:, ADJOINT] -= rows.gathered(by_steps, steps)[1:].T
+        return _run(self, krylov, np.zeros((steps, 0)))
+
+    def objective_parts(self) -> dict[str, float]:
+        loads, scheme = self.loads, self.loads.system.scheme
+        square, total = partial(self.work.misfit.square, loads.samples.first("control_measure")), 0.0
+        for step in loads.members.share(scheme.steps + 1):
+            if 0 < step <= scheme.paid_steps:
+                ends = (loads.samples["control"][time] for time, _ in scheme.stencil(step))
+                total += loads.system.steps[step - 1] * square(*ends)
+        return {"control": float(self.work.statement.numbers()[0] / 2 * loads.members.across.allreduce(total))}
+
+    def fields(self, adjoint: Field) -> dict[str, Field]:
+        loads, acts = self.loads, np.isin(np.arange(self.loads.rows.nodes), self.loads.matrices.controlled)
+        share = loads.members.share(loads.system.scheme.steps + 1)
+        values = {step: np.where(acts, loads.kernels.interpolate(loads.samples["control"][step]), 0) for step in share}
+        return {"control": values.__getitem__}
