@@ -82,6 +82,46 @@ def dopelib(cells: int = 64) -> dict[str, Any]:
     }
 
 
+def betts() -> dict[str, Any]:
+    """Return Betts' example 10.57: a rod whose two end temperatures must keep it above a hump that comes and goes."""
+    V = fd.FunctionSpace(fd.IntervalMesh(20, fd.pi), "CG", 1)
+    x = fd.SpatialCoordinate(V.mesh())[0]
+    return {
+        "V": V,
+        "target": 0,
+        "target_measure": fd.Constant(2) * fd.dx(domain=V.mesh()),
+        "gamma": 2e-3,
+        "final_time": 5,
+        "steps": 250,
+        "bcs": [],
+        "actuators": {f"end {end}": fd.DirichletBC(V, 1, end) for end in (1, 2)},
+        "state_bounds": (lambda t: fd.sin(x) * fd.sin(fd.pi * t / 5) - 0.7, None),
+    }
+
+
+def reaches_in(time: float, steps: int = 450) -> bool:
+    """Return whether Lohéac, Trélat and Zuazua's rod can be brought from 1 to within 0.01 of 5 in this time."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(30), "CG", 1)
+    fluxes = {f"end {end}": fem_ocp.Actuator(fd.TestFunction(V) * fd.ds(end), (-20, 20)) for end in (1, 2)}
+    bounds = (lambda t: 4.99 if t == time else 0, lambda t: 5.01 if t == time else None)
+    grid = {"final_time": time, "steps": steps, "bcs": [], "initial_state": 1}
+    try:
+        fem_ocp.ControlProblem(V, None, gamma=1, actuators=fluxes, state_bounds=bounds, **grid).solve()
+    except fd.ConvergenceError as error:
+        if "cannot be met" not in str(error):
+            raise
+        return False
+    return True
+
+
+def least_time(short: float = 0.1, long: float = 0.2, tolerance: float = 2e-6) -> float:
+    """Find it by bisection."""
+    while long - short > tolerance:
+        middle = (short + long) / 2
+        short, long = (short, middle) if reaches_in(middle) else (middle, long)
+    return long
+
+
 #: By name: the problem, its value elsewhere, and what that is.
 PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "DOpElib, instationary example 3": (dopelib, DOPELIB, "exact"),
@@ -92,6 +132,7 @@ PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "Mittelmann 5.2-III, 64 cells": (partial(mittelmann, "III", 64, True), 5.1444e-4, "published"),
     "Mittelmann 5.2-III, 64 cells, as a control field": (partial(mittelmann, "III", 64), 5.1444e-4, "published"),
     "Mittelmann 5.2-III, 300 cells": (partial(mittelmann, "III", 300, True), None, ""),
+    "Betts 10.57": (betts, 0.4691877622, "recomputed"),
     "ROL, φ = y": (rol, 2.086029e-3, "recomputed"),
     "ROL, φ = y, cold inflow": (partial(rol, "cold"), 2.48913e-2, "recomputed"),
     **{f"ROL, φ = {name}": (partial(rol, reaction=name), None, "") for name in REACTIONS},
@@ -108,3 +149,4 @@ def _row(name: str) -> list[str]:
 
 if __name__ == "__main__":
     print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))
+    print(f"The least time is {least_time():.5f}.")

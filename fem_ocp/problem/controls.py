@@ -122,6 +122,7 @@ class Schedule(Control):
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix
                     work.responses = Responses(system, krylov.system, inputs, outputs, terms, prefix)
+                work.require_program(len(work.responses.basis.shapes))
             sqp = SQP(plant, work.responses, self._dials, box, first)
             sqp.solve()
         finally:

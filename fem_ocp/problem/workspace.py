@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..solvers.krylov import KrylovSolver
-from ..solvers.memory import Footprint
+from ..solvers.memory import Footprint, TooLarge, available_bytes
 from ..solvers.options import Needs, SolverOptions
 from ..solvers.schedules.responses import Responses
 from ..system.matrix import AllAtOnceMatrix, step_lengths
@@ -23,7 +23,7 @@ from .time_data import Samples
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10
 # Bytes for each step and pair of the model's shapes, and for each shape and node.
-PROGRAM_BYTES, SHAPE_BYTES = 300, 60
+PROGRAM_BYTES, SHAPE_BYTES = 500, 60
 NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost")
 
 
@@ -65,10 +65,20 @@ class Workspace:
         )
         unknowns = (2 + self._is_bounded) * statement.V.dim() * self.scheme().levels
         if count := len(statement.actuators):
-            shapes = min(statement.V.dim(), 12 + 6 * count) + 2 * count
-            dense = PROGRAM_BYTES * statement.steps * shapes**2 + SHAPE_BYTES * shapes * statement.V.dim()
-            extra += BOUND_BYTES + dense / unknowns
+            shapes = min(statement.V.dim(), 12 + 5 * count)
+            extra += BOUND_BYTES + (self._program_bytes(shapes) + SHAPE_BYTES * shapes * statement.V.dim()) / unknowns
         return Footprint(statement.members.whole, unknowns, extra, is_plain)
+
+    def _program_bytes(self, shapes: int) -> int:
+        return PROGRAM_BYTES * self.statement.steps * (shapes + len(self.statement.actuators)) ** 2
+
+    def require_program(self, shapes: int) -> None:
+        """Refuse a schedule's quadratic program that does not fit, once the model's size is known."""
+        if (needed := self._program_bytes(shapes)) > (available := available_bytes(self.statement.members.whole)):
+            raise TooLarge(
+                f"These actuators and steps make a quadratic program that needs {needed / 1e9:.1f} GB of memory, and "
+                f"{available / 1e9:.1f} GB is available. Use fewer of either."
+            )
 
     def matrices(self, samples: Samples, wide: bool = False) -> SpatialMatrices:
         """Return the matrices for the samples."""

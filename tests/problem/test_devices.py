@@ -87,7 +87,7 @@ def test_a_sensor_follows_its_constants_and_the_mesh():
         ({"actuators": {"a": Actuator(HEATER, price=[1, 2])}}, "price must be a real number"),
         ({"actuators": {"a": Actuator(HEATER, rate_weight=-1)}}, "rate_weight is -1"),
         ({"actuators": {"a": Actuator(HEATER, max_rate=-1)}}, "max_rate is -1"),
-        ({"actuators": {"a": HEATER, "b": HEATER}, "steps": 10**9}, "2 actuators × 1000000000 steps.*limit is 8,192"),
+        ({"actuators": {"a": HEATER, "b": HEATER}, "steps": 10**9}, "GB of memory"),
         ({"actuators": {"a": HEATER}, "control_measure": dx}, "control_measure is for a control field"),
         ({"actuators": {"a": HEATER}, "control_bounds": (0, 1)}, "control_bounds is for a control field"),
         ({"actuators": {"a": HEATER}, "gamma": 0, "nonlinear_form": lambda y, t: y**3 * v * dx}, "gamma is 0"),

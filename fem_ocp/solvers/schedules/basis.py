@@ -57,6 +57,12 @@ class Basis:
         self.truncate(after)
         return after - before
 
+    def compress(self, snapshots: np.ndarray, least: float) -> None:
+        """Keep the proper orthogonal decomposition of snapshots (…, shape, …), whose shapes leave out the lifts."""
+        _, sizes, modes = np.linalg.svd(np.concatenate(snapshots.transpose(0, 2, 1)), full_matrices=False)
+        modes = self.system.comm.bcast(modes[sizes > least])
+        self._room = self.shapes = np.vstack([self.shapes[: self.lifts], modes @ self.shapes[self.lifts :]])
+
     def truncate(self, count: int) -> None:
         """Keep the first shapes."""
         self.shapes = self._room[:count]

@@ -44,7 +44,9 @@ class Units:
             wanted = np.fmin(np.maximum(abs(downhill).max(axis=0), mending), affordable)
         amplitudes = np.maximum(sizes.amplitudes, wanted)
         idle = np.nan_to_num(np.fmin(affordable, (upper - lower).max(axis=0)), posinf=0)
-        return cls(np.where(amplitudes > 0, amplitudes, np.where(idle > 0, idle, 1)), cost, sizes.state or 1.0)
+        # PIQP stalls on unknowns whose unit J hardly notices.
+        amplitudes = np.where(amplitudes > 0, np.maximum(amplitudes, idle / 1e3), idle)
+        return cls(np.where(amplitudes > 0, amplitudes, 1), cost, sizes.state or 1.0)
 
 
 @dataclass

@@ -82,6 +82,7 @@ class Responses:
             system.rows.size if is_exact else MOST_VARYING_SHAPES - 4 * SNAPSHOT_SHAPES,
             np.ones(block.shape[1]),
         )
+        answers = np.zeros(0)
         while len(sizes):
             # A shape that is used little may be found roughly.
             found = np.column_stack(
@@ -93,15 +94,20 @@ class Responses:
             norms = basis.norms(found)
             added = basis.extend(found / np.where(norms > 0, norms, 1), INDEPENDENT, most - len(basis.shapes))
             if not added:
-                return
+                break
             small = [self._bordered(small[0], capacity, capacity), self._bordered(small[1], stiffness, transposed)]
             step = [(np.full(system.layout.levels, tau), small[1])]
             used = Model(small[0], step, basis.inner(basis.shapes, loads)[None], lifted, theta).each_alone(impulse)
             scales = np.linalg.norm(used[:, basis.lifts :], axis=(0, 1))
-            used = (used[:, -added:] * weights / np.where(scales > 0, scales, 1)).transpose(1, 0, 2).reshape(added, -1)
+            answers = used[:, basis.lifts :] * weights / np.where(scales > 0, scales, 1)
+            used = answers[:, -added:].transpose(1, 0, 2).reshape(added, -1)
             mixtures, sizes, _ = np.linalg.svd(used, full_matrices=False)
             mixtures, sizes = mixtures[:, sizes > tolerance], sizes[sizes > tolerance]
             block = basis.times(capacity, basis.shapes[-added:]) @ mixtures
+        if is_exact and answers.size:
+            # The program's cost grows with the cube of the shapes, and the answers to impulses and steps need few.
+            lasting = answers.cumsum(axis=0)
+            basis.compress(np.vstack([answers, lasting / np.linalg.norm(lasting, axis=(0, 1)).clip(1)]), EXACT / 3)
 
     def _bordered(self, known: np.ndarray, entries: np.ndarray, transposed: np.ndarray) -> np.ndarray:
         """Return a projected matrix with the rows and columns of the new shapes."""

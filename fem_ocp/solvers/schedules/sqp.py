@@ -51,6 +51,7 @@ class SQP(Descent):
         self._answer: Answer | None = None
         self._largest, self._shortest, self._cuts, self._is_confirmable = 0 * amplitudes[0], np.inf, 0, False
         self._history, self._change, self._regularisation = list[tuple[float, float]](), 0.0, 0.0
+        self._largest_cost = 0.0
         self._measure()
 
     def solve(self) -> None:
@@ -89,7 +90,8 @@ class SQP(Descent):
         """Set J, the sum of its terms' sizes, its noise, and the state's range and excess."""
         (cost, self._noise), parts, box = self.plant.cost(), self._dials.parts(self.amplitudes), self._limits.box
         self._objective, self._size = cost + sum(parts.values()), abs(cost) + sum(map(abs, parts.values()))
-        self._noise += 1e-13 * self._size
+        # A J that falls to zero has no digits of its own.
+        self._noise += 1e-13 * self._size + 1e-18 * self._largest_cost
         self._excess = box.violation(self._point) if box else 0.0
         self._spread = max(self._point.spread(), self._excess)
         self._is_feasible = self._excess <= FEASIBLE * self._spread
@@ -111,12 +113,13 @@ class SQP(Descent):
         self._gradient, self._is_confirmable = gradient, False
         with PETSc.Log.Event("OCPProgram"):
             answer = self._answer = self._solve_program(sizes, caution)
+        self._largest_cost = max(self._largest_cost, self._units.cost)
         step = self._dials.admissible(now + answer.step, 1e-9 * self._units.amplitudes) - now
         self._length = (abs(step).max(axis=0) / np.where(sizes > 0, sizes, 1e-3 * self._units.amplitudes)).max()
         if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible)) > 3 and not terms:
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
-        self._cuts, self._restores = cuts, answer.excess > FEASIBLE / 2 * self._spread
-        if self._restores and not self._is_feasible and answer.excess > 0.999 * self._excess and self._limits.box:
+        self._cuts, self._restores = cuts, not self._is_feasible and answer.excess > FEASIBLE / 2 * self._spread
+        if self._restores and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
             raise ConvergenceError(self._limits.box.out_of_reach(self._point))
         plant.forces, self._price = self._limits.forces(answer.multipliers), 2 * answer.multipliers.sum()
         self._step, doubt = answer.step, self._noise + answer.error + self._price * FEASIBLE / 10 * self._spread
