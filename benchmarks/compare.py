@@ -231,6 +231,12 @@ def actuators() -> None:
     print_table(f"Actuators, {SMALL}", header, rows())
 
 
+def horizon() -> None:
+    rounds = in_rounds({days: partial(measure, "heated_days", days=days) for days in (3, 30)}, 1)
+    rows = ([96 * days, f"{each['seconds']:.1f}", f"{each['peak'] / 1e6:.0f}"] for days, each in rounds[0].items())
+    print_table("The heated room over days", ["steps", "s", "MB"], rows)
+
+
 def adjoint() -> None:
     dials = [{"count": 4, "variant": variant} for variant in ("linear", "cubic", "moving", "unequal steps")]
     runs = [(2300, 32, "control", "optimiser", {"case": "cubic"})]
@@ -359,6 +365,7 @@ TABLES = {
         nonlinear,
         state_bounds,
         actuators,
+        horizon,
         adjoint,
         parallel,
         model,

@@ -1,7 +1,7 @@
 """Random problems on a rod, stated as engineers would, and judged by the solvers of rods.py.
 
-    python benchmarks/families.py convex 1000 --first 100000
-    python benchmarks/families.py nonlinear 300 --first 100000
+python benchmarks/families.py convex 1000 --first 100000
+python benchmarks/families.py nonlinear 300 --first 100000
 """
 
 import argparse
@@ -200,8 +200,12 @@ def stated(rod: Rod, units: Units) -> dict[str, Any]:
         arguments["nonlinear_form"] = lambda y, t: term(next(iter(rod.laws)), y)
     if rod.soft_weight:
         limit, stiffness = by_step(np.maximum(rod.soft_limit, -1e3)), fd.Constant(rod.soft_weight * rate)
-        arguments["state_cost"] = lambda y, t: stiffness * fd.max_value(fd.Constant(limit(t)) - scaled(y), 0) ** 2 * fd.ds(2)
-    bounds = [[None if np.isinf(side[0, i]) else dial * side[0, i] for side in (lower, upper)] for i in range(rod.shape[1])]
+        arguments["state_cost"] = lambda y, t: (
+            stiffness * fd.max_value(fd.Constant(limit(t)) - scaled(y), 0) ** 2 * fd.ds(2)
+        )
+    bounds = [
+        [None if np.isinf(side[0, i]) else dial * side[0, i] for side in (lower, upper)] for i in range(rod.shape[1])
+    ]
     if isinstance(rod.control, str):
         more = {"control_bounds": tuple(bounds[0])} if rod.upper is not None else {}
         return arguments | more | {"control_measure": fd.dx if rod.control == "field" else fd.ds(1)}

@@ -2,8 +2,10 @@
 
 import gc
 import resource
+import runpy
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import cases
@@ -139,6 +141,17 @@ def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats
 
     result = _best(prepare, path, steps, repeats)
     return result | {"seconds": result["solves"][0]}
+
+
+def heated_days(days: int) -> dict[str, Any]:
+    """Time the heated room's three radiators over some days, in quarter hours."""
+    demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "heated_room.py"))
+
+    def prepare(_: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = demo["room"](fem_ocp.read_mesh(demo["MESH"]), steps)
+        return lambda: {"objective": fem_ocp.ControlProblem(**arguments).solve().objective}
+
+    return _best(prepare, str(meshing.unit_box(2, 2300)), 96 * days, 1)
 
 
 def schedule_optimiser(path: str, steps: int, count: int, variant: str, most: int) -> dict[str, Any]:

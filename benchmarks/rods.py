@@ -102,7 +102,9 @@ class Rod:
                 vector, matrix = vector + value * WEIGHTS @ VALUES, matrix + VALUES.T * (WEIGHTS * slope) @ VALUES
             else:
                 vector = vector + value * WEIGHTS * (SLOPES @ y) @ SLOPES
-                matrix = matrix + SLOPES.T * WEIGHTS @ (value[:, None] * SLOPES + (slope * (SLOPES @ y))[:, None] * VALUES)
+                matrix = matrix + SLOPES.T * WEIGHTS @ (
+                    value[:, None] * SLOPES + (slope * (SLOPES @ y))[:, None] * VALUES
+                )
         return vector, matrix
 
     def simulate(self, controls: np.ndarray, derive: bool = False) -> tuple[np.ndarray, np.ndarray]:

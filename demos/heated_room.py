@@ -25,18 +25,18 @@ HOURS, STEPS = 24, 96
 
 def tariff(t):
     """The price of a watt hour, in the step that ends at t."""
-    return 1e-3 * (0.12 if t <= 6 or t > 22 else 0.45 if 16 < t <= 20 else 0.25)
+    return 1e-3 * (0.12 if t % 24 <= 6 or t % 24 > 22 else 0.45 if 16 < t % 24 <= 20 else 0.25)
 
 
 def is_home(t):
-    return 6 <= t <= 9 or 17 <= t <= 22
+    return 6 <= t % 24 <= 9 or 17 <= t % 24 <= 22
 
 
 def outside(t):
     return 2 - 5 * cos(2 * pi * (t - 3) / 24)
 
 
-def room(mesh):
+def room(mesh, steps=STEPS):
     """Return the arguments of the control problem."""
     tags, x = fem_ocp.mesh_tags(mesh), SpatialCoordinate(mesh)
     V = FunctionSpace(mesh, "CG", 1)
@@ -64,8 +64,8 @@ def room(mesh):
         V=V,
         target=None,
         gamma=1e-10,  # of schedules with the same bill, this picks the evenest
-        final_time=HOURS,
-        steps=STEPS,
+        final_time=HOURS * steps / STEPS,
+        steps=steps,
         capacity=by_material(CAPACITY),
         diffusivity=a,
         form=h * y * v * exterior,

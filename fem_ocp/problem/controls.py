@@ -34,7 +34,7 @@ class Control(ABC):
         self.work, self.loads, self.sensors, self.b, self.x = work, loads, sensors, b, x
         statement, kernels = work.statement, work.nonlinear_kernels
         every_step = partial(statement.sample, range(statement.steps + 1))
-        self.nonlinear = kernels and NonlinearTerms(kernels, loads, partial(march, kernels, every_step, loads))
+        self.nonlinear = NonlinearTerms(kernels, loads, partial(march, kernels, every_step, loads)) if kernels else None
         self.features: list[Feature] = [self.nonlinear] if self.nonlinear else []
         initial = loads.system.gamma**0.5 * loads.initial_state[loads.rows.mine] * ~loads.rows.is_fixed
         self.point = Iterate(loads.system, b, x, initial, self._misfit_at_rest, self.nonlinear)
@@ -118,7 +118,7 @@ class Schedule(Control):
         try:
             plant.start(first, "actuators")
             if work.responses is None:
-                terms = self.nonlinear and self.nonlinear.derivative(Curvature.NONE, self.point.spread())
+                terms = self.nonlinear.derivative(Curvature.NONE, self.point.spread()) if self.nonlinear else None
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix
                     work.responses = Responses(system, krylov.system, inputs, outputs, terms, prefix)

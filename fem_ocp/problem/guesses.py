@@ -31,13 +31,10 @@ class Guess:
         if not is_alike or len(given.times) != statement.steps + 1:
             raise ValueError(MISFIT.format(name))
         if set(self._record.signals.amplitudes) != set(statement.actuators):
-            raise ValueError(
-                f"{name} has other actuators than this problem; give a solution with the same names."
-            )
+            raise ValueError(f"{name} has other actuators than this problem; give a solution with the same names.")
         if self._record.members.count != members.count or other.mesh().comm.size != V.mesh().comm.size:
             raise ValueError(
-                f"{name} was made or loaded with another ensemble or communicator; give a solution on this "
-                "problem's."
+                f"{name} was made or loaded with another ensemble or communicator; give a solution on this problem's."
             )
         self.reorder: Callable[[np.ndarray], np.ndarray] = (
             (lambda values: values) if other == V else _matching(V, other, name)
@@ -66,9 +63,7 @@ class Guess:
 def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from the owned entries of `other` to those of V, whose nodes lie in the same places."""
     if not is_nodal(V):
-        raise ValueError(
-            f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh."
-        )
+        raise ValueError(f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh.")
     comm = V.mesh().comm
     mine, theirs = (
         Function(VectorFunctionSpace(space.mesh(), space.ufl_element()))

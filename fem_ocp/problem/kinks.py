@@ -27,7 +27,9 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
         metadata = group[0].metadata()
         if not {"quadrature_degree", "quadrature_rule"} & metadata.keys() and not _has_quadrature_element(group):
             found = [each for data in compute_form_data(ufl.Form(group)).integral_data for each in data.integrals]
-            metadata = metadata | {"quadrature_degree": found[0].metadata()["estimated_polynomial_degree"] if found else 0}
+            metadata = metadata | {
+                "quadrature_degree": found[0].metadata()["estimated_polynomial_degree"] if found else 0
+            }
         integrals += [each.reconstruct(metadata=metadata) for each in group]
     return ufl.Form(integrals)
 
@@ -55,7 +57,9 @@ def _switch(node: Any, y: Any) -> Any:
 
 def has_kinks(form: ufl.Form, y: Any) -> bool:
     """Return whether `rounded` would change a form."""
-    return any(_switch(node, y) is not None for each in form.integrals() for node in unique_pre_traversal(each.integrand()))
+    return any(
+        _switch(node, y) is not None for each in form.integrals() for node in unique_pre_traversal(each.integrand())
+    )
 
 
 def _rewritten(form: ufl.Form, rule: Callable[[Any], Any]) -> ufl.Form:
@@ -63,7 +67,9 @@ def _rewritten(form: ufl.Form, rule: Callable[[Any], Any]) -> ufl.Form:
         is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
         return rule(node if is_same else node._ufl_expr_reconstruct_(*operands))
 
-    return ufl.Form([each.reconstruct(integrand=map_expr_dag(rebuilt, each.integrand(), False)) for each in form.integrals()])
+    return ufl.Form(
+        [each.reconstruct(integrand=map_expr_dag(rebuilt, each.integrand(), False)) for each in form.integrals()]
+    )
 
 
 def _change(expression: Any, y: Any, width: Any) -> Any:

@@ -24,6 +24,9 @@ RUNAWAY = 1e6
 class _TimeStep(RootFinding):
     """linear z + τ F(z + known) = load, for z on all owned nodes, of which those that are `held` stay as they are."""
 
+    z: np.ndarray
+    _correction: np.ndarray
+
     def __init__(self, kernels: NonlinearKernels, loads: Loads) -> None:
         self._y, self._matrices, rows = kernels.y, loads.matrices, loads.rows
         self._comm, self._held = loads.matrices.V.mesh().comm, np.union1d(rows.fixed, rows.driven)
@@ -65,13 +68,13 @@ class _TimeStep(RootFinding):
         Where Newton's method does, pseudo-transient continuation follows the equation in shorter steps, to its state.
         """
         linear, load, capacity = self._linear, self._load, self._matrices.full["capacity"]
-        first, damping, reason = self._evaluate(z), 0.0, Reason.STEPS
+        first, damping = self._evaluate(z), 0.0
         for _ in range(MOST_STEPS):
             self._linear = linear_combination((1.0, linear), (damping, capacity)) if damping else linear
             self._load = load + damping * multiply(capacity, z)
             if not (norm := self._evaluate(z)) <= RUNAWAY * first:
                 return "blows up" if np.isfinite(first) else "is not finite"
-            if (reason := self.solve(norm, 8 if damping else 20)) is not Reason.CONVERGED:
+            if self.solve(norm, 8 if damping else 20) is not Reason.CONVERGED:
                 damping = max(1.0, 3 * damping)
             elif not damping:
                 return ""
@@ -82,17 +85,25 @@ class _TimeStep(RootFinding):
         return "is not finite" if self._has_reached_an_edge(z) else "stalls"
 
     def _has_reached_an_edge(self, z: np.ndarray) -> bool:
-        return not all(np.isfinite(self._evaluate(z + sign * 1e-3 * self.size(z + self._known) + sign * 1e-9)) for sign in (1, -1))
+        return not all(
+            np.isfinite(self._evaluate(z + sign * 1e-3 * self.size(z + self._known) + sign * 1e-9)) for sign in (1, -1)
+        )
 
 
 def march(kernels: NonlinearKernels, sample: Callable[[], Samples], loads: Loads, b: PETSc.Vec, x: PETSc.Vec) -> str:
-    """Set x's state for its control and b's loads, or say why there is none. `sample` gives the arguments at all steps."""
+    """Set x's state for its control and b's loads, or say why there is none. `sample` gives all steps' data."""
     system, rows, matrices, theta = loads.system, loads.rows, loads.matrices, loads.system.scheme.theta
     fields, root, samples = system.layout.read(x), system.gamma**0.5, sample()
     control = system.rows.multiply(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
     forcing = np.nan_to_num(system.weights.control * np.nan_to_num(control) - system.layout.read(b)[:, ADJOINT]) / root
-    forcing, given = (np.concatenate(loads.members.across.allgather(a)) for a in (forcing, fields[rows.is_driven, STATE]))
-    boundary, capacity, before = samples.everywhere(loads.boundary_values), matrices.full["capacity"], np.zeros(rows.nodes)
+    forcing, given = (
+        np.concatenate(loads.members.across.allgather(a)) for a in (forcing, fields[rows.is_driven, STATE])
+    )
+    boundary, capacity, before = (
+        samples.everywhere(loads.boundary_values),
+        matrices.full["capacity"],
+        np.zeros(rows.nodes),
+    )
     equation, states, size = _TimeStep(kernels, loads), np.empty(fields[:, STATE].shape), 0.0
     previous = loads.initial_state
     for step, tau in enumerate(system.steps, 1):
@@ -104,7 +115,7 @@ def march(kernels: NonlinearKernels, sample: Callable[[], Samples], loads: Loads
         load = rows.on_nodes(forcing[:, step - 1]) + multiply(capacity, before) / theta
         z, size = previous - known, max(size, equation.size(previous))
         z[rows.fixed], z[rows.driven] = 0, given[:, step - 1]
-        equation.pose(linear, load, tau, kernels.at(samples, step), known)
+        equation.pose(linear, load, tau, kernels.at(samples, step), np.asarray(known))
         if finding := equation.find(z):
             return _explained(finding, system.times[step], size, kernels.at(samples, step).has_kinks)
         states[:, step - 1], previous = root * equation.z[rows.mine], equation.z + known

@@ -126,7 +126,14 @@ class Statement:
 
     def in_time(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> TimeData:
         """Return such an argument."""
-        return TimeData(name, given, when, self.V.mesh().comm, partial(take, self.V), **{"steps": self.steps} | more if name.startswith("control") and "bounds" not in name else more)
+        return TimeData(
+            name,
+            given,
+            when,
+            self.V.mesh().comm,
+            partial(take, self.V),
+            **{"steps": self.steps} | more if name.startswith("control") and "bounds" not in name else more,
+        )
 
     def _add_coefficients(self) -> None:
         given, signs = self._given, self._signs

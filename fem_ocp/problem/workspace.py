@@ -127,7 +127,7 @@ class Workspace:
         self._krylov = krylov
 
     def systems(self, matrices: SpatialMatrices, samples: Samples) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
-        """Return the all-at-once matrix, and the KSP's. Without a control field, neither depends on γ or the sensors."""
+        """Return the all-at-once matrix and the KSP's. Only with a control field do they depend on γ and sensors."""
         statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
         has_field = self._has_field
         gamma, probes = (gamma, self._probes) if has_field else (1.0, None)

@@ -4,7 +4,6 @@ The proximal term caps the stiffness with which the state is held, which the mul
 roughly, so a slack or a multiplier that would cross zero is stopped short by itself, and the others go on.
 """
 
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -20,7 +19,7 @@ FIRST_GAIN = 1e5
 
 
 class _Side:
-    """sign · (field − bound) = slack > 0, with a multiplier. Arrays are (row, level), and weigh zero without a bound."""
+    """sign · (field − bound) = slack > 0, with a multiplier. Arrays are (row, level). No bound weighs zero."""
 
     def __init__(self, box: Box, sign: int) -> None:
         self.box, self.sign, bound = box, sign, box.lower if sign > 0 else box.upper
@@ -107,7 +106,9 @@ class Barrier:
         """Set `gap` for x as it is now, and return it."""
         system, fields = self._point.system, self._point.system.layout.read(self._point.x)
         compliance = {STATE: self._compliance / self.penalty, CONTROL: 0.0}
-        self.gap = system.comm.allreduce(sum(side.linearise(fields, compliance[side.box.field]) for side in self._sides))
+        self.gap = system.comm.allreduce(
+            sum(side.linearise(fields, compliance[side.box.field]) for side in self._sides)
+        )
         return float(self.gap)
 
     def complete(self, residual: PETSc.Vec) -> float:

@@ -44,6 +44,7 @@ class Descent(ABC):
     def move(self, length: float) -> float:
         """Go to this multiple of the direction, and return how much the merit function has risen beyond its noise."""
 
+    @abstractmethod
     def accept(self, length: float) -> None:
         """Make the last move's end the present point. A length of zero says that the direction has failed."""
 
@@ -58,9 +59,9 @@ class Descent(ABC):
             if isinstance(step := self.propose(caution), Reason):
                 return step
             is_stationary = step.is_optimal
-            if is_stationary and (step := self.escape()) is None:
+            if (taken := self.escape() if is_stationary else step) is None:
                 return Reason.CONVERGED
-            length = self._search(step.fall)
+            length = self._search(taken.fall)
             self.accept(length)
             self.steps += length > 0
             caution = 0 if length else caution + 1
@@ -104,7 +105,9 @@ class RootFinding(Descent):
 
     def propose(self, caution: int) -> Step | Reason:
         self._length = 0.0
-        if isinstance(size := Reason.LINE_SEARCH if caution > 1 else self.correct(caution > 0 or self._is_slow), Reason):
+        if isinstance(
+            size := Reason.LINE_SEARCH if caution > 1 else self.correct(caution > 0 or self._is_slow), Reason
+        ):
             return size
         if size <= 1 or self._is_slow and self._is_rounding():
             return Reason.CONVERGED if math.isfinite(self.move(1.0)) else Reason.NOT_FINITE

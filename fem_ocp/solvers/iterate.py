@@ -121,7 +121,11 @@ class Iterate:
         state, system = self.field(STATE), self.system
         first = state[:, 0] + (1 - system.scheme.theta) * self.initial
         is_free = slice(None) if system.is_fixed is None else ~system.is_fixed
-        parts = [self.initial, first, *(extreme(state[:, 1:], axis=1) for extreme in (np.min, np.max) if state[:, 1:].size)]
+        parts = [
+            self.initial,
+            first,
+            *(extreme(state[:, 1:], axis=1) for extreme in (np.min, np.max) if state[:, 1:].size),
+        ]
         values = np.column_stack(parts)[is_free]
         ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)

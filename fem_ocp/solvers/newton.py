@@ -146,7 +146,7 @@ class Newton(Descent):
         return bool(self._control and len(norms) > span and 2 * min(norms[-span:]) > min(norms[:-span]))
 
     def _aim(self) -> float | None:
-        """Make the residual a semismooth Newton step's right-hand side. Return its tolerance, or None at the optimum."""
+        """Make the residual a semismooth step's right-hand side. Return its tolerance, or None at the optimum."""
         active, stopping, x = self._active, self._stopping, self._point.x
         if active:
             if self.steps and active.ease(self._respond, self._step):
@@ -167,7 +167,10 @@ class Newton(Descent):
     def _confirms(self) -> bool:
         """Return whether the step, as the best estimate of the error, shows that the fields have their digits."""
         if self._barrier:
-            return bool(self._effort < math.inf and self._changes.take([STATE, -1]).max() <= max(FIELD_TOLERANCE, self._tolerance))
+            return bool(
+                self._effort < math.inf
+                and self._changes.take([STATE, -1]).max() <= max(FIELD_TOLERANCE, self._tolerance)
+            )
         norm, stopping, x = self._norms[-1] if self._norms else math.inf, self._stopping, self._point.x
         if not (self._suffices and (norm <= stopping.goal or stopping.is_rounding(norm, x))):
             return False
@@ -200,8 +203,13 @@ class Newton(Descent):
             if self._restore() if barrier.floor else gap <= goal * self._size and self._is_accurate:
                 return None
         errors = self._errors
-        errors.append(self._changes[STATE] if barrier.floor else gap / (self._size or gap) + excess / (self._spread or 1))
-        has_stalled, is_costly = len(errors) > PATIENCE and 3 * errors[-1] > errors[-1 - PATIENCE], self._effort > COSTLY
+        errors.append(
+            self._changes[STATE] if barrier.floor else gap / (self._size or gap) + excess / (self._spread or 1)
+        )
+        has_stalled, is_costly = (
+            len(errors) > PATIENCE and 3 * errors[-1] > errors[-1 - PATIENCE],
+            self._effort > COSTLY,
+        )
         if (is_costly or has_stalled) and not barrier.floor and gap <= 8 * goal * self._size:
             # J has five digits. The gap's last ones cost more than they are worth, so end on the central path.
             barrier.floor, self._doubt, self._errors = gap, self._changes[-1], []
@@ -242,7 +250,8 @@ class Newton(Descent):
         is_futile = barrier.penalty > 1 / FEASIBLE**2 and 10 * np.ptp(excesses[-3 * PATIENCE :]) < excess - 10 * allowed
         if is_futile or (
             self._control
-            and unavoidable_excess(point, self._krylov, self._control, state, barrier.forces(), self._residual) > allowed
+            and unavoidable_excess(point, self._krylov, self._control, state, barrier.forces(), self._residual)
+            > allowed
         ):
             raise ConvergenceError(state.out_of_reach(point))
         return excess
@@ -283,7 +292,7 @@ class Newton(Descent):
         if terms is None or self._is_accurate:
             return -math.inf
         # As in a filter method, a step that lowers the optimality conditions' residual counts too.
-        if system.comm.allreduce(np.einsum('ifk,ifk', smooth, smooth)) < self._norm**2:
+        if system.comm.allreduce(np.einsum("ifk,ifk", smooth, smooth)) < self._norm**2:
             return -math.inf
         # Only the nonlinear terms depart from the step's quadratic model, so J's other terms cannot cancel.
         (cost, values, gradient, residual), step = self._before, system.layout.read(self._step)

@@ -11,6 +11,7 @@ from schedule_reference import ScheduleReference, assert_is_the_optimum, flat
 
 import fem_ocp
 from fem_ocp import Actuator, Sensor
+from fem_ocp.solvers.schedules.hessian import Hessian, Riccati
 from fem_ocp.solvers.schedules.model import Model
 
 V = general()["V"]
@@ -237,12 +238,15 @@ def test_a_models_derivatives_are_those_of_its_responses(seed, theta, varies, li
     model = Model(first @ first.T + np.eye(5), stiffness, random.normal(size=(1, 5, 2)), np.arange(lifts), theta)
     means = model.respond(np.eye(2 * levels).reshape(levels, 2, -1))
     end = np.tensordot((1 - 1 / theta) ** np.arange(levels)[::-1] / theta, means, 1)
-    weights, loads = np.array([1, 1, 1, 3.0]), random.normal(size=(levels, 5))
-    expected = np.einsum("k,kia,ij,kjb->ab", weights, means, third @ third.T, means) + end.T @ end
-    assert difference(model.hessian([(weights, third @ third.T)], np.eye(5)), expected) < 1e-10
-    rows = np.einsum("ki,kia->ka", loads, means)
-    assert difference(model.rows(loads, np.arange(levels)), rows) < 1e-10
-    assert difference(model.pull(loads).ravel(), rows.sum(axis=0)) < 1e-10
+    running, loads = np.multiply.outer([1, 1, 1, 3.0], third @ third.T), random.normal(size=(levels, 5))
+    expected = np.einsum("kia,kij,kjb->ab", means, running, means) + end.T @ end + np.eye(2 * levels)
+    hessian, step = Hessian(model, running, np.eye(5), np.ones((levels, 2))), random.normal(size=(levels, 2))
+    assert difference(hessian.times(step).ravel(), expected @ step.ravel()) < 1e-10
+    assert difference(Riccati(hessian).solve(step).ravel(), np.linalg.solve(expected, step.ravel())) < 1e-8
+    assert difference(model.pull(loads).ravel(), np.einsum("ki,kia->a", loads, means)) < 1e-10
+    concave = Hessian(model, running, np.eye(5), hessian.own - 1.1 * np.linalg.eigvalsh(expected)[0])
+    descent = Riccati(concave).descent
+    assert (descent * concave.times(descent)).sum() < 0
 
 
 def test_dopelibs_example_converges_to_its_exact_solution():
@@ -264,3 +268,11 @@ def test_mittelmanns_examples(variant, value):
 def test_a_dial_on_one_node_is_the_control_field_there():
     dial, field = (solved(published.mittelmann("III", 32, as_dial)) for as_dial in (True, False))
     assert dial.objective == pytest.approx(field.objective, rel=1e-6)
+
+
+def test_betts_example():
+    assert solved(published.betts()).objective == pytest.approx(0.4691877622, rel=1e-6)
+
+
+def test_the_least_time_parts_limits_that_can_be_met_from_those_that_cannot():
+    assert published.reaches_in(0.15146) and not published.reaches_in(0.15144)

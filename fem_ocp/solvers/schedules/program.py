@@ -36,7 +36,9 @@ class Units:
         (lower, upper), lasting = dials.reachable, hessian.model.each_alone(np.ones(len(now)))
         curvature = abs(np.einsum("kia,kia->ka", lasting, hessian.loads(lasting))).sum(axis=0) + hessian.own.sum(axis=0)
         with np.errstate(all="ignore"):
-            downhill = np.nan_to_num(np.clip(now - len(now) * gradient / curvature, lower, upper) - now, posinf=0, neginf=0)
+            downhill = np.nan_to_num(
+                np.clip(now - len(now) * gradient / curvature, lower, upper) - now, posinf=0, neginf=0
+            )
             mending = np.nan_to_num(np.fmin(mending, (upper - lower).max(axis=0)), posinf=0)
             costs = abs(gradient).sum(axis=0) * mending + curvature * mending**2
             cost = max(sizes.cost, min(costs[costs > 0], default=0)) or abs(gradient * downhill).sum() or 1.0
@@ -86,12 +88,20 @@ class Program:
     """
 
     def __init__(
-        self, hessian: Hessian, factors: Riccati | None, dials: Dials, now: np.ndarray, gradient: np.ndarray, units: Units
+        self,
+        hessian: Hessian,
+        factors: Riccati | None,
+        dials: Dials,
+        now: np.ndarray,
+        gradient: np.ndarray,
+        units: Units,
     ) -> None:
         model: Model = hessian.model
         self._units, self._unit, levels = units, units.cost / model.levels, model.levels
         rated = np.flatnonzero((dials.rate_weight > 0) | np.isfinite(dials.max_rate))
-        weights, limits, changes = (each[:, rated] for each in (dials.change_weights, dials.change_limits, dials.changes(now)))
+        weights, limits, changes = (
+            each[:, rated] for each in (dials.change_weights, dials.change_limits, dials.changes(now))
+        )
         reach = abs(model.each_alone(np.ones(levels)) * units.amplitudes).max()
         with np.errstate(divide="ignore"):
             scales = [
@@ -99,7 +109,9 @@ class Program:
                 np.minimum(units.amplitudes, units.cost / abs(gradient)),
                 np.full((levels, model.size), reach),
             ]
-        self._places = np.split(np.arange(np.hstack(scales).size).reshape(levels, -1), np.cumsum([len(rated), model.inputs]), 1)
+        self._places = np.split(
+            np.arange(np.hstack(scales).size).reshape(levels, -1), np.cumsum([len(rated), model.inputs]), 1
+        )
         self._scale = scale = np.append(np.hstack(scales), units.state)
         change, amplitude, end = (sparse.diags_array(scale, format="csr")[each.ravel()] for each in self._places)
         start = sparse.eye_array(end.shape[0], k=-model.size, format="csr") @ end
@@ -131,7 +143,9 @@ class Program:
         count, size, state = len(room), vectors.shape[1], self._units.state
         columns = (levels[:, None] * size + np.arange(size)).ravel()
         rows = sparse.csr_array((vectors.ravel(), columns, size * np.arange(count + 1)), (count, self._mean.shape[0]))
-        excess = sparse.csr_array((np.ones(count), np.full(count, len(self._scale) - 1), np.arange(count + 1)), (count, len(self._scale)))
+        excess = sparse.csr_array(
+            (np.ones(count), np.full(count, len(self._scale) - 1), np.arange(count + 1)), (count, len(self._scale))
+        )
         # A little more room gives the feasible set an interior, as in Ipopt.
         limits = sparse.csc_array(rows @ self._mean / state - excess), room / state + FEASIBLE / 30
         answer = self._minimise(1.0, limits, np.inf if count else 1)
@@ -161,7 +175,7 @@ class Program:
             lower,
             upper,
         )
-        status = solver.solve()
+        solver.solve()
         result, x = solver.result, np.nan_to_num(solver.result.x)
         is_held = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
         return Answer(

@@ -27,7 +27,6 @@ from .plant import FORCING, Plant
 from .program import TOLERANCE, Answer, Program, Units
 from .responses import ROUGH, Responses
 
-
 JUMPS = (
     "The state jumps where the amplitudes hardly change, so a time step has several states. Round nonlinear_form's law "
     "off, give its measure a higher degree, or take shorter steps."
@@ -76,8 +75,9 @@ class SQP(Descent):
             doubt += on_root(self._comm, self._cancellation)
         if doubt > GAP * self._size > 0:
             warnings.warn(
-                f"J may lie {doubt:.0e} or more above its minimum, since amplitudes of {abs(self.amplitudes).max():.1e} "
-                "nearly cancel or terms differ too much in size. Raise gamma, or give the actuators tighter bounds.",
+                f"J may lie {doubt:.0e} or more above its minimum, since amplitudes of "
+                f"{abs(self.amplitudes).max():.1e} nearly cancel or terms differ too much in size. Raise gamma, or "
+                "give the actuators tighter bounds.",
                 AccuracyWarning,
                 stacklevel=2,
             )
@@ -125,7 +125,12 @@ class SQP(Descent):
         self._step, doubt = answer.step, self._noise + answer.error + self._price * FEASIBLE / 10 * self._spread
         is_short = self._length <= FIELD_TOLERANCE and answer.fall <= GAP / 10 * self._size + doubt
         is_flat = answer.fall <= doubt + 1e-12 * self._size and self._length > self._shortest / 2
-        is_optimal = self._is_feasible and (is_short or is_flat) and answer.error <= GAP * self._size + self._noise and caution < 2
+        is_optimal = (
+            self._is_feasible
+            and (is_short or is_flat)
+            and answer.error <= GAP * self._size + self._noise
+            and caution < 2
+        )
         if is_optimal and terms and not terms.is_sharp(self._spread):
             self._adapt(1.0)
             return self.propose(caution)
@@ -150,14 +155,14 @@ class SQP(Descent):
             gains = np.array([self._point.largest(abs(each)) for each in lasting.T @ shapes[:, box.rows]])
         with raised_everywhere(self._comm), np.errstate(divide="ignore"):
             present = Units(sizes, self._size + self._noise / GAP, self._spread)
-            solve = self._program(present, self._excess / gains, caution) if self._comm.rank == 0 else print
+            solve = self._program(present, self._excess / gains, caution) if self._comm.rank == 0 else None
         self._units, self._regularisation = on_root(self._comm, lambda: (self._units, self._regularisation))
         allowed = FEASIBLE / 10 * self._spread
         if box:
             limits.add_broken(state[box.rows], allowed, len(shapes))
         while True:
             self._rows = limits.linearised(shapes, state)
-            answer = on_root(self._comm, partial(solve, *self._rows))
+            answer: Answer = on_root(self._comm, lambda: solve(*self._rows))  # type: ignore[misc]
             if box is None or not limits.add_broken(
                 state[box.rows] + responses.state(answer.step, box.rows), allowed + answer.excess, len(shapes)
             ):
@@ -196,7 +201,9 @@ class SQP(Descent):
             if step is None or (curvature := (step * self._hessian.times(step)).sum()) >= 0:
                 return None
             both = np.multiply.outer([1, -1], step * np.sqrt(self._units.cost / 10 / -curvature))
-            return np.asarray(max(both, key=lambda s: abs(self._dials.admissible(self.amplitudes + s) - self.amplitudes).sum()))
+            return np.asarray(
+                max(both, key=lambda s: abs(self._dials.admissible(self.amplitudes + s) - self.amplitudes).sum())
+            )
 
         if not self._regularisation or (step := on_root(self._comm, direction)) is None:
             return None
@@ -242,7 +249,9 @@ class SQP(Descent):
         # The program's digits count only if its units have turned out right.
         sizes = abs(self.amplitudes).max(axis=0) / units.amplitudes
         is_exact = self._answer.error <= 100 * TOLERANCE * self._size and (sizes[sizes > 0] > 1e-2).all()
-        self._is_confirmable = was_foreseen and is_exact and not (point.nonlinearity or self._answer.is_cut or self._restores)
+        self._is_confirmable = (
+            was_foreseen and is_exact and not (point.nonlinearity or self._answer.is_cut or self._restores)
+        )
         self._adapt(length)
         self.plant.krylov.announce(f"Newton step {self.steps + 1}")
 
