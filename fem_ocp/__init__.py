@@ -8,7 +8,7 @@ from .preconditioners.multigrid import MultigridPC
 from .preconditioners.presb import PRESBPC
 from .preconditioners.rbd import RBDPC
 from .problem.control_problem import ControlProblem
-from .problem.devices import Actuator, Sensor
+from .problem.data.devices import Actuator, Sensor
 from .results.solution import load_solution
 from .system.optimality_system import OptimalitySystem
 

@@ -19,17 +19,17 @@ from ..results.signals import Signals
 from ..results.solution import Solution
 from ..solvers.krylov import KrylovSolver
 from ..solvers.options import check_types
-from .bounds import require_ordered
+from .assembly.loads import Loads
+from .assembly.recovery import end_solves, recover
 from .controls import Control, ControlField, Schedule
-from .devices import Sensor
+from .data.devices import Sensor
+from .data.time_data import TimeData
 from .guesses import Guess
-from .loads import Loads
-from .nonlinear import joins_across_facets
-from .recovery import end_solves, recover
-from .sensors import Sensors
 from .simulation import GivenField, GivenSchedule, given_control
 from .statement import DEFAULT_MEASURE, DEFAULT_SCHEME, Statement
-from .time_data import TimeData
+from .terms.bounds import require_ordered
+from .terms.nonlinear import joins_across_facets
+from .terms.sensors import Sensors
 from .workspace import Workspace
 
 

@@ -15,15 +15,15 @@ from ..solvers.newton import Newton
 from ..solvers.schedules.plant import Plant
 from ..solvers.schedules.responses import Responses
 from ..solvers.schedules.sqp import SQP
-from . import actuators
-from .bounds import ControlBounds, state_box
-from .features import Feature
+from .assembly.loads import Loads
+from .assembly.recovery import Field, control_cost, free_control
 from .guesses import Guess
-from .loads import Loads
-from .marching import march
-from .nonlinear import NonlinearTerms
-from .recovery import Field, control_cost, free_control
-from .sensors import Sensors
+from .terms import actuators
+from .terms.bounds import ControlBounds, state_box
+from .terms.features import Feature
+from .terms.marching import march
+from .terms.nonlinear import NonlinearTerms
+from .terms.sensors import Sensors
 from .workspace import NEWTON_ARGUMENTS, Workspace
 
 

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from ..results.record import Record
 from ..results.solution import Solution, record_of
 from ..system.layout import ADJOINT, CONTROL, STATE
-from .loads import Loads
-from .spaces import is_nodal
+from .assembly.loads import Loads
+from .data.spaces import is_nodal
 from .statement import Statement
 
 MISFIT = "{} has another space or number of steps than this problem; give a solution on both."

@@ -12,13 +12,14 @@ from ..results.solution import Solution, record_of
 from ..solvers.krylov import KrylovSolver
 from ..solvers.schedules.plant import Plant
 from ..system.layout import ADJOINT
-from . import actuators, arguments
+from .assembly.recovery import Field
 from .controls import Control, Schedule
-from .device_data import history, number
+from .data import arguments
+from .data.device_data import history, number
+from .data.time_data import TimeData, When
 from .guesses import Guess
-from .recovery import Field
 from .statement import Statement
-from .time_data import TimeData, When
+from .terms import actuators
 
 
 def given_control(statement: Statement, control: Any) -> list[TimeData]:

@@ -12,12 +12,12 @@ from ..common.collective import raised_everywhere
 from ..common.scalars import increasing_times, positive_number, require_real_petsc, whole_steps
 from ..results.ensembles import ensemble_members
 from ..system.schemes import SCHEMES
-from . import arguments, device_data
-from .assembly import MATRIX_ARGUMENTS
-from .signs import Signs
-from .snapshots import Snapshot, Unknown
-from .spaces import is_nodal
-from .time_data import Samples, TimeData, When, is_callable
+from .assembly.matrices import MATRIX_ARGUMENTS
+from .assembly.signs import Signs
+from .data import arguments, device_data
+from .data.snapshots import Snapshot, Unknown
+from .data.spaces import is_nodal
+from .data.time_data import Samples, TimeData, When, is_callable
 
 FORMS = {
     "form": ((2, 1), "a bilinear form such as h * u * v * ds(1)", When.STEPS),

@@ -11,14 +11,14 @@ from ..solvers.options import Needs, SolverOptions
 from ..solvers.schedules.responses import Responses
 from ..system.matrix import AllAtOnceMatrix, step_lengths
 from ..system.schemes import Scheme
-from .assembly import SpatialMatrices
-from .ends import EndSolvers
-from .loads import LoadKernels
-from .nonlinear import NonlinearKernels
-from .objective import Misfit
-from .sensors import Probes
+from .assembly.ends import EndSolvers
+from .assembly.loads import LoadKernels
+from .assembly.matrices import SpatialMatrices
+from .assembly.objective import Misfit
+from .data.time_data import Samples
 from .statement import Statement
-from .time_data import Samples
+from .terms.nonlinear import NonlinearKernels
+from .terms.sensors import Probes
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10

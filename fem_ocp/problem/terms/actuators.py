@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..common.collective import raised_everywhere
-from ..solvers.schedules.dials import Dials
-from ..solvers.schedules.ports import Inputs
-from .arguments import BoundaryValues
-from .device_data import actuator_key, history
-from .loads import Loads
+from ...common.collective import raised_everywhere
+from ...solvers.schedules.dials import Dials
+from ...solvers.schedules.ports import Inputs
+from ..assembly.loads import Loads
+from ..data.arguments import BoundaryValues
+from ..data.device_data import actuator_key, history
 
 
 def dials(names: Iterable[str], loads: Loads, gamma: float) -> Dials:

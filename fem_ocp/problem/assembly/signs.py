@@ -9,10 +9,10 @@ import ufl
 from firedrake import FunctionSpace, dx
 from mpi4py import MPI
 
+from ..data.measures import two_sided
+from ..data.snapshots import Snapshot
+from ..data.spaces import is_nodal
 from .evaluators import Evaluator, nodal_evaluator, number_assembler
-from .measures import two_sided
-from .snapshots import Snapshot
-from .spaces import is_nodal
 
 
 def _extent(condition: Any, measure: Any) -> ufl.Form:

@@ -11,7 +11,7 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
-from ..meshes.tags import describe_tags
+from ...meshes.tags import describe_tags
 from .snapshots import Snapshot, refresh_halos
 from .spaces import plain_space
 

@@ -9,18 +9,18 @@ from firedrake import Constant, TestFunction, TrialFunction, assemble, dx, grad,
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..common.collective import raised_everywhere
-from ..system.elliptic import diagonal, multiply
-from ..system.layout import ADJOINT, STATE, Members
-from ..system.operators import Operators
-from ..system.sparse import linear_combination, map_distinct
-from ..system.varying import Entries, Term
+from ...common.collective import raised_everywhere
+from ...system.elliptic import diagonal, multiply
+from ...system.layout import ADJOINT, STATE, Members
+from ...system.operators import Operators
+from ...system.sparse import linear_combination, map_distinct
+from ...system.varying import Entries, Term
+from ..data.measures import integral
+from ..data.snapshots import Snapshot
+from ..data.time_data import Samples
 from .entries import EntryAssembler, EntrySeries
 from .evaluators import Evaluator, frozen, is_empty
-from .measures import integral
 from .rows import Rows
-from .snapshots import Snapshot
-from .time_data import Samples
 
 #: The arguments that the matrices depend on.
 MATRIX_ARGUMENTS = ("capacity", "diffusivity", "form", "target_measure", "control_measure", "coordinates")

@@ -1,6 +1,6 @@
 """What a part of the problem beyond the linear one contributes."""
 
-from .ends import EndSolves
+from ..assembly.ends import EndSolves
 
 
 class Feature:

@@ -7,15 +7,15 @@ from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..solvers.descent import MOST_STEPS, Reason, RootFinding
-from ..system.elliptic import EllipticSolver, multiply
-from ..system.layout import ADJOINT, STATE
-from ..system.sparse import linear_combination
-from .assembly import assemble_matrix, bilinear_part, stiffness_forms
-from .evaluators import frozen, is_empty
-from .loads import Loads
+from ...solvers.descent import MOST_STEPS, Reason, RootFinding
+from ...system.elliptic import EllipticSolver, multiply
+from ...system.layout import ADJOINT, STATE
+from ...system.sparse import linear_combination
+from ..assembly.evaluators import frozen, is_empty
+from ..assembly.loads import Loads
+from ..assembly.matrices import assemble_matrix, bilinear_part, stiffness_forms
+from ..data.time_data import Samples
 from .nonlinear import Assemblers, NonlinearKernels
-from .time_data import Samples
 
 #: A step's state runs away if its residual grows this many times while it follows the equation.
 RUNAWAY = 1e6

@@ -11,7 +11,7 @@ from firedrake.assemble import get_assembler
 from pyop2.parloop import DatParloopArg
 from ufl.algorithms import extract_type
 
-from ..system.varying import EntryMap
+from ...system.varying import EntryMap
 from .evaluators import is_empty
 
 

@@ -9,8 +9,8 @@ import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function
 from mpi4py import MPI
 
-from ..common.collective import raised_everywhere
-from ..system.layout import Members
+from ...common.collective import raised_everywhere
+from ...system.layout import Members
 from .callables import call
 from .snapshots import terminals_of
 

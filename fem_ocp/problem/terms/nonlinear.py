@@ -12,20 +12,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..solvers.iterate import Curvature, Nonlinearity
-from ..system.layout import ADJOINT, STATE
-from ..system.sparse import linear_combination
-from ..system.stopping import FIELD_TOLERANCE
-from ..system.varying import Term
+from ...solvers.iterate import Curvature, Nonlinearity
+from ...system.layout import ADJOINT, STATE
+from ...system.sparse import linear_combination
+from ...system.stopping import FIELD_TOLERANCE
+from ...system.varying import Term
+from ..assembly.ends import EndSolves
+from ..assembly.entries import EntryAssembler
+from ..assembly.evaluators import Evaluator, is_empty, number_assembler, vector_assembler
+from ..assembly.loads import Loads
+from ..data.snapshots import Snapshot, Unknown
+from ..data.time_data import Samples
 from . import kinks
 from .derivatives import Derivative
-from .ends import EndSolves
-from .entries import EntryAssembler
-from .evaluators import Evaluator, is_empty, number_assembler, vector_assembler
 from .features import Feature
-from .loads import Loads
-from .snapshots import Snapshot, Unknown
-from .time_data import Samples
 
 NAMES = ("nonlinear_form", "state_cost")
 #: Smooth terms keep their derivatives while state and adjoint have changed by less than this fraction of their range.

@@ -3,10 +3,10 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..system.layout import STATE
-from ..system.varying import Term
-from .entries import EntryAssembler, EntrySeries
-from .loads import Loads
+from ...system.layout import STATE
+from ...system.varying import Term
+from ..assembly.entries import EntryAssembler, EntrySeries
+from ..assembly.loads import Loads
 
 
 class Derivative:

@@ -7,17 +7,17 @@ from firedrake import SpatialCoordinate
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..common.collective import raised_everywhere
-from ..solvers.bounds import Box, StateBox
-from ..system.elliptic import diagonal, multiply
-from ..system.layout import CONTROL, STATE
-from .assembly import SpatialMatrices
-from .ends import EndSolves
+from ...common.collective import raised_everywhere
+from ...solvers.bounds import Box, StateBox
+from ...system.elliptic import diagonal, multiply
+from ...system.layout import CONTROL, STATE
+from ..assembly.ends import EndSolves
+from ..assembly.loads import LoadKernels, Loads
+from ..assembly.matrices import SpatialMatrices
+from ..assembly.recovery import Field
+from ..data.snapshots import Snapshot
+from ..data.time_data import Samples
 from .features import Feature
-from .loads import LoadKernels, Loads
-from .recovery import Field
-from .snapshots import Snapshot
-from .time_data import Samples
 
 
 def _at_nodes(bound: Snapshot, kernels: LoadKernels, nodes: np.ndarray) -> np.ndarray:

@@ -7,16 +7,16 @@ import numpy as np
 from firedrake import Cofunction, Function, FunctionSpace, TestFunction, VertexOnlyMesh, assemble, interpolate
 from petsc4py import PETSc
 
-from ..results.series import TimeSeries
-from ..results.signals import Named
-from ..solvers.schedules.ports import Outputs
-from ..system.layout import STATE
-from ..system.varying import Term
-from .assembly import SpatialMatrices
-from .device_data import Numbers, history, sensor_key
-from .ends import EndSolves
-from .loads import LoadKernels, Loads
-from .time_data import Samples
+from ...results.series import TimeSeries
+from ...results.signals import Named
+from ...solvers.schedules.ports import Outputs
+from ...system.layout import STATE
+from ...system.varying import Term
+from ..assembly.ends import EndSolves
+from ..assembly.loads import LoadKernels, Loads
+from ..assembly.matrices import SpatialMatrices
+from ..data.device_data import Numbers, history, sensor_key
+from ..data.time_data import Samples
 
 #: A point may lie this fraction of a cell outside the mesh. Firedrake's own half a cell would be extrapolation.
 NEAR = 1e-3

@@ -15,16 +15,16 @@ from firedrake import Function, TestFunction, dx
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..common.collective import raised_everywhere
-from ..common.progress import progress
-from ..system.layout import ADJOINT, STATE
-from ..system.matrix import AllAtOnceMatrix
-from .arguments import BoundaryValues
-from .assembly import SpatialMatrices, bilinear_part, stiffness_forms
+from ...common.collective import raised_everywhere
+from ...common.progress import progress
+from ...system.layout import ADJOINT, STATE
+from ...system.matrix import AllAtOnceMatrix
+from ..data.arguments import BoundaryValues
+from ..data.measures import integral
+from ..data.snapshots import Snapshot
+from ..data.time_data import Samples
 from .evaluators import is_empty, load_evaluator, nodal_evaluator
-from .measures import integral
-from .snapshots import Snapshot
-from .time_data import Samples
+from .matrices import SpatialMatrices, bilinear_part, stiffness_forms
 
 
 class LoadKernels:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..results.series import TimeSeries
-from ..system.layout import Members, even_ranges
-from ..system.matrix import AllAtOnceMatrix
-from ..system.schemes import Scheme
+from ...results.series import TimeSeries
+from ...system.layout import Members, even_ranges
+from ...system.matrix import AllAtOnceMatrix
+from ...system.schemes import Scheme
+from ..data.measures import integral
+from ..data.snapshots import Snapshot
+from ..data.time_data import Samples
 from .evaluators import Evaluator, number_assembler
-from .measures import integral
-from .snapshots import Snapshot
-from .time_data import Samples
 
 
 def step_means(state: TimeSeries, scheme: Scheme, members: Members) -> Iterator[tuple[int, np.ndarray]]:

@@ -8,8 +8,8 @@ import ufl
 from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate, op2
 from firedrake.assemble import OneFormAssembler, get_assembler
 
-from .snapshots import Snapshot, walk
-from .spaces import can_interpolate, plain_space
+from ..data.snapshots import Snapshot, walk
+from ..data.spaces import can_interpolate, plain_space
 
 
 def _rebuilt(source: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:

@@ -1,0 +1,1 @@
+"""UFL into matrices and vectors, and solutions back into fields."""

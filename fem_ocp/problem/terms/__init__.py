@@ -1,0 +1,1 @@
+"""What goes beyond the linear problem, one feature to a file."""
