@@ -3,6 +3,7 @@
 In every step the controller solves the problem over the next HORIZON steps, and applies the first amplitudes. It sees
 only two thermometers. Its model runs beside the plant, and what the readings differ from the model's is taken off the
 targets, which removes the offset. Only the initial state and the targets change, so the responses are reused.
+Each heater is told the amplitude that it has now, so that its ramp holds from one plan to the next.
 """
 
 import time
@@ -13,7 +14,7 @@ from firedrake import *
 
 import fem_ocp
 
-TAU, HORIZON, STEPS, WANTED, AIR = 0.02, 15, 60, 60.0, 20.0
+TAU, HORIZON, STEPS, WANTED, AIR, RAMP = 0.02, 15, 60, 60.0, 20.0, 15_000
 PLACES = {"left": (0.3, 0.25), "right": (1.7, 0.25)}
 
 mesh = RectangleMesh(48, 12, 2, 0.5)
@@ -22,28 +23,27 @@ y, v = TrialFunction(V), TestFunction(V)
 heaters = {name: exp(-20 * (x[0] - place[0]) ** 2) * v * dx for name, place in PLACES.items()}
 losses = 5 * (y - AIR) * v * dx
 
-model, targets = Function(V).assign(AIR), {name: Constant(WANTED) for name in PLACES}
-controller = fem_ocp.ControlProblem(
-    V,
-    None,
+model, state = Function(V).assign(AIR), Function(V).assign(AIR)
+targets, dials = ({name: Constant(value) for name in PLACES} for value in (WANTED, 0))
+shared = dict(
+    V=V,
+    target=None,
     gamma=0,
-    final_time=HORIZON * TAU,
-    steps=HORIZON,
     bcs=[],
     diffusivity=0.3,
-    form=losses,
-    initial_state=model,
-    actuators={name: fem_ocp.Actuator(shape, (0, 900), rate_weight=1e-8) for name, shape in heaters.items()},
+    actuators={
+        name: fem_ocp.Actuator(shape, (0, 900), rate_weight=1e-8, max_rate=RAMP, previous=dials[name])
+        for name, shape in heaters.items()
+    },
     sensors={name: fem_ocp.Sensor(place, targets[name]) for name, place in PLACES.items()},
 )
+controller = fem_ocp.ControlProblem(**shared, final_time=HORIZON * TAU, steps=HORIZON, form=losses, initial_state=model)
 
-# The plant is an ordinary Firedrake simulation. After a while, a draught cools its right end.
-plant, before, draught = Function(V).assign(AIR), Function(V), Constant(0)
-dials = {name: Constant(0) for name in PLACES}
-F = ((y - before) / TAU * v + 0.3 * inner(grad(y), grad(v))) * dx + losses + draught * (y - AIR) * v * ds(2)
-F -= sum(dials[name] * heaters[name] for name in PLACES)
-stepper = LinearVariationalSolver(LinearVariationalProblem(lhs(F), rhs(F), plant))
-thermometers = PointEvaluator(mesh, list(PLACES.values()))
+# After a while, a draught cools the plant's right end.
+draught = Constant(0)
+plant = fem_ocp.ControlProblem(
+    **shared, final_time=2 * TAU, steps=2, form=losses + draught * (y - AIR) * v * ds(2), initial_state=state
+)
 
 readings, amplitudes, seconds = [], [], []
 for step in range(STEPS):
@@ -54,9 +54,9 @@ for step in range(STEPS):
 
     amplitudes.append([float(dials[name].assign(plan.amplitudes[name][0])) for name in PLACES])
     draught.assign(3 * (step >= STEPS // 3))
-    before.assign(plant)
-    stepper.solve()
-    readings.append(thermometers.evaluate(plant))
+    outcome = plant.simulate(dials)
+    state.assign(outcome.state[1])
+    readings.append([outcome.readings[name][1] for name in PLACES])
     for name, reading in zip(PLACES, readings[-1], strict=True):
         targets[name].assign(WANTED - (reading - plan.readings[name][1]))
 
@@ -72,4 +72,4 @@ if COMM_WORLD.rank == 0:
     below.set(xlabel="t", ylabel="heating")
     figure.savefig("receding_horizon.png")
     print(f"{1e3 * np.median(seconds[1:]):.0f} ms per step, after {seconds[0]:.1f} s for the first")
-    print(f"The last readings are {readings[-1].round(2)} °C\nWrote receding_horizon.png")
+    print(f"The last readings are {np.round(readings[-1], 2)} °C\nWrote receding_horizon.png")

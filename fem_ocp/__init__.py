@@ -2,6 +2,7 @@
 
 import firedrake as _firedrake  # noqa: F401  (first, since it starts PETSc with the command line)
 
+from . import internals as _internals  # noqa: F401  (next, since it checks Firedrake's version)
 from .meshes.reading import read_mesh
 from .meshes.tags import mesh_tags
 from .preconditioners.multigrid import MultigridPC
@@ -9,6 +10,7 @@ from .preconditioners.presb import PRESBPC
 from .preconditioners.rbd import RBDPC
 from .problem.control_problem import ControlProblem
 from .problem.data.devices import Actuator, Sensor
+from .problem.data.table import Table
 from .results.solution import load_solution
 from .system.optimality_system import OptimalitySystem
 
@@ -20,6 +22,7 @@ __all__ = [
     "MultigridPC",
     "OptimalitySystem",
     "Sensor",
+    "Table",
     "load_solution",
     "mesh_tags",
     "read_mesh",

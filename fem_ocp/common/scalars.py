@@ -1,21 +1,75 @@
 """Checks of the numbers that define a problem."""
 
+import datetime
 import math
 import numbers
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 
-def positive_number(value: Any, name: str, zero_allowed: bool = False) -> float:
-    """Return the present value of a number, or of a Constant or the like, which must be positive and finite."""
+def refuse_stamps(value: Any, name: str) -> None:
+    """NumPy would take dates and durations for counts of their unit, which may be nanoseconds."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta):
+        raise TypeError(
+            f"{name} has dates or durations; give numbers, such as (stamps - stamps[0]) / np.timedelta64(1, 's')."
+        )
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return the present value of a number, or of a Constant or the like."""
+    refuse_stamps(value, name)
     try:
-        if isinstance(value, str | bytes | bool):
+        if isinstance(value, str | bytes | bool | np.complexfloating) or getattr(value, "ndim", 0):
             raise TypeError
-        number = float(value)
+        return float(value)
     except Exception:
         raise TypeError(f"{name} must be a real number or a scalar Constant, not {type(value).__name__}.") from None
+
+
+def is_sequence(given: Any) -> bool:
+    """Return whether it is a list, a tuple, an array, a pandas Series or the like."""
+    is_array = hasattr(given, "__array__") and getattr(given, "ndim", 0) > 0
+    return is_array or isinstance(given, Sequence) and not isinstance(given, str | bytes)
+
+
+def entries_of(given: Any, name: str) -> Sequence[Any]:
+    """Return a sequence's entries by position, as they are now. Those that are masked or missing become None."""
+    refuse_stamps(given, name)
+    if hasattr(given, "to_numpy"):
+        return list(given.to_numpy(object, na_value=None) if hasattr(given, "isna") else given.to_numpy())
+    return given if isinstance(given, Sequence) else np.asanyarray(given).tolist()  # type: ignore[no-any-return]
+
+
+def real_numbers(given: Any, name: str) -> np.ndarray:
+    """Return a copy of a sequence of numbers, with NaN for None."""
+    if not is_sequence(given) and (isinstance(given, str | bytes) or not isinstance(given, Iterable)):
+        raise TypeError(f"{name} must be a sequence of numbers, not {type(given).__name__}.")
+    entries = entries_of(given, name) if is_sequence(given) else given
+    return np.array([np.nan if each is None else real_number(each, f"{name}[{k}]") for k, each in enumerate(entries)])
+
+
+def equal_times(final_time: float, steps: int) -> np.ndarray:
+    """Return the floats nearest to kT/N, for T as it was typed."""
+    top, bottom = Decimal(repr(final_time)).as_integer_ratio()
+    return np.array([top * k / (bottom * steps) for k in range(steps + 1)])
+
+
+def middles(times: np.ndarray) -> np.ndarray:
+    """Return the floats nearest to the middles of the steps."""
+    if np.array_equal(times, (halves := equal_times(float(times[-1]), 2 * len(times) - 2))[::2]):
+        return halves[1::2]
+    return np.array([float((Decimal(repr(a)) + Decimal(repr(b))) / 2) for a, b in pairwise(times.tolist())])
+
+
+def positive_number(value: Any, name: str, zero_allowed: bool = False) -> float:
+    """Return the present value of a number, or of a Constant or the like, which must be positive and finite."""
+    number = real_number(value, name)
     if not (math.isfinite(number) and (number > 0 or zero_allowed and number == 0)):
         raise ValueError(f"{name} is {number}; give a finite number above zero.")
     return number
@@ -23,7 +77,7 @@ def positive_number(value: Any, name: str, zero_allowed: bool = False) -> float:
 
 def whole_steps(steps: Any) -> int:
     """Return `steps`, which must be a whole number of at least 2."""
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Real):
+    if isinstance(steps, bool | np.timedelta64) or not isinstance(steps, numbers.Real):
         raise TypeError(f"steps must be a whole number, not {type(steps).__name__}.")
     if not float(steps).is_integer() or steps < 2:
         raise ValueError(f"steps is {steps}; give a whole number of at least 2.")
@@ -41,10 +95,7 @@ def require_real_petsc() -> None:
 
 def increasing_times(times: Any) -> np.ndarray:
     """Return a copy of `times`, which must rise from 0 in at least two steps."""
-    try:
-        values = np.array([float(time) for time in times])
-    except (TypeError, ValueError):
-        raise TypeError(f"times must be a sequence of numbers, not {type(times).__name__}.") from None
+    values = real_numbers(times, "times")
     if len(values) < 3 or values[0] != 0 or not (np.diff(values) > 0).all() or not np.isfinite(values[-1]):
         raise ValueError("times must start at 0 and increase, over at least two steps; give such finite numbers.")
     return values

@@ -5,13 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from ..common.collective import raised_everywhere
 from ..common.errors import blaming_close_times
 from ..common.progress import Stopwatch
+from ..internals import WithGeometry
 from ..kernels.threads import without_oversubscription
 from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
@@ -44,7 +44,7 @@ class ControlProblem:
         A space of scalar continuous elements.
     target
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
-        that returns one. None drops the running term.
+        that returns one. None drops the running term. Whatever else varies in time may be a sequence too.
     gamma
         γ > 0, the price of the control. With actuators in a linear problem it may be 0.
     final_time, steps
@@ -197,21 +197,23 @@ class ControlProblem:
                 samples = statement.sample(data=[*statement.data.values(), *given])
             with watch.phase("matrices"):
                 matrices = work.matrices(samples, joins_across_facets(samples))
-                probes = work.probes(matrices, samples)
-            options = work.options(matrices, samples.times, solver_parameters, options_prefix)
+                sensors = Sensors(work.probes(matrices, samples), samples, work.scheme(samples))
+            options = work.options(matrices, sensors, samples.times, solver_parameters, options_prefix)
             with options.inserted():
                 krylov, is_new = work.take_krylov(options)
                 with watch.phase("matrices"):
-                    system, solved = work.systems(matrices, samples)
+                    system, solved = work.systems(matrices, samples, sensors)
                 with watch.phase("data"):
                     b, x = krylov.attach(solved)
                     loads = Loads(work.load_kernels, samples, matrices, system)
                     loads.assemble(b)
-                    control = kind(work, loads, Sensors(probes, loads), b, x)
+                    control = kind(work, loads, sensors, b, x)
                     if guess is not None:
                         guess.load(loads, x)
                 with watch.phase("iterations"), krylov.counting(), blaming_close_times(samples.times):
                     newton_steps = control.solve(krylov, guess)
+                if control.nonlinear:
+                    control.nonlinear.verify(statement.resample)
                 solution = self._report(control, krylov, newton_steps, watch)
                 if is_new and solution.iterations:
                     options.warn_of_unused()
@@ -223,7 +225,7 @@ class ControlProblem:
         V, members, system, samples = statement.V, statement.members, loads.system, loads.samples
         with watch.phase("results"):
             ends = end_solves(work.end_solvers(krylov), loads, control.x)
-            sensors.complete_ends(ends)
+            sensors.complete_ends(ends, loads)
             for feature in control.features:
                 feature.complete_ends(ends)
             state, adjoint = recover(loads, ends, control.x)

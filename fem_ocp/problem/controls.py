@@ -80,7 +80,7 @@ class ControlField(Control):
 
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
         statement = self.work.statement
-        self.sensors.add_loads(self.b)
+        self.sensors.add_loads(self.b, self.loads)
         self._bounds = ControlBounds(self.loads) if statement.has("control_bounds") else None
         self.features += [self._bounds] if self._bounds else []
         if not (names := list(filter(statement.has, NEWTON_ARGUMENTS))):
@@ -106,8 +106,8 @@ class Schedule(Control):
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
         work, loads, system, names = self.work, self.loads, self.loads.system, self.work.statement.actuators
         self._dials = actuators.dials(names, loads, work.statement.numbers()[0])
-        inputs, outputs = actuators.inputs(names, loads), self.sensors.outputs()
-        if work.responses and not work.responses.serves(system, inputs, outputs):
+        inputs, outputs = actuators.inputs(names, loads), self.sensors.outputs(loads)
+        if work.responses and not work.responses.serves(system, inputs):
             work.responses = None
         # x still has the last solve's fields. A linear problem has no other minimum that they could lead to.
         first = guess.amplitudes(names) if guess else work.amplitudes if work.responses and not self.nonlinear else None
@@ -121,8 +121,9 @@ class Schedule(Control):
                 terms = self.nonlinear.derivative(Curvature.NONE, self.point.spread()) if self.nonlinear else None
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix
-                    work.responses = Responses(system, krylov.system, inputs, outputs, terms, prefix)
+                    work.responses = Responses(system, krylov.system, inputs, terms, prefix)
                 work.require_program(len(work.responses.basis.shapes))
+            work.responses.observe(outputs)
             sqp = SQP(plant, work.responses, self._dials, box, first)
             sqp.solve()
         finally:

@@ -31,7 +31,7 @@ def given_control(statement: Statement, control: Any) -> list[TimeData]:
             raise ValueError("control is a solution with another kind of control; give one of a problem like this.")
         control = control.amplitudes if statement.actuators else _functions(control, statement)
     if not (names := list(statement.actuators)):
-        return [statement.in_time("control", 0 if control is None else control, When.TIMES, arguments.expression)]
+        return [statement.in_time("control", 0 if control is None else control, When.FORCING, arguments.expression)]
     control = dict.fromkeys(names, 0) if control is None else control
     if not isinstance(control, Mapping):
         raise TypeError(f"control must be a dict by the actuators' names, or a solution, not {type(control).__name__}.")
@@ -57,7 +57,7 @@ def _functions(solution: Solution, statement: Statement) -> list[Function]:
 def _run(control: Control, krylov: KrylovSolver, amplitudes: np.ndarray) -> int:
     inputs = actuators.inputs(control.work.statement.actuators, control.loads)
     control.point.rest()
-    plant = Plant(control.point, krylov, inputs, control.sensors.outputs())
+    plant = Plant(control.point, krylov, inputs, control.sensors.outputs(control.loads))
     try:
         plant.start(amplitudes, "the given control")
         steps = plant.steps

@@ -9,23 +9,32 @@ import numpy as np
 import ufl
 
 from ..common.collective import raised_everywhere
-from ..common.scalars import increasing_times, positive_number, require_real_petsc, whole_steps
+from ..common.scalars import (
+    equal_times,
+    increasing_times,
+    is_sequence,
+    positive_number,
+    refuse_stamps,
+    require_real_petsc,
+    whole_steps,
+)
 from ..results.ensembles import ensemble_members
 from ..system.schemes import SCHEMES
 from .assembly.matrices import MATRIX_ARGUMENTS
 from .assembly.signs import Signs
 from .data import arguments, device_data
-from .data.snapshots import Snapshot, Unknown
+from .data.samples import Samples
+from .data.snapshots import Snapshot, State, terminals_of
 from .data.spaces import is_nodal
-from .data.time_data import Samples, TimeData, When, is_callable
+from .data.time_data import TimeData, When, is_callable
 
 FORMS = {
-    "form": ((2, 1), "a bilinear form such as h * u * v * ds(1)", When.STEPS),
-    "load": ((1,), "a linear form such as flux * v * ds(1)", When.TIMES),
-    "nonlinear_form": ((1,), "a form in y that is linear in v, such as y**3 * v * dx", When.STEPS),
-    "state_cost": ((0,), "a functional of y, such as y**4 * dx", When.STEPS),
+    "form": ((2, 1), "a bilinear form such as h * u * v * ds(1)", When.ADJOINT_STEPS),
+    "load": ((1,), "a linear form such as flux * v * ds(1)", When.FORCING),
+    "nonlinear_form": ((1,), "a form in y that is linear in v, such as y**3 * v * dx", When.ADJOINT_STEPS),
+    "state_cost": ((0,), "a functional of y, such as y**4 * dx", When.ADJOINT_STEPS),
 }
-SCALARS = {"target": When.TIMES, "source": When.TIMES, "initial_state": When.START, "terminal_target": When.END}
+SCALARS = {"target": When.TIMES, "source": When.FORCING, "initial_state": When.START, "terminal_target": When.END}
 
 
 class _Default(str):
@@ -58,7 +67,7 @@ class Statement:
         self._check_combination()
         self.numbers()
         self.members = ensemble_members(self.V.mesh(), given["ensemble"])
-        self.unknown = Unknown(self.V, name="y") if self.has("nonlinear_form") or self.has("state_cost") else None
+        self.unknown = State(self.V, name="y") if self.has("nonlinear_form") or self.has("state_cost") else None
         self._signs = Signs(self.V)
         self.data: dict[str, TimeData] = {}
         with raised_everywhere(self.members.across):
@@ -86,7 +95,7 @@ class Statement:
             raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
         self.scheme_type = SCHEMES[scheme]
         weights = [each.weight for each in self.sensors.values()] + [each.price for each in self.actuators.values()]
-        has_weight = not all(isinstance(weight, numbers.Real) and weight == 0 for weight in weights)
+        has_weight = not all(map(is_zero, weights))
         if not has_weight and not any(map(self.has, ("target", "terminal_target", "state_cost", "state_bounds"))):
             raise ValueError(
                 "target is None and there is no terminal_target, state_cost, state_bounds, price or sensor with a "
@@ -118,7 +127,7 @@ class Statement:
         """Return t₀ … t_N as they are now."""
         if self.has("times"):
             return increasing_times(self._given["times"])
-        return np.linspace(0, self.numbers()[1], self.steps + 1)
+        return equal_times(self.numbers()[1], self.steps)
 
     def add(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> None:
         """Add an argument, which `take` samples from V, its value and its name."""
@@ -126,14 +135,7 @@ class Statement:
 
     def in_time(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> TimeData:
         """Return such an argument."""
-        return TimeData(
-            name,
-            given,
-            when,
-            self.V.mesh().comm,
-            partial(take, self.V),
-            **{"steps": self.steps} | more if name.startswith("control") and "bounds" not in name else more,
-        )
+        return TimeData(name, given, when, self.steps, self.V.mesh().comm, partial(take, self.V), **more)
 
     def _add_coefficients(self) -> None:
         given, signs = self._given, self._signs
@@ -150,13 +152,13 @@ class Statement:
             partial(arguments.expression, tensor_allowed=True),
             partial(signs.require_positive, zero_allowed=True),
         )
-        self.add("diffusivity", given["diffusivity"], When.STEPS, tensor, verify=not_negative)
+        self.add("diffusivity", given["diffusivity"], When.ADJOINT_STEPS, tensor, verify=not_negative)
         for name in ("target_measure", "control_measure"):
             self.add(name, given[name], When.ONCE, arguments.measure, verify=verify_measure)
 
     def _add_devices(self) -> None:
         parts = [part for each in self.actuators.items() for part in device_data.actuator_parts(self.V, *each)]
-        parts += [part for each in self.sensors.items() for part in device_data.sensor_parts(self.V, *each, self.steps)]
+        parts += [part for each in self.sensors.items() for part in device_data.sensor_parts(self.V, *each)]
         for name, given, when, take, more in parts:
             self.add(name, given, when, take, **more)
         values = [self.data[name].at(0, 0.0) for name, _, _, take, _ in parts if take is arguments.BoundaryValues]
@@ -167,19 +169,21 @@ class Statement:
         for name in filter(self.has, ("nonlinear_form", "state_cost")):
             if not is_callable(function := given[name]):
                 raise TypeError(f"{name} must be a callable of y and t that returns {FORMS[name][1]}.")
-            given[name] = partial(function, self.unknown)
+            given[name] = partial(_in_symbols, function, self.unknown, name)
         for name, (ranks, wanted, when) in FORMS.items():
             if name in ("form", "load") or self.has(name):
-                take = partial(arguments.form, ranks=ranks, wanted=wanted)
-                steps = self.steps if name == "load" else None
-                self.add(name, given[name], when, take, verify=partial(arguments.require_tags, self.V), steps=steps)
+                take = partial(
+                    arguments.form,
+                    ranks=ranks,
+                    wanted=wanted,
+                    varies=is_callable(given[name]) or is_sequence(given[name]),
+                )
+                self.add(name, given[name], when, take, verify=partial(arguments.require_tags, self.V))
         for name, when in SCALARS.items():
             if name != "terminal_target" or self.has_terminal:
-                self.add(
-                    name, given[name], when, arguments.expression, steps=self.steps if when is When.TIMES else None
-                )
+                self.add(name, given[name], when, arguments.expression)
         conditions = partial(arguments.BoundaryValues, left_out=self.driven)
-        self.add("bcs", given["bcs"], When.TIMES, conditions, verify=arguments.BoundaryValues.require_nodes)
+        self.add("bcs", given["bcs"], When.ENDS, conditions, verify=arguments.BoundaryValues.require_nodes)
 
     def _add_bounds(self, name: str) -> None:
         if (given := self._given[name]) is None:
@@ -193,8 +197,9 @@ class Statement:
                 f"{name} hold at nodes, and V's element {self.V.ufl_element()} has unknowns that are no values at "
                 'points; use "CG" in its default variant.'
             )
+        when = When.STEPS if name == "state_bounds" else When.ADJOINT_STEPS
         for side, infinity in enumerate((-np.inf, np.inf)):
-            self.add(f"{name}[{side}]", given[side], When.STEPS, partial(_bound, infinity))
+            self.add(f"{name}[{side}]", given[side], when, partial(_bound, infinity))
         if name == "state_bounds":
             measure = given[2] if len(given) == 3 else ufl.dx
             self.add(
@@ -206,12 +211,20 @@ class Statement:
         names = (*MATRIX_ARGUMENTS, "bcs", "control_bounds", "sensors")
         return self.sample([1], [each for each in self.data.values() if each.name.startswith(names)])
 
+    def resample(self, names: Sequence[str], steps: Sequence[int], prepare: Callable[[int], None]) -> Samples:
+        """Return some arguments again, with `prepare` called before each step."""
+        data = [each for each in self.data.values() if each.name in names or each.is_setter]
+        return Samples(data, self.times(), self.scheme_type.theta, self.members, steps, prepare)
+
     def sample(self, steps: Sequence[int] = (), data: Sequence[TimeData] = ()) -> Samples:
         """Return arguments at some steps: by default all, at those that this member needs."""
         share, data = self.members.share(self.steps + 1), data or list(self.data.values())
         steps = steps or sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
         before = self.numbers()
         samples = Samples(data, self.times(), self.scheme_type.theta, self.members, steps)
+        for name, sensor in self.sensors.items():
+            if sensor.target is None and device_data.weighs(samples, name):
+                raise ValueError(f"{device_data.sensor_key(name, 'target')} is None; give one, or the weight 0.")
         if before != self.numbers():
             raise ValueError(
                 "gamma, final_time or terminal_weight is a Constant that a callable of t changes; give it its own."
@@ -219,7 +232,30 @@ class Statement:
         return samples
 
 
+def is_zero(given: Any) -> bool:
+    """Return whether an argument is the number zero, and so will stay that."""
+    return isinstance(given, numbers.Real) and given == 0
+
+
+def _in_symbols(function: Callable[[Any, Any], Any], y: State, name: str, time: float) -> Any:
+    """Call a nonlinear term, which must not take values out of y: Newton's method could not follow them."""
+    before = y.reads
+    try:
+        value = function(y, time)
+        operators = value.base_form_operators() if isinstance(value, ufl.Form) else [value]
+        y.reads += any(each is y for each in terminals_of(list(operators)) if isinstance(value, ufl.BaseForm))
+        return value
+    finally:
+        if y.reads > before:
+            raise ValueError(
+                f"{name} takes values out of y, as interpolate, project, assemble and y.dat do, so it cannot be "
+                "differentiated. Write its law in UFL, as in y**3 * v * dx, and tabulated data as "
+                "fem_ocp.Table(points, values)(y)."
+            )
+
+
 def _bound(infinity: float, V: Any, value: Any, name: str) -> Snapshot:
+    refuse_stamps(value, name)
     is_infinite = value is None or isinstance(value, numbers.Real) and np.isinf(float(value))
     if is_infinite:
         return Snapshot(ufl.as_ufl(infinity if value is None else float(value)))

@@ -15,10 +15,10 @@ from .assembly.ends import EndSolvers
 from .assembly.loads import LoadKernels
 from .assembly.matrices import SpatialMatrices
 from .assembly.objective import Misfit
-from .data.time_data import Samples
-from .statement import Statement
+from .data.samples import Samples
+from .statement import Statement, is_zero
 from .terms.nonlinear import NonlinearKernels
-from .terms.sensors import Probes
+from .terms.sensors import Probes, Sensors
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10
@@ -47,7 +47,8 @@ class Workspace:
     def scheme(self, samples: Samples | None = None) -> Scheme:
         """Return the scheme. The paper's has a level for t_N only if yᴺ counts, or needs more than a linear solve."""
         statement = self.statement
-        pays = statement.has_terminal or statement.has("state_bounds")
+        has_log = any(each.times is not None and not is_zero(each.weight) for each in statement.sensors.values())
+        pays = statement.has_terminal or statement.has("state_bounds") or has_log
         varies = samples is not None and any(name.startswith(("diffusivity", "form")) for name in samples.varying)
         with_last = varies or statement.unknown is not None or not self._has_field
         return statement.scheme_type(statement.steps, pays, with_last)
@@ -91,19 +92,24 @@ class Workspace:
         return self._matrices
 
     def probes(self, matrices: SpatialMatrices, samples: Samples) -> Probes:
-        """Return the sensors' places and weights."""
+        """Return the sensors' places."""
         if self._probes is None or not self._probes.is_current(samples, matrices):
             self._probes = Probes(self.statement.sensors, samples, matrices, self.load_kernels)
         return self._probes
 
     def options(
-        self, matrices: SpatialMatrices, times: np.ndarray, parameters: Mapping[str, Any] | None, prefix: str | None
+        self,
+        matrices: SpatialMatrices,
+        sensors: Sensors,
+        times: np.ndarray,
+        parameters: Mapping[str, Any] | None,
+        prefix: str | None,
     ) -> SolverOptions:
         """Return the caller's options over the defaults that suit the problem."""
         statement = self.statement
         is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))
         is_steady = not matrices.varying and np.ptp(step_lengths(times)) == 0
-        has_devices = not self._has_field or self._probes is not None and self._probes.weights.any()
+        has_devices = not self._has_field or len(sensors.term.weights) > 0
         is_plain = is_linear and is_steady and matrices.is_distributed and not (statement.has_terminal or has_devices)
         footprint = self.footprint(is_plain, len(matrices.varying))
         # Asked once, since the memory that the last solve holds would count against the next.
@@ -126,19 +132,22 @@ class Workspace:
         """Keep the KSP for the next solve."""
         self._krylov = krylov
 
-    def systems(self, matrices: SpatialMatrices, samples: Samples) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
+    def systems(
+        self, matrices: SpatialMatrices, samples: Samples, sensors: Sensors
+    ) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
         """Return the all-at-once matrix and the KSP's. Only with a control field do they depend on γ and sensors."""
         statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
         has_field = self._has_field
-        gamma, probes = (gamma, self._probes) if has_field else (1.0, None)
-        key = (matrices, gamma, weight, samples.times.tolist(), probes)
+        gamma, tracked = (gamma, (self._probes, sensors.term.key)) if has_field else (1.0, None)
+        key = (matrices, gamma, weight, samples.times.tolist(), tracked)
         if self._system is None or key != self._system[0]:
             steps = step_lengths(samples.times)
             terms = matrices.stiffness_terms(steps, scheme.levels)
-            terms += probes.terms(scheme.running_weights() * steps[: scheme.levels] / gamma**0.5) if probes else []
+            terms += sensors.matrix_terms(gamma**-0.5) if has_field else []
             is_fixed = matrices.rows.is_fixed if self._is_bounded else None
             arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed, has_field
             system = AllAtOnceMatrix(matrices.operators, scheme, *arguments)
+            system.readings = sensors.term if has_field and sensors.term.joins_steps else None
             self._system = key, system, system if has_field else system.time_steps(matrices.rows.is_driven)
         return self._system[1:]
 

@@ -20,7 +20,7 @@ from .record import FIELDS, Record, Report
 from .series import TimeSeries
 from .signals import Signals
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "fem_ocp"
 
 

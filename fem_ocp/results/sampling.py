@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from firedrake import Function, FunctionSpace, SpatialCoordinate, get_interpolator, interpolate
-from firedrake.functionspaceimpl import WithGeometry
 from scipy.spatial import Delaunay
 
+from ..internals import WithGeometry
 from ..meshes.reference import reference_points
 
 # With the corners below the plane first: the edges that bound each triangle of the cut, by their number.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
-from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
+from ..internals import WithGeometry
 from ..system.layout import Members
 
 

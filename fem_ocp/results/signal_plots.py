@@ -28,6 +28,8 @@ def _readings(axes: Any, solution: Record) -> None:
     for number, (name, values) in enumerate(solution.signals.readings.items()):
         axes.plot(solution.times, values, color=f"C{number}", label=name)
         axes.plot(solution.times, solution.signals.sensor_targets[name], color=f"C{number}", linestyle=":")
+        if name in solution.signals.log_times:
+            axes.plot(solution.signals.log_times[name], solution.signals.log_targets[name], ".", color=f"C{number}")
     axes.set(ylabel="reading (target dotted)")
 
 

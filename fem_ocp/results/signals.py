@@ -18,7 +18,7 @@ FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 @dataclass
 class Signals:
-    """Arrays by name: the first four by step, and the last two by time. NaN stands for no bound or no target."""
+    """Arrays by name: four by step, two by time, and two by a log's readings. NaN is no bound or no target."""
 
     amplitudes: Named = field(default_factory=dict)
     lower_bounds: Named = field(default_factory=dict)
@@ -26,6 +26,8 @@ class Signals:
     prices: Named = field(default_factory=dict)
     readings: Named = field(default_factory=dict)
     sensor_targets: Named = field(default_factory=dict)
+    log_times: Named = field(default_factory=dict)
+    log_targets: Named = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         """Return lists, with None for NaN."""

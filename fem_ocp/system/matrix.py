@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..kernels import compiled
 from .layout import ADJOINT, CONTROL, STATE, Layout
 from .operators import Operators
+from .readings import Readings
 from .schemes import Scheme
 from .varying import Term
 
@@ -106,6 +107,8 @@ class AllAtOnceMatrix:
         self.response = None if is_fixed is None else np.zeros((self.layout.rows, scheme.levels))
         #: Counts the changes that a preconditioner must follow.
         self.version = 0
+        #: Sensors' readings that join steps. `terms` has them lumped, which is all that a preconditioner sees.
+        self.readings: Readings | None = None
 
     def linearise(self, terms: Sequence[Term]) -> None:
         """Add Newton's terms to the matrix's own, in the place of the last ones, and note any change of `response`."""
@@ -191,6 +194,10 @@ class AllAtOnceMatrix:
             )
             arguments = system, fields, self.rows.halo.ghosts_of(fields), b, result
             self.kernels.over_rows(kernel, layout.rows, layout.fields * layout.levels, *arguments)
+            if kernel == "multiply" and (readings := self.readings):
+                series = readings.series(fields[:, STATE])
+                beyond = (readings.pulls(readings.of(series)) - readings.lumped * series) / self.gamma**0.5
+                readings.add(beyond if b is None else -beyond, result[:, STATE])
 
     def largest_by_row(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude over time, by (row, field)."""

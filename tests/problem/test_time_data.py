@@ -171,3 +171,59 @@ def test_an_error_in_the_callable_is_the_callers_own():
     with pytest.raises(KeyError, match="typo") as caught:
         solved(general(source=lambda t: {}["typo"]))
     assert "source" in caught.value.__notes__[0]
+
+
+def test_a_look_up_sees_the_plain_number_beside_any_ufl():
+    asked = []
+
+    def target(t):
+        asked.append(t)
+        gate = conditional(And(sin(pi * t) >= 0, Not(t > 2)), 1, ln(t))
+        return {2.5: 21.0, 5.0: 23.0}.get(10 * t, 15.0) * gate + div(grad(t * x[0]))
+
+    solution = solved(general(target=target, final_time=1, steps=4))
+    assert [g.dat.data_ro[0] for g in solution.target] == [15, 21, 23, 15, 15]
+    assert asked == [0, 0.25, 0.5, 0.75, 1] and set(map(type, asked)) == {float}
+
+
+def test_a_division_by_zero_is_an_error_unless_a_conditional_avoids_it():
+    solution = solved(general(target=lambda t: conditional(t > 0, 1 / t, 7) * x[0] ** 0, final_time=1, steps=4))
+    assert [g.dat.data_ro[0] for g in solution.target] == [7, 4, 2, 4 / 3, 1]
+    with pytest.raises(ZeroDivisionError):
+        solved(general(target=lambda t: min(1 / t, 5)))
+
+
+def test_an_error_in_one_branch_is_not_hidden_by_the_other():
+    entries = {0.25: {"level": 21.0}}
+    with pytest.raises(KeyError, match="typo"):
+        solved(general(target=lambda t: entries[t]["typo"] if t in entries else 15.0, final_time=1, steps=4))
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
+def test_sums_with_cofunctions_and_other_callables_follow_an_assigned_constant(scheme):
+    now, v = Constant(0), TestFunction(V)
+    ours = general(
+        scheme=scheme,
+        target=lambda t: 1 + now.assign(t),
+        load=now * v * ds(2) + assemble(v * ds(3)),
+        nonlinear_form=lambda y, t: now * y**3 * v * dx,
+        diffusivity=lambda t: 1 + float(now),
+    )
+    plain = general(
+        scheme=scheme,
+        target=lambda t: 1 + t,
+        load=lambda t: t * v * ds(2) + assemble(v * ds(3)),
+        nonlinear_form=lambda y, t: t * y**3 * v * dx,
+        diffusivity=lambda t: 1 + t,
+    )
+    assert_same_fields(solved(ours), solved(plain), 1e-8)
+
+
+def test_forms_that_lose_a_term_at_some_time_or_hide_the_trial_function():
+    u, v = TrialFunction(V), TestFunction(V)
+    ours = general(form=lambda t: t * (u * v * ds) - 5 * v * ds + conditional(x[0] < 0.5, u - 2, 0) * v * dx(degree=2))
+    inside, measure = conditional(x[0] < 0.5, 1, 0), dx(degree=2)
+    plain = general(
+        form=lambda t: t * u * v * ds + inside * u * v * measure, load=5 * v * ds + 2 * inside * v * measure
+    )
+    assert_matches_direct_solve(solved(ours), plain)

@@ -79,6 +79,7 @@ def test_the_receding_horizon_removes_the_offset(run):
     errors, onset = abs(np.array(names["readings"]) - names["WANTED"]).max(axis=1), names["STEPS"] // 3
     assert errors[onset - 1] < 0.05 and errors[onset:].max() > 0.1 and errors[-1] < 0.05
     assert names["amplitudes"][-1][1] > 1.2 * names["amplitudes"][onset - 1][1]
+    assert abs(np.diff(names["amplitudes"], axis=0, prepend=0)).max() == pytest.approx(names["RAMP"] * names["TAU"])
 
 
 def test_the_billet_follows_a_plain_simulation_and_just_reaches_its_limit(run):

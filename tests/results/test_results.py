@@ -74,6 +74,28 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
         assert loaded.amplitudes == loaded.readings == {}
 
 
+def test_a_file_of_version_2_opens_whole(tmp_path):
+    """Commit cedec05 wrote it, for this problem."""
+    path, mesh = ROOT / "tests" / "results" / "version-2.h5", UnitSquareMesh(2, 2)
+    V = FunctionSpace(mesh, "CG", 1)
+    heater = fem_ocp.Actuator(TestFunction(V) * ds(2), (None, lambda t: 1 + t), price=0.01)
+    given = {"actuators": {"heater": heater}, "sensors": {"middle": fem_ocp.Sensor((0.5, 0.5), [0, 1, 2])}}
+    expected = fem_ocp.ControlProblem(V, 1, gamma=1e-2, final_time=1, steps=2, bcs=[], **given).solve()
+    with h5py.File(path) as file:
+        record = json.loads(file["fem_ocp"][()])
+    assert record["format_version"] == 2
+    fem_ocp.load_solution(path).save(tmp_path / "again.h5")
+    for loaded in map(fem_ocp.load_solution, (path, tmp_path / "again.h5")):
+        for name in ("state", "adjoint", "target"):
+            assert moments(getattr(loaded, name)) == pytest.approx(moments(getattr(expected, name)), rel=1e-5)
+        for kind, named in vars(expected._record.signals).items():
+            assert getattr(loaded._record.signals, kind).keys() == named.keys()
+            for name, values in named.items():
+                assert getattr(loaded._record.signals, kind)[name] == pytest.approx(values, rel=1e-5, nan_ok=True)
+        assert loaded._record.report.objective_parts == pytest.approx(expected._record.report.objective_parts, rel=1e-5)
+        assert loaded.residuals.tolist() == record["residuals"] and loaded._record.report.seconds == record["seconds"]
+
+
 def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution):
     solution.save(tmp_path / "a.h5")
     fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")
@@ -113,9 +135,9 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
     (tmp_path / "empty.h5").touch()
     h5py.File(tmp_path / "foreign.h5", "w").close()
     with h5py.File(tmp_path / "newer.h5", "a") as file:
-        file["fem_ocp"].attrs["format_version"] = 3
+        file["fem_ocp"].attrs["format_version"] = 4
     for name, cause in {
-        "newer": "version 3.*upgrade",
+        "newer": "version 4.*upgrade",
         "cut": "cut short",
         "empty": "",
         "foreign": "not a saved",

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import op2
-from firedrake.assemble import get_assembler
-from pyop2.parloop import DatParloopArg
 from ufl.algorithms import extract_type
 
+from ...internals import get_assembler, into_array, matrix_loops
 from ...system.varying import EntryMap
 from .evaluators import is_empty
 
@@ -37,36 +36,20 @@ class EntryAssembler:
         if is_empty(form, 2):
             self._values = op2.Dat(op2.Set(0, comm=V.mesh().comm))
             return
-        self._assembler = get_assembler(form, mat_type="aij")
-        self._matrix = self._assembler.allocate()
         if self._extruded:
+            self._assembler = get_assembler(form, mat_type="aij")
+            self._matrix = self._assembler.allocate()
             # Their maps list only the lowest layer, so they go through the matrix.
             start, self.column, _ = self._assembler.assemble(tensor=self._matrix).petscmat.getValuesCSR()
             self.row = self._matrix.petscmat.owner_range[0] + np.repeat(np.arange(len(start) - 1), np.diff(start))
             return
-        loops, size = self._assembler.parloops(self._matrix), V.dof_dset.total_size
-        used = [_iterated(loop.iterset) for loop in loops]
-        nodes = [loop.arguments[0].maps[0].values_with_halo[some] for loop, some in zip(loops, used, strict=True)]
-        keys = [(some.astype(np.int64)[:, :, None] * size + some[:, None]).ravel() for some in nodes]
+        loops, size = matrix_loops(form), V.dof_dset.total_size
+        keys = [(nodes.astype(np.int64)[:, :, None] * size + nodes[:, None]).ravel() for _, _, nodes in loops]
         pairs, places = np.unique(np.concatenate(keys), return_inverse=True)
         self.row, self.column = V.dof_dset.lgmap.indices.astype(np.int64)[np.array(np.divmod(pairs, size))]
         self._values = op2.Dat(op2.Set(len(pairs), comm=V.mesh().comm))
-        for loop, some, mine in zip(loops, used, np.split(places, np.cumsum(list(map(len, keys)))), strict=False):
-            self._loops.append(self._into_array(loop, some, mine))
-        del self._assembler, self._matrix
-
-    def _into_array(self, loop: Any, used: np.ndarray, places: np.ndarray) -> Any:
-        nodes = loop.arguments[0].maps[0]
-        table = np.zeros((nodes.iterset.total_size, nodes.arity**2), np.int32)
-        table[used] = places.reshape(len(used), nodes.arity**2)
-        entries = op2.Map(nodes.iterset, self._values.dataset.set, nodes.arity**2, table)
-        kernel, output = loop.global_kernel, DatParloopArg(self._values, entries)
-        changed = op2.GlobalKernel(
-            kernel.local_kernel,
-            [op2.DatKernelArg((1,), entries._global_kernel_arg), *kernel.arguments[1:]],
-            subset=isinstance(loop.iterset, op2.Subset),
-        )
-        return op2.Parloop(changed, loop.iterset, [output, *loop.arguments[1:]])
+        for (loop, used, _), mine in zip(loops, np.split(places, np.cumsum(list(map(len, keys)))), strict=False):
+            self._loops.append(into_array(loop, used, mine, self._values))
 
     def __call__(self) -> np.ndarray:
         """Return the entries' values, which the next call overwrites."""
@@ -76,12 +59,6 @@ class EntryAssembler:
         for loop in self._loops:
             loop()
         return np.asarray(self._values.data_ro)
-
-
-def _iterated(entities: Any) -> np.ndarray:
-    return np.asarray(
-        entities.indices[: entities.size] if isinstance(entities, op2.Subset) else range(entities.size), int
-    )
 
 
 def _union(arrays: list[np.ndarray]) -> np.ndarray:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate, op2
-from firedrake.assemble import OneFormAssembler, get_assembler
+from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
 
+from ...internals import direct_assembler, get_assembler, with_operands
 from ..data.snapshots import Snapshot, walk
 from ..data.spaces import can_interpolate, plain_space
 
 
 def _rebuilt(source: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
-    result = walk(source, slot, other, lambda node, new: node._ufl_expr_reconstruct_(*new))
+    result = walk(source, slot, other, lambda node, new: with_operands(node, *new))
     if isinstance(source, ufl.Form):
         return ufl.Form([old.reconstruct(integrand=new) for old, new in zip(source.integrals(), result, strict=True)])
     return result
@@ -102,20 +102,8 @@ def vector_assembler(space: Any, form: Any) -> Callable[[], np.ndarray]:
     vector = form if isinstance(form, Cofunction) else Cofunction(space.dual())
     if is_empty(form, 1):
         return lambda: vector.dat.data_ro
-    assembler = get_assembler(form)
-    if not isinstance(assembler, OneFormAssembler):
-        return lambda: assembler.assemble(tensor=vector).dat.data_ro
-    loops = assembler.parloops(vector)
-
-    # The assembler's own checks cost as much as its kernels on a mesh of some thousand cells.
-    def assemble() -> np.ndarray:
-        vector.dat.zero()
-        with vector.dat.frozen_halo(op2.INC):
-            for loop in loops:
-                loop()
-        return np.asarray(vector.dat.data_ro)
-
-    return assemble
+    assemble = direct_assembler(form, vector)
+    return lambda: assemble().dat.data_ro
 
 
 def number_assembler(form: Any) -> Callable[[], float]:

@@ -21,10 +21,10 @@ from ...system.layout import ADJOINT, STATE
 from ...system.matrix import AllAtOnceMatrix
 from ..data.arguments import BoundaryValues
 from ..data.measures import integral
+from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from ..data.time_data import Samples
 from .evaluators import is_empty, load_evaluator, nodal_evaluator
-from .matrices import SpatialMatrices, bilinear_part, stiffness_forms
+from .matrices import SpatialMatrices, bilinear_part, data_part, stiffness_forms
 
 
 class LoadKernels:
@@ -36,16 +36,11 @@ class LoadKernels:
         self.target = load_evaluator(V, lambda g, measure: integral(g * v, measure))
         self.source = load_evaluator(V, lambda f: f * v * dx(domain=V.mesh()))
         self.load = load_evaluator(V, lambda form: form)
-        self.form_data = load_evaluator(V, _data_part)
+        self.form_data = load_evaluator(V, data_part)
         self.stiffness = {
             name: load_evaluator(V, lambda value, form=form: _applied(bilinear_part(form(value)), self.known))
             for name, form in stiffness_forms(V).items()
         }
-
-
-def _data_part(form: ufl.Form) -> Any:
-    """Return the terms without the trial function, as a load."""
-    return form if is_empty(form, 2) else ufl.rhs(form)
 
 
 def _applied(form: ufl.Form, function: Function) -> ufl.Form:

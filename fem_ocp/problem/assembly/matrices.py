@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, TestFunction, TrialFunction, assemble, dx, grad, inner
+from firedrake import Constant, Function, TestFunction, TrialFunction, assemble, dS_h, dS_v, dx, grad, inner
 from mpi4py import MPI
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 
 from ...common.collective import raised_everywhere
 from ...system.elliptic import diagonal, multiply
@@ -16,8 +17,8 @@ from ...system.operators import Operators
 from ...system.sparse import linear_combination, map_distinct
 from ...system.varying import Entries, Term
 from ..data.measures import integral
+from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from ..data.time_data import Samples
 from .entries import EntryAssembler, EntrySeries
 from .evaluators import Evaluator, frozen, is_empty
 from .rows import Rows
@@ -32,9 +33,28 @@ def stiffness_forms(V: Any) -> dict[str, Callable[[Any], ufl.Form]]:
     return {"diffusivity": lambda a: inner(a * grad(u), grad(v)) * dx(domain=V.mesh()), "form": lambda form: form}
 
 
+def _affine_parts(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
+    """Return a and L in a − L. UFL cannot split a form whose trial function is in a conditional, but can derive it."""
+    try:
+        return ufl.lhs(form), ufl.rhs(form)
+    except (ValueError, AssertionError):
+        trial = form.arguments()[1]
+        zero = Function(trial.function_space())
+        at_zero = ufl.replace(form, {trial: zero})
+        slope = expand_derivatives(ufl.derivative(at_zero, zero, trial))
+        if zero in slope.coefficients():
+            raise ValueError("form is not linear in the trial function; give that term as nonlinear_form.") from None
+        return slope, -at_zero
+
+
 def bilinear_part(form: ufl.Form) -> ufl.Form:
     """Return the terms that have both the trial and the test function."""
-    return ufl.Form([]) if is_empty(form, 2) else ufl.lhs(form)
+    return ufl.Form([]) if is_empty(form, 2) else _affine_parts(form)[0]
+
+
+def data_part(form: ufl.Form) -> ufl.Form:
+    """Return the terms without the trial function, as a load."""
+    return form if is_empty(form, 1) else -form if is_empty(form, 2) else _affine_parts(form)[1]
 
 
 def assemble_matrix(form: ufl.Form, name: str) -> PETSc.Mat:
@@ -125,7 +145,8 @@ class SpatialMatrices:
         names = [name for name in forms if name not in self.varying and not samples.first(name).is_zero]
         form = sum((bilinear_part(forms[name](frozen(samples.first(name)))) for name in names), ufl.Form([]))
         if self._wide:
-            form += Constant(0) * ufl.avg(TrialFunction(self.V)) * ufl.avg(TestFunction(self.V)) * ufl.dS
+            facets = dS_v + dS_h if self.V.mesh().extruded else ufl.dS
+            form += Constant(0) * ufl.avg(TrialFunction(self.V)) * ufl.avg(TestFunction(self.V)) * facets
         return self.full["capacity"].duplicate() if is_empty(form, 2) else assemble_matrix(form, " or ".join(names))
 
     def _departure(self, name: str, samples: Samples) -> tuple[EntrySeries, np.ndarray, PETSc.Mat]:

@@ -11,8 +11,8 @@ from ...system.layout import Members, even_ranges
 from ...system.matrix import AllAtOnceMatrix
 from ...system.schemes import Scheme
 from ..data.measures import integral
+from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from ..data.time_data import Samples
 from .evaluators import Evaluator, number_assembler
 
 

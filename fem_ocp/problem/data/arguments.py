@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, assemble
-from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
+from ...common.scalars import refuse_stamps
+from ...internals import WithGeometry, given_value, summands
 from ...meshes.tags import describe_tags
 from .snapshots import Snapshot, refresh_halos
 from .spaces import plain_space
@@ -32,6 +33,7 @@ def function_space(V: Any) -> WithGeometry:
 
 def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False) -> Snapshot:
     """Require a number, Constant, Function or UFL expression on V's mesh."""
+    refuse_stamps(value, name)
     if isinstance(value, np.generic | np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
         value = value if isinstance(value, list | tuple) else value.tolist()
         value = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
@@ -71,8 +73,11 @@ def _require_mesh(V: WithGeometry, meshes: Any, name: str) -> None:
             raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first.")
 
 
-def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str) -> Snapshot:
-    """Require a form on V whose integrals have any of `ranks`, and some the first. None and zero give an empty one."""
+def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str, varies: bool = False) -> Snapshot:
+    """Require a form on V whose integrals have any of `ranks`, and some the first unless it `varies` in time.
+
+    None and zero give an empty one.
+    """
     if value is None or isinstance(value, numbers.Real) and value == 0 or isinstance(value, ufl.ZeroBaseForm):
         return Snapshot(ufl.Form([]))
     if ranks == (1,) and isinstance(value, ufl.form.BaseForm) and not isinstance(value, ufl.Form):
@@ -85,12 +90,17 @@ def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted:
     if not isinstance(value, ufl.Form):
         raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
     # A factor of zero makes UFL drop the test function.
-    value = ufl.Form([i for i in value.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)])
+    kept = [each for each in value.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
+    value, may_lack = ufl.Form(kept), varies or len(kept) < len(value.integrals()) or not kept
     snapshot = _on_mesh(V, value, name)
     arguments = [extract_arguments(integral.integrand()) for integral in value.integrals()]
     is_on_V = all(plain_space(argument.function_space()) == V for some in arguments for argument in some)
     found = {tuple(argument.number() for argument in some) for some in arguments}
-    if not is_on_V or found - {tuple(range(rank)) for rank in ranks} or found and tuple(range(ranks[0])) not in found:
+    if (
+        not is_on_V
+        or found - {tuple(range(rank)) for rank in ranks}
+        or not (may_lack or tuple(range(ranks[0])) in found)
+    ):
         raise ValueError(f"{name} must be {wanted}, with u = TrialFunction(V) and v = TestFunction(V).")
     return snapshot
 
@@ -98,7 +108,7 @@ def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted:
 def measure(V: WithGeometry, value: Any, name: str) -> Snapshot:
     """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight."""
     if isinstance(value, ufl.Measure | MeasureSum):
-        parts = value._measures if isinstance(value, MeasureSum) else [value]
+        parts = summands(value)
         _require_mesh(V, [part.ufl_domain() for part in parts if part.ufl_domain() is not None], name)
         value = sum((1 * part(domain=V.mesh()) for part in parts), ufl.Form([]))
     elif not isinstance(value, ufl.Form):
@@ -142,7 +152,7 @@ class BoundaryValues:
             self.counts += zip(condition.sub_domain, counts, strict=True)
             nodes = condition.nodes if None not in counts else np.zeros(0, int)
             self.nodes.append(nodes[(nodes < V.dof_dset.size) & ~np.isin(nodes, left_out)])
-            refresh_halos(condition._original_arg)
+            refresh_halos(given_value(condition))
             self.values.append(Snapshot(ufl.as_ufl(condition.function_arg)))
         self.all_nodes = np.unique(np.concatenate([np.zeros(0, int), *self.nodes]))
 

@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import DirichletBC
+from mpi4py import MPI
 
+from ...common.scalars import entries_of, is_sequence, real_number, real_numbers
 from . import arguments
+from .callables import call
 from .devices import Actuator, Sensor
-from .time_data import Samples, When
+from .samples import Samples
+from .time_data import When, is_callable
 
 LINEAR_FORM = "a linear form such as v * dx(3)"
 #: A name for `Statement.add`, a value, when it counts, how it is sampled, and further keywords.
@@ -31,18 +35,33 @@ class Numbers:
 
 
 def number(V: Any, value: Any, name: str, absent: float | None = None, signed: bool = True) -> Numbers:
-    """Require a finite number, or for what may be `absent` None or that infinity."""
+    """Require a finite number, or for what may be `absent` None or that value."""
     if value is None and absent is not None:
         return Numbers(absent)
-    try:
-        if isinstance(value, str | bytes | bool) or np.ndim(value) and not isinstance(value, ufl.core.expr.Expr):
-            raise TypeError
-        found = float(value)
-    except Exception:
-        raise TypeError(f"{name} must be a real number or a Constant, not {type(value).__name__}.") from None
-    if not (math.isfinite(found) or found == absent) or found < 0 and not signed:
+    found = real_number(value, name)
+    is_absent = absent is not None and np.array_equal(found, absent, equal_nan=True)
+    if not (math.isfinite(found) or is_absent) or found < 0 and not signed:
         raise ValueError(f"{name} is {found}; give a finite number{' that is not negative' * (not signed)}.")
     return Numbers(found)
+
+
+_TARGET, _WEIGHT = partial(number, absent=np.nan), partial(number, signed=False)
+
+
+def _log(V: Any, sensor: Sensor, name: str) -> Numbers:
+    """Return the rows times, targets and weights."""
+    rows = [real_numbers(sensor.times, name)]
+    if not np.isfinite(rows[0]).all():
+        raise ValueError(f"{name} has times that are missing or infinite; leave those readings out.")
+    for part, given, take in (("target", sensor.target, _TARGET), ("weight", sensor.weight, _WEIGHT)):
+        key = name.removesuffix("times") + part
+        if is_callable(given):
+            given = [call(given, time, key, MPI.COMM_SELF)[0] for time in rows[0].tolist()]
+        entries = entries_of(given, key) if is_sequence(given) else [given] * len(rows[0])
+        if len(entries) != len(rows[0]):
+            raise ValueError(f"{key} has {len(entries)} entries; give one for each of its times, {len(rows[0])}.")
+        rows.append(np.array([take(V, each, f"{key}[{k}]").value for k, each in enumerate(entries)]))
+    return Numbers(np.array(rows))
 
 
 def _point(V: Any, value: Any, name: str) -> Numbers:
@@ -109,18 +128,30 @@ def actuator_parts(V: Any, name: str, actuator: Actuator) -> Iterator[Part]:
     yield key("price"), actuator.price, When.STEPS, number, {}
     yield key("rate_weight"), actuator.rate_weight, When.ONCE, partial(number, signed=False), {}
     yield key("max_rate"), actuator.max_rate, When.ONCE, partial(number, absent=np.inf, signed=False), {}
+    if actuator.previous is not None:
+        yield key("previous"), actuator.previous, When.START, number, {}
 
 
-def sensor_parts(V: Any, name: str, sensor: Sensor, steps: int) -> Iterator[Part]:
+def sensor_parts(V: Any, name: str, sensor: Sensor) -> Iterator[Part]:
     """Yield what is sampled of a sensor."""
     key = partial(sensor_key, name)
     take, more = _linear_form(V) if isinstance(sensor.point, ufl.form.BaseForm) else (_point, {})
     yield key("point"), sensor.point, When.ONCE, take, more
-    yield key("target"), sensor.target, When.TIMES, partial(number, absent=np.nan), {"steps": steps}
-    yield key("weight"), sensor.weight, When.ONCE, partial(number, signed=False), {}
+    if sensor.times is not None:
+        yield key("times"), sensor, When.START, _log, {}
+    else:
+        yield key("target"), sensor.target, When.TIMES, _TARGET, {}
+        yield key("weight"), sensor.weight, When.STEPS, _WEIGHT, {}
 
 
 def history(samples: Samples, key: str) -> np.ndarray:
     """Return a number at the steps 0 … N."""
     found = samples.everywhere({step: sample.value for step, sample in samples[key].items()})
     return np.array([found[step] for step in range(samples.last + 1)])
+
+
+def weighs(samples: Samples, name: str) -> bool:
+    """Return whether a sensor has a weight in any of the samples."""
+    if (log := sensor_key(name, "times")) in samples:
+        return samples.anywhere(any(each.value[2].any() for each in samples[log].values()))
+    return samples.anywhere(any(each.value for each in samples[sensor_key(name, "weight")].values()))

@@ -14,13 +14,15 @@ class Actuator:
         A linear form or a Cofunction b, or a callable of t that returns one: the load gains u b. Or a DirichletBC:
         on its nodes, the state is u times its value.
     bounds
-        (lower, upper): numbers, callables of t or None.
+        (lower, upper): numbers, sequences, callables of t or None.
     price
-        J gains ∫ price · u dt. A number or a callable of t.
+        J gains ∫ price · u dt. A number, a sequence or a callable of t.
     rate_weight
         J gains (rate_weight/2) ∫ (du/dt)² dt.
     max_rate
         The most that u may change per unit of time.
+    previous
+        The amplitude before the first step, a number or a Constant. With it, the last two count from the first step on.
     """
 
     shape: Any
@@ -28,6 +30,7 @@ class Actuator:
     price: Any = 0
     rate_weight: Any = 0
     max_rate: Any = None
+    previous: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +42,15 @@ class Sensor:
     point
         Coordinates. With actuators or with the weight 0, also a linear form or a Cofunction, such as a region's mean.
     target
-        A number, a sequence with one for each time, or a callable of t. With the weight 0 it may be None.
+        A number, a sequence with one for each time, or a callable of t. NaN or None leaves a time out.
     weight
-        0 only records the readings.
+        A number, a sequence or a callable of t. 0 only records the readings.
+    times
+        Makes it a log, with a target for each of these times. It then adds (weight/2) Σ (y(point, t) − target)² to J,
+        with y linear between the steps' ends.
     """
 
     point: Any
     target: Any
     weight: Any = 1
+    times: Any = None

@@ -14,6 +14,7 @@ from firedrake import Cofunction, Constant, Function, assemble
 from ufl import classes
 from ufl.classes import BesselFunction, Index, Interpolate, Label, MultiIndex, Power, RealValue, Zero
 
+from ...internals import WatchedFunction
 from .spaces import plain_space
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -32,7 +33,7 @@ ARITHMETIC: dict[type, Callable[..., Any]] = {
 _copies: dict[int, weakref.ref[np.ndarray]] = {}
 
 
-class Unknown(Function):
+class State(WatchedFunction):
     """The state in a caller's nonlinear terms. It is part of their structure, and no snapshot keeps its values."""
 
 
@@ -73,12 +74,12 @@ def walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], joi
         if (number := _number_of(node, numbers)) is not None:
             return slot(float(number))
         if id(node) not in seen:
-            if isinstance(node, Constant | Function | Cofunction) and not isinstance(node, Unknown):
+            if isinstance(node, Constant | Function | Cofunction) and not isinstance(node, State):
                 seen[id(node)] = slot(node)
             elif isinstance(node, Interpolate):
                 refresh_halos(node)
                 seen[id(node)] = slot(assemble(node))
-            elif node._ufl_is_terminal_:
+            elif isinstance(node, classes.Terminal):
                 seen[id(node)] = other(node)
             else:
                 operands = enumerate(node.ufl_operands)
@@ -97,6 +98,12 @@ def terminals_of(value: Any) -> list[Any]:
         return terminals_of([integral.integrand() for integral in value.integrals()])
     if isinstance(value, Cofunction):
         return [value]
+    if isinstance(value, classes.FormSum):
+        return terminals_of([*value.components(), *value.weights()])
+    if isinstance(value, classes.BaseFormOperator):
+        return terminals_of([*value.ufl_operands, *value.argument_slots()])
+    if isinstance(value, classes.BaseForm):
+        return terminals_of([] if isinstance(value, classes.Coargument) else getattr(value, "ufl_operands", ()))
     return list(ufl.corealg.traversal.traverse_unique_terminals(value)) if isinstance(value, classes.Expr) else []
 
 

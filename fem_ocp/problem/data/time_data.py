@@ -1,8 +1,8 @@
-"""Arguments as functions of time: a value, a sequence with one entry per time, or a callable of t."""
+"""The one rule for arguments in time: each is a value, a sequence or a callable of t."""
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,26 +10,39 @@ from firedrake import Cofunction, Constant, DirichletBC, Function
 from mpi4py import MPI
 
 from ...common.collective import raised_everywhere
-from ...system.layout import Members
+from ...common.scalars import entries_of, is_sequence
+from ...internals import given_value
 from .callables import call
-from .snapshots import terminals_of
-
-
-class Sample(Protocol):
-    """An argument's value at one time, which later changes to the argument leave as it is."""
-
-    def equals(self, other: Any) -> bool:
-        """Whether, on this rank, another sample is the same."""
+from .snapshots import State, terminals_of
 
 
 class When(Enum):
     """Where in time the problem needs an argument."""
 
     TIMES = auto()  #: at t₀ … t_N
+    FORCING = auto()  #: the same, but at t₀ only under Crank–Nicolson
+    ENDS = auto()  #: at t₁ … t_N
     STEPS = auto()  #: at each step's end, or its middle under Crank–Nicolson
+    ADJOINT_STEPS = auto()  #: the same, and at t₀ for backward Euler's p⁰
     ONCE = auto()  #: it may not vary
     START = auto()
     END = auto()
+
+    @property
+    def varies(self) -> bool:
+        """Whether the argument may be a sequence or a callable."""
+        return self not in (When.ONCE, When.START, When.END)
+
+    @property
+    def is_by_step(self) -> bool:
+        """Whether it belongs to the steps, and not to their ends."""
+        return self in (When.STEPS, When.ADJOINT_STEPS, When.ONCE)
+
+    def is_needed(self, step: int, last: int, theta: float) -> bool:
+        """Return whether it is, in the step that ends at this time."""
+        if self in (When.START, When.END):
+            return step == (last if self is When.END else 0)
+        return step > 0 or self in (When.TIMES, When.ONCE, When.ADJOINT_STEPS if theta == 1 else When.FORCING)
 
 
 def is_callable(given: Any) -> bool:
@@ -37,17 +50,45 @@ def is_callable(given: Any) -> bool:
     return callable(given) and not isinstance(given, ufl.core.expr.Expr | ufl.form.BaseForm | ufl.Measure)
 
 
+def _is_history(given: Any) -> bool:
+    """A list of Dirichlet conditions is one value, and so are the rows of a tensor."""
+    if not is_sequence(given) or not len(given):
+        return False
+    first = given[0] if isinstance(given, Sequence | np.ndarray) else None
+    is_row = is_sequence(first) and len(first) == len(given) and not is_sequence(next(iter(first)))
+    return not (is_row or isinstance(first, DirichletBC) or getattr(first, "ufl_shape", ()) == (len(given),))
+
+
+def _inputs(value: Any) -> list[Any]:
+    parts = value if isinstance(value, list | tuple) else [value]
+    terminals = terminals_of([given_value(part) if isinstance(part, DirichletBC) else part for part in parts])
+    return [t for t in terminals if isinstance(t, Constant | Function | Cofunction) and not isinstance(t, State)]
+
+
+def versions(inputs: list[Any]) -> list[Any]:
+    """Return what changes when any of these Constants and Functions is written to."""
+    return [each.values().tolist() if isinstance(each, Constant) else each.dat.dat_version for each in inputs]
+
+
 class TimeData:
-    """One argument of the problem. A callable is called anew for every time, so nothing that it reads is frozen.
+    """One argument of the problem. Every solve reads it anew, so nothing that it holds or reads is frozen.
+
+    A sequence has an entry for each time. If the argument belongs to the steps, it may have one for each step.
 
     Parameters
     ----------
     take
-        Given a value and a name for it, returns its sample or raises. Only `verify` may communicate on the way.
+        Given a value and a name for it, returns a sample that later changes leave as it is, or raises. The sample's
+        `equals` says whether another is the same on this rank.
     verify
-        Given a new sample and a name, makes the checks that need all ranks.
-    steps
-        If given, a sequence stands for the values at the times 0 … `steps`.
+        Given a new sample and a name, makes the checks that need all ranks. Only it may communicate.
+
+    Attributes
+    ----------
+    inputs
+        The Constants and Functions in its last value.
+    is_setter
+        Whether it is a callable that has been seen to assign what other arguments may read.
     """
 
     def __init__(
@@ -55,53 +96,66 @@ class TimeData:
         name: str,
         given: Any,
         when: When,
+        steps: int,
         comm: MPI.Comm,
         take: Callable[[Any, str], Any],
         verify: Callable[[Any, str], None] = lambda sample, name: None,
-        steps: int | None = None,
     ) -> None:
-        self.name, self.when, self._comm, self._take, self._verify = name, when, comm, take, verify
-        self.is_callable = is_callable(given) and when in (When.TIMES, When.STEPS)
-        is_list = isinstance(given, Sequence) and not isinstance(given, str)
-        self._is_sequence = steps is not None and (is_list or isinstance(given, np.ndarray) and given.ndim > 0)
-        self._given: Any = list(given) if self._is_sequence and not isinstance(given, list) else given
-        if self._is_sequence and when is When.STEPS and len(given) == steps:
-            given = self._given = [given[0], *given]
-        if self._is_sequence and steps is not None and len(given) != steps + 1:
-            raise ValueError(f"{name} has {len(given)} entries; give one for each time, steps + 1 = {steps + 1}.")
-        self._last: Any = None
-        self._seen: list[Any] | None = None
-        parts = given if isinstance(given, list | tuple) else [given]
-        parts = [part._original_arg if isinstance(part, DirichletBC) else part for part in parts]
-        is_fixed = not self.is_callable and not self._is_sequence
-        self._inputs = [t for t in terminals_of(parts * is_fixed) if isinstance(t, Constant | Function | Cofunction)]
-        for step in range(len(given) if self._is_sequence else int(is_fixed)):
+        self.name, self.when, self._steps, self._comm, self._given = name, when, steps, comm, given
+        self._take, self._verify, self._last = take, verify, None
+        self.is_callable, self.is_setter = when.varies and is_callable(given), False
+        self._is_sequence = when.varies and when is not When.ENDS and _is_history(given)
+        self.inputs: list[Any] = [] if self.is_callable or self._is_sequence else _inputs(given)
+        self.refresh()
+        for step in range(1, steps + 1 if self._is_sequence else 2 - self.is_callable):
             self.at(step, 0.0)
 
-    def _state(self) -> list[Any]:
-        return [each.values().tolist() if isinstance(each, Constant) else each.dat.dat_version for each in self._inputs]
-
-    def has_changed(self) -> bool:
-        """Whether a Constant or Function that a fixed argument reads has been written to since it was last sampled."""
-        return self._seen is None or bool(self._inputs) and self._comm.allreduce(self._state() != self._seen, MPI.LOR)
-
-    @property
-    def has_inputs(self) -> bool:
-        """Whether it reads any Constant or Function, which a callable might assign."""
-        return bool(self._inputs)
-
-    def forget(self) -> None:
+    def refresh(self) -> None:
         """Sample anew next time. An edit through an array held earlier leaves no other trace."""
-        self._seen = None
+        self._seen: list[Any] | None = None
+        if self._is_sequence:
+            self._entries, steps = entries_of(self._given, self.name), self._steps
+            if len(self._entries) not in (steps + 1, steps + (not self.when.is_by_step)):
+                more = f", or one for each step, {steps}" * self.when.is_by_step
+                cure = f"give one for each time, steps + 1 = {steps + 1}{more}"
+                raise ValueError(f"{self.name} has {len(self._entries)} entries; {cure}.")
 
-    def at(self, step: int, time: float) -> Any:
+    def _has_changed(self) -> bool:
+        if self._seen is None or self.is_callable or self._is_sequence:
+            return True
+        return bool(self.inputs) and self._comm.allreduce(versions(self.inputs) != self._seen, MPI.LOR)
+
+    def _entry(self, step: int, is_middle: bool) -> tuple[Any, str]:
+        entries = self._entries
+        index = step if len(entries) > self._steps else max(0, step - 1)
+        value, name = entries[index], f"{self.name}[{index}]"
+        if is_middle and len(entries) > self._steps and (before := entries[step - 1]) is not value:
+            self._take(before, f"{self.name}[{step - 1}]"), self._take(value, name)
+            if before is None or value is None:
+                other = value if before is None else before
+                return 0.5 * other if isinstance(other, ufl.BaseForm) else None, name
+            ends = [ufl.as_tensor(each) if isinstance(each, list | tuple) else each for each in (before, value)]
+            return 0.5 * ends[0] + 0.5 * ends[1], name
+        return value, name
+
+    def run(self, time: float, watched: Sequence[Any] = ()) -> Any:
+        """Return what the callable gives, and note if it assigns a Constant or writes to a `watched` Function."""
+        before = versions(list(watched))
+        value, has_assigned = call(self._given, float(time), self.name, self._comm)
+        has_assigned = has_assigned or before != versions(list(watched))
+        self.is_setter = self.is_setter or self._comm.allreduce(has_assigned, MPI.LOR)
+        return value
+
+    def at(self, step: int, time: float, is_middle: bool = False, watched: Sequence[Any] = ()) -> Any:
         """Return the sample at one time. While the value stays the same, so does the object."""
-        if not self.is_callable and not self._is_sequence and not self.has_changed():
+        if not self._has_changed():
             return self._last
-        name = f"{self.name}[{step}]" if self._is_sequence else self.name + f" at t = {time:g}" * self.is_callable
+        value, name = (
+            (self.run(time, watched), f"{self.name} at t = {time:g}") if self.is_callable else (self._given, self.name)
+        )
         with raised_everywhere(self._comm):
-            given = call(self._given, float(time), self.name) if self.is_callable else self._given
-            sample = self._take(given[step] if self._is_sequence else given, name)
+            value, name = self._entry(step, is_middle) if self._is_sequence else (value, name)
+            sample = self._take(value, name)
         facts = self._last is not None and sample.equals(self._last), getattr(sample, "is_zero", False)
         facts_by_rank = self._comm.allgather(facts) if self._comm.size > 1 else [facts]
         if len({is_zero for _, is_zero in facts_by_rank}) > 1:
@@ -109,66 +163,11 @@ class TimeData:
         if not all(is_same for is_same, _ in facts_by_rank):
             self._verify(sample, name)
             self._last = sample
-        self._seen = self._state()
+        if self.is_callable or self._is_sequence:
+            self.inputs = [
+                each
+                for each in getattr(sample, "terminals", ())
+                if not isinstance(each, State) and isinstance(each, Function | Cofunction)
+            ]
+        self._seen = versions(self.inputs)
         return self._last
-
-
-class Samples:
-    """All arguments at the times that this member of an ensemble needs.
-
-    A callable may assign a Constant or a Function that a fixed argument reads. Callables therefore come first at each
-    time, and the fixed argument follows them.
-    """
-
-    def __init__(
-        self, data: Sequence[TimeData], times: np.ndarray, theta: float, members: Members, steps: Sequence[int]
-    ) -> None:
-        self.times, self.last, self._members = times, len(times) - 1, members
-        self._samples: dict[str, dict[int, Any]] = {each.name: {} for each in data}
-        for each in data:
-            each.forget()
-        by_steps = [each for each in data if each.when in (When.STEPS, When.ONCE)]
-        by_times = [each for each in data if each not in by_steps]
-        with raised_everywhere(members.across):
-            for step in steps:
-                middle = times[step] - (1 - theta) * (times[step] - times[max(0, step - 1)])
-                for time, wanted in [(middle, by_steps), (times[step], by_times)] if theta < 1 else [(middle, data)]:
-                    self._sample(step, time, wanted, data)
-            varying = {name for name, found in self._samples.items() if len({id(s) for s in found.values()}) > 1}
-        #: The names of the arguments that are not the same at all times.
-        self.varying: set[str] = set().union(*members.across.allgather(varying))
-        for each in data:
-            if each.when is When.ONCE and each.name in self.varying:
-                raise ValueError(
-                    f"{each.name} reads a Constant or Function that a callable of t changes, but it cannot vary in "
-                    "time; give it one of its own."
-                )
-
-    def _sample(self, step: int, time: float, wanted: Sequence[TimeData], data: Sequence[TimeData]) -> None:
-        fixed = [each for each in wanted if not each.is_callable]
-        others = [each for each in data if each.is_callable and each not in wanted] if wanted is not data else []
-        # Crank–Nicolson's other callables may be what sets the time for a fixed argument here.
-        for each in others if any(each.has_inputs for each in fixed) else ():
-            each.at(step, time)
-        for each in [each for each in wanted if each.is_callable] + fixed:
-            if {When.START: 0, When.END: self.last}.get(each.when, step) == step:
-                self._samples[each.name][step] = each.at(step, time)
-
-    def anywhere(self, holds: bool) -> bool:
-        """Return whether something holds for the samples of any member."""
-        return bool(self._members.across.allreduce(holds, op=MPI.LOR))
-
-    def everywhere(self, by_step: dict[int, Any]) -> dict[int, Any]:
-        """Return what all members have, by step."""
-        return {step: value for some in self._members.across.allgather(by_step) for step, value in some.items()}
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._samples
-
-    def __getitem__(self, name: str) -> dict[int, Any]:
-        """Return an argument's samples by step."""
-        return self._samples[name]
-
-    def first(self, name: str) -> Any:
-        """Return the sample of an argument that does not vary, or that counts at one time only."""
-        return next(iter(self._samples[name].values()))

@@ -19,10 +19,15 @@ def dials(names: Iterable[str], loads: Loads, gamma: float) -> Dials:
         np.column_stack([history(loads.samples, actuator_key(name, part))[1:] for name in names])
         for part in ("bounds[0]", "bounds[1]", "price", "rate_weight", "max_rate")
     )
-    found = Dials(system.steps, gamma, lower, upper, price, rate_weight[0], max_rate[0], np.full(len(names), np.nan))
+    keys = [actuator_key(name, "previous") for name in names]
+    previous = np.array([loads.samples.first(key).value if key in loads.samples else np.nan for key in keys])
+    found = Dials(system.steps, gamma, lower, upper, price, rate_weight[0], max_rate[0], previous)
     for (low, high), cause in (
         ((lower, upper), "has a lower bound above the upper one at t = {:g}; give (lower, upper)"),
-        (found.reachable, "changes faster around t = {:g} than max_rate can follow; raise that, or widen them"),
+        (
+            found.reachable,
+            "changes faster around t = {:g} than max_rate can follow from previous on; raise that, or widen them",
+        ),
     ):
         for step, number in np.argwhere(low - high > 1e-12 * np.minimum(abs(low), abs(high))):
             raise ValueError(f"{actuator_key(names[number], 'bounds')} {cause.format(system.times[step + 1])}.")

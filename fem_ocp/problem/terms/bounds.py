@@ -15,8 +15,8 @@ from ..assembly.ends import EndSolves
 from ..assembly.loads import LoadKernels, Loads
 from ..assembly.matrices import SpatialMatrices
 from ..assembly.recovery import Field
+from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from ..data.time_data import Samples
 from .features import Feature
 
 

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import ufl
-from tsfc.ufl_utils import compute_form_data
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from ...internals import quadrature_degree, with_operands
 
 #: Stands for zero under a root, where derivatives would be 0 · ∞.
 TINY = 1e-100
@@ -26,10 +27,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     for group in groups.values():
         metadata = group[0].metadata()
         if not {"quadrature_degree", "quadrature_rule"} & metadata.keys() and not _has_quadrature_element(group):
-            found = [each for data in compute_form_data(ufl.Form(group)).integral_data for each in data.integrals]
-            metadata = metadata | {
-                "quadrature_degree": found[0].metadata()["estimated_polynomial_degree"] if found else 0
-            }
+            metadata = metadata | {"quadrature_degree": quadrature_degree(ufl.Form(group))}
         integrals += [each.reconstruct(metadata=metadata) for each in group]
     return ufl.Form(integrals)
 
@@ -65,7 +63,7 @@ def has_kinks(form: ufl.Form, y: Any) -> bool:
 def _rewritten(form: ufl.Form, rule: Callable[[Any], Any]) -> ufl.Form:
     def rebuilt(node: Any, *operands: Any) -> Any:
         is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-        return rule(node if is_same else node._ufl_expr_reconstruct_(*operands))
+        return rule(node if is_same else with_operands(node, *operands))
 
     return ufl.Form(
         [each.reconstruct(integrand=map_expr_dag(rebuilt, each.integrand(), False)) for each in form.integrals()]
@@ -76,7 +74,7 @@ def _change(expression: Any, y: Any, width: Any) -> Any:
     def shifted(node: Any, *operands: Any) -> Any:
         if isinstance(node, classes.Grad) or not operands:
             return y + width if node is y else node
-        return node._ufl_expr_reconstruct_(*operands)
+        return with_operands(node, *operands)
 
     return map_expr_dag(shifted, expression, False) - expression
 
@@ -114,4 +112,4 @@ def _guard(node: Any, y: Any, is_zero: Callable[[Any], Any]) -> Any:
     base, *exponent = node.ufl_operands
     if exponent and isinstance(exponent[0], classes.RealValue) and float(exponent[0]).is_integer():
         return node
-    return node._ufl_expr_reconstruct_(ufl.conditional(is_zero(base), TINY, base), *exponent)
+    return with_operands(node, ufl.conditional(is_zero(base), TINY, base), *exponent)

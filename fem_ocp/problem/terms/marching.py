@@ -14,7 +14,7 @@ from ...system.sparse import linear_combination
 from ..assembly.evaluators import frozen, is_empty
 from ..assembly.loads import Loads
 from ..assembly.matrices import assemble_matrix, bilinear_part, stiffness_forms
-from ..data.time_data import Samples
+from ..data.samples import Samples
 from .nonlinear import Assemblers, NonlinearKernels
 
 #: A step's state runs away if its residual grows this many times while it follows the equation.

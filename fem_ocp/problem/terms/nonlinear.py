@@ -21,8 +21,8 @@ from ..assembly.ends import EndSolves
 from ..assembly.entries import EntryAssembler
 from ..assembly.evaluators import Evaluator, is_empty, number_assembler, vector_assembler
 from ..assembly.loads import Loads
-from ..data.snapshots import Snapshot, Unknown
-from ..data.time_data import Samples
+from ..data.samples import Samples
+from ..data.snapshots import Snapshot, State
 from . import kinks
 from .derivatives import Derivative
 from .features import Feature
@@ -96,7 +96,7 @@ class NonlinearKernels:
     which a state counts as a root's zero.
     """
 
-    def __init__(self, unknown: Unknown) -> None:
+    def __init__(self, unknown: State) -> None:
         self.y, self.p = unknown, Function(unknown.function_space())
         self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
         self._evaluator = Evaluator(lambda *forms: Assemblers(self, *map(kinks.with_fixed_quadrature, forms)))
@@ -225,6 +225,22 @@ class NonlinearTerms(Feature, Nonlinearity):
     def march(self, b: PETSc.Vec, x: PETSc.Vec) -> str:
         """A cost alone leaves the equation linear, so it has a state."""
         return self._march(b, x) if "nonlinear_form" in self._samples else ""
+
+    def verify(self, resample: Callable[..., Samples]) -> None:
+        """Call the terms again with the final state. What they read behind UFL's back would now show."""
+        loads, steps = self._loads, [step for step in self._steps if step]
+
+        def prepare(step: int) -> None:
+            self._kernels.y.dat.data_wo[:] = loads.mean_state(step, self._fields[0][step - self._steps.start])
+
+        again = resample(NAMES, steps, prepare)
+        for name in (name for name in NAMES if name in again):
+            is_same = all(again[name][step].equals(self._samples[name][step]) for step in steps)
+            if not self._system.comm.allreduce(is_same, op=MPI.LAND):
+                raise ValueError(
+                    f"{name} gives another form when it is called again, with the final state. Let it depend on y only "
+                    "through UFL, and on nothing that changes between calls."
+                )
 
     def complete_ends(self, ends: EndSolves) -> None:
         """Backward Euler's p⁰ has these terms at y⁰."""

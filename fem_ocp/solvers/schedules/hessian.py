@@ -1,26 +1,36 @@
 """J's second derivative by the amplitudes, kept by stages, and its factors from Riccati's recursion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...system.readings import starts
 from .model import Model
 
 
 @dataclass(eq=False)
 class Hessian:
-    """½ Σ (vᵏ · runningᵏ vᵏ + ownᵏ · (uᵏ)²) + ½ eᴺ · terminal eᴺ, in a model's means v and ends e."""
+    """½ Σ (vᵏ · runningᵏ vᵏ + ownᵏ · (uᵏ)²) + ½ eᴺ · terminal eᴺ, in a model's means v and ends e.
+
+    A log adds ½ Σ eᵏ⁻¹ · (Aᵏ eᵏ⁻¹ + 2 Xᵏ vᵏ), and `on_starts` then has the symmetric A and X.
+    """
 
     model: Model
     running: np.ndarray
     terminal: np.ndarray
     own: np.ndarray
+    on_starts: Sequence[np.ndarray] = ()
 
     def loads(self, means: np.ndarray) -> np.ndarray:
         """Return the derivative of the state's part by the means (level, shape, column)."""
         theta, levels = self.model.theta, self.model.levels
         end = ((1 - 1 / theta) ** np.arange(levels)[::-1] / theta)[:, None, None]
-        return np.asarray(self.running @ means + end * (self.terminal @ (end * means).sum(axis=0)))
+        loads = self.running @ means + end * (self.terminal @ (end * means).sum(axis=0))
+        if self.on_starts:
+            (own, mixed), before = self.on_starts, starts(means, theta)
+            loads += mixed @ before + starts(own @ before + mixed @ means, theta, transposed=True)
+        return np.asarray(loads)
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """Return its product with amplitudes."""
@@ -53,6 +63,10 @@ class Riccati:
             else:
                 end = model.end(mean, np.eye(*mean.shape))
                 cost = mean.T @ hessian.running[level] @ mean + end.T @ to_go @ end
+            if hessian.on_starts:
+                mixed = hessian.on_starts[1][level] @ mean
+                cost[:size] += mixed + hessian.on_starts[0][level] @ np.eye(*mean.shape)
+                cost[:, :size] += mixed.T
             pivot = self.pivots[level] = cost[size:, size:] + np.diag(hessian.own[level])
             scale = 1 / np.sqrt(np.where(pivot.diagonal(), abs(pivot.diagonal()), 1))
             values, vectors = np.linalg.eigh(scale[:, None] * pivot * scale)

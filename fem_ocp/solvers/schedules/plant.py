@@ -4,11 +4,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...system.layout import ADJOINT, STATE
+from ...system.readings import Readings
 from ...system.stopping import FIELD_TOLERANCE, SLACK
 from ..descent import MOST_STEPS, Reason, RootFinding
 from ..iterate import FEASIBLE, Curvature, Iterate
 from ..krylov import KrylovSolver
-from .ports import Inputs, Outputs
+from .ports import Inputs
 
 #: The relative residual to which a nonlinear plant's corrections are solved.
 FORCING = 1e-4
@@ -28,7 +29,7 @@ class Plant(RootFinding):
         The multipliers of state bounds, after their rows and levels.
     """
 
-    def __init__(self, point: Iterate, krylov: KrylovSolver, inputs: Inputs, outputs: Outputs) -> None:
+    def __init__(self, point: Iterate, krylov: KrylovSolver, inputs: Inputs, outputs: Readings) -> None:
         self.point, self.system, self.krylov, self.inputs, self.outputs = point, point.system, krylov, inputs, outputs
         self.residual, self._load, self._step = (self.system.layout.vector() for _ in range(3))
         self._data = self.system.layout.read(point.b)[:, ADJOINT].copy()
@@ -97,8 +98,7 @@ class Plant(RootFinding):
             self.settle()
 
     def _misfits(self) -> np.ndarray:
-        readings = self.system.comm.allreduce(self.outputs.vectors @ self.point.field(STATE))
-        return np.asarray(readings - self.outputs.targets)
+        return np.asarray(self.outputs.of(self.outputs.series(self.point.field(STATE))) - self.outputs.targets)
 
     def _evaluate(self) -> float:
         """Set the residual, and return the norm of the state's."""
@@ -109,7 +109,7 @@ class Plant(RootFinding):
         with self.system.layout.write(self.residual) as fields, np.errstate(all="ignore"):
             fields[self.inputs.is_driven, ADJOINT] = 0
             if len(self.outputs.vectors):
-                fields[:, STATE] -= self.outputs.vectors.T @ (self.outputs.weights * self._misfits())
+                self.outputs.add(-self.outputs.pulls(self._misfits()), fields[:, STATE])
         norms = self._norms(self.residual)
         return float(norms[ADJOINT]) if np.isfinite(norms).all() else np.inf
 

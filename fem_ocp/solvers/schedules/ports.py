@@ -1,4 +1,4 @@
-"""Where the actuators and the sensors meet the system's rows."""
+"""Where the actuators meet the system's rows."""
 
 from dataclasses import dataclass
 
@@ -37,16 +37,3 @@ class Inputs:
     def equals(self, other: "Inputs") -> bool:
         """Whether they are the same on this rank."""
         return all(map(np.array_equal, self.shapes, other.shapes))
-
-
-@dataclass(eq=False)
-class Outputs:
-    """The sensors' part of J, ½ Σ weights (vectors · z − targets)², with arrays (sensor, row) and (sensor, level)."""
-
-    vectors: np.ndarray
-    weights: np.ndarray
-    targets: np.ndarray
-
-    def equals(self, other: "Outputs") -> bool:
-        """Whether they are the same on this rank, but for their targets."""
-        return np.array_equal(self.vectors, other.vectors) and np.array_equal(self.weights, other.weights)

@@ -128,7 +128,11 @@ class Program:
         else:
             squares += [(amplitude, sparse.diags_array(hessian.own.ravel())), (mean, _blocks(hessian.running))]
             squares.append((end[-model.size :], sparse.csr_array(hessian.terminal)))
-        self._hessian = sparse.csc_array(sum(rows.T @ (middle @ rows) for rows, middle in squares) / self._unit)
+        total = sum(rows.T @ (middle @ rows) for rows, middle in squares)
+        if hessian.on_starts and not factors:
+            mixed = start.T @ (_blocks(hessian.on_starts[0]) @ start / 2 + _blocks(hessian.on_starts[1]) @ mean)
+            total += mixed + mixed.T
+        self._hessian = sparse.csc_array(total / self._unit)
         self._gradient = (gradient.ravel() @ amplitude + (weights * changes).ravel() @ change) / self._unit
         self._proximal = sparse.diags_array(TOLERANCE * np.isin(np.arange(len(scale)), self._places[1]))
 

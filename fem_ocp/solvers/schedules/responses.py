@@ -5,10 +5,11 @@ import numpy as np
 from ...system.elliptic import EllipticSolver
 from ...system.layout import ADJOINT, STATE
 from ...system.matrix import AllAtOnceMatrix
+from ...system.readings import Readings
 from ...system.varying import Term
 from .basis import INDEPENDENT, Basis, leading
 from .model import Model
-from .ports import Inputs, Outputs
+from .ports import Inputs
 
 #: The basis holds the impulse responses this well, if they are the plant's and if they only resemble them.
 EXACT, ROUGH = 1e-7, 1e-4
@@ -36,11 +37,10 @@ class Responses:
         system: AllAtOnceMatrix,
         stepping: AllAtOnceMatrix,
         inputs: Inputs,
-        outputs: Outputs,
         terms: list[Term] | None,
         prefix: str,
     ) -> None:
-        self.system, self.inputs, self.outputs = system, inputs, outputs
+        self.system, self.inputs = system, inputs
         self.basis = Basis(system, inputs.lifts, inputs.is_driven)
         moves = any(shape.shape[1] > 1 for shape in inputs.shapes)
         is_exact = terms is None and not (system.own_terms or moves or np.ptp(system.steps))
@@ -49,10 +49,13 @@ class Responses:
         self._most = max(MOST_VARYING_SHAPES, self._first_shapes + 4 * SNAPSHOT_SHAPES)
         self._terms: list[Term] | None = None
 
-    def serves(self, system: AllAtOnceMatrix, inputs: Inputs, outputs: Outputs) -> bool:
+    def serves(self, system: AllAtOnceMatrix, inputs: Inputs) -> bool:
         """Whether it was made for these."""
-        is_same = system is self.system and inputs.equals(self.inputs) and outputs.equals(self.outputs)
-        return all(system.comm.allgather(is_same))
+        return all(system.comm.allgather(system is self.system and inputs.equals(self.inputs)))
+
+    def observe(self, outputs: Readings) -> None:
+        """Take the sensors as they are now."""
+        self.outputs, self._terms = outputs, None
 
     def _probes(self, least: float) -> tuple[np.ndarray, np.ndarray]:
         """Return loads as columns, and how much each matters. One that moves gives its leading modes."""
@@ -128,7 +131,7 @@ class Responses:
                 self._terms = None
 
     def linearise(self, terms: list[Term]) -> None:
-        """Set `model`, and the `running` and `terminal` second derivatives of J by the state, for Newton's terms."""
+        """Set `model`, and J's second derivatives `running`, `terminal` and `on_starts`, for Newton's terms."""
         if terms == self._terms:
             return
         system, basis, outputs, weights = self.system, self.basis, self.outputs, self.system.weights
@@ -138,8 +141,13 @@ class Responses:
         parts = {ADJOINT: [(-weights.step, stiffness)], STATE: [(weights.target, mass)]}
         for term in (term for term in [*system.own_terms, *terms] if term.field == STATE):
             parts[term.equation] += basis.project_term(term)
-        for by_level, vector in zip(outputs.weights, basis.inner(outputs.vectors, basis.shapes.T), strict=True):
-            parts[STATE].append((by_level, np.outer(vector, vector)))
+        squares = [np.outer(vector, vector) for vector in basis.inner(outputs.vectors, basis.shapes.T)]
+        on_means, *on_starts = (
+            list(zip(outputs.by_level(product).T, squares, strict=True))
+            for product in (outputs.on_mean**2, outputs.on_start**2, outputs.on_start * outputs.on_mean)
+        )
+        parts[STATE] += on_means
+        self.on_starts = on_starts * outputs.joins_steps
         is_steady = all(shape.shape[1] == 1 for shape in self.inputs.shapes) and not np.ptp(system.steps)
         loads = np.zeros((1 if is_steady else system.layout.levels, len(capacity), len(self.inputs.shapes)))
         for number, shape in self.inputs.loads.items():

@@ -172,7 +172,8 @@ class SQP(Descent):
         """On one rank: choose the units, and regularise the Hessian until it is convex, as Ipopt does."""
         responses, dials, now = self._responses, self._dials, self.amplitudes
         own = dials.gamma * dials.steps[:, None] + 0 * now
-        hessian = self._hessian = Hessian(responses.model, by_levels(responses.running), responses.terminal, own)
+        running, *on_starts = map(by_levels, (responses.running, *responses.on_starts))
+        hessian = self._hessian = Hessian(responses.model, running, responses.terminal, own, on_starts)
         units = self._units = Units.choose(hessian, dials, now, self._gradient, present, mending)
         proximal = units.cost / len(now) / units.amplitudes**2
         weight, factors, self._regularisation = 100.0 ** (caution - 3) * (caution > 1), None, 0.0
