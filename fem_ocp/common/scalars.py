@@ -25,7 +25,7 @@ def real_number(value: Any, name: str) -> float:
     """Return the present value of a number, or of a Constant or the like."""
     refuse_stamps(value, name)
     try:
-        if isinstance(value, str | bytes | bool | np.complexfloating) or getattr(value, "ndim", 0):
+        if isinstance(value, str | bytes | bool | np.complexfloating) or getattr(value, "ndim", 0) > 0:
             raise TypeError
         return float(value)
     except Exception:
@@ -43,7 +43,7 @@ def entries_of(given: Any, name: str) -> Sequence[Any]:
     refuse_stamps(given, name)
     if hasattr(given, "to_numpy"):
         return list(given.to_numpy(object, na_value=None) if hasattr(given, "isna") else given.to_numpy())
-    return given if isinstance(given, Sequence) else np.asanyarray(given).tolist()  # type: ignore[no-any-return]
+    return given if isinstance(given, Sequence) else np.asanyarray(given).tolist()
 
 
 def real_numbers(given: Any, name: str) -> np.ndarray:

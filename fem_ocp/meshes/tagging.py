@@ -35,7 +35,7 @@ def _find(table: np.ndarray, groups: list[Group], warn: Callable[[str], None]) -
 def _outline(nodes: Group, of_cells: list[Group], block: Block, facets: np.ndarray, covered: np.ndarray) -> np.ndarray:
     """Return the inner facets that a set of nodes covers, but for those inside the region that it stands for."""
     namesakes = [group for group in of_cells if group.name and group.name == nodes.name]
-    inside = np.isin(block.corners, np.concatenate(nodes.rows)).all(axis=1)
+    inside = np.asarray(np.isin(block.corners, np.concatenate(nodes.rows)).all(axis=1))
     if namesakes:
         inside &= np.isin(range(len(inside)), np.concatenate(_find(block.corners, namesakes, lambda _: None)))
     sides = block.corners[inside][:, block.shape.facets].reshape(-1, facets.shape[1])
@@ -63,7 +63,7 @@ def resolve_tags(
     ]
     for group in of_points:
         # A set of nodes stands for the boundary facets that it covers, or failing that the inner ones.
-        covered = np.isin(facets, np.concatenate(group.rows)).all(axis=1)
+        covered = np.asarray(np.isin(facets, np.concatenate(group.rows)).all(axis=1))
         group = replace(group, id=None) if any(other.id == group.id for other in of_facets) else group
         outer = np.flatnonzero(covered & exterior) if (covered & exterior).any() else None
         on_facets.append((group, _outline(group, of_cells, block, facets, covered) if outer is None else outer))

@@ -237,7 +237,7 @@ def is_zero(given: Any) -> bool:
     return isinstance(given, numbers.Real) and given == 0
 
 
-def _in_symbols(function: Callable[[Any, Any], Any], y: State, name: str, time: float) -> Any:
+def _in_symbols(function: Callable[[Any, Any], Any], y: Any, name: str, time: float) -> Any:
     """Call a nonlinear term, which must not take values out of y: Newton's method could not follow them."""
     before = y.reads
     try:

@@ -229,6 +229,29 @@ def test_files_pictures_and_errors(members):
         shutil.rmtree(folder)
 
 
+@pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
+def test_logs_simulations_and_a_callable_that_fails_on_one_rank(members):
+    ensemble, comm = split(members)
+
+    def stated(mesh, **more):
+        arguments = general(mesh, steps=4, scheme="crank-nicolson", **more)
+        v, log = TestFunction(arguments["V"]), fem_ocp.Sensor((0.6, 0.4), [1, None, 2], 0.1, [0.1, 0.2, 0.6])
+        return arguments | {"sensors": {"log": log}, "nonlinear_form": lambda y, t: y**3 * v * dx}
+
+    problem = fem_ocp.ControlProblem(**stated(square(comm), ensemble=ensemble))
+    solution, serial = problem.solve(), solved(stated(square(COMM_SELF)))
+    assert_agree(solution, serial)
+    assert problem.simulate(solution).objective == pytest.approx(serial.objective, rel=1e-5)
+
+    def too_hot(t):
+        if assemble(Constant(t) * dx(mesh)) > 0.6 and COMM_WORLD.rank == COMM_WORLD.size - 1:
+            raise KeyError("too hot")
+        return 1
+
+    with pytest.raises(KeyError, match="too hot"):
+        solved(general(mesh := square(comm), target=too_hot, ensemble=ensemble))
+
+
 @pytest.mark.parallel(4)
 def test_members_partition_a_large_mesh_alike():
     ensemble, comm = split(2)

@@ -72,8 +72,8 @@ class Samples:
         return [t for each in self._data if each is not caller and each.inputs for t in each.inputs]
 
     def _sample(self, step: int, time: float, wanted: list[TimeData], is_middle: bool = False) -> None:
-        setters = None
-        while wanted and setters != (setters := [each for each in self._data if each.is_setter]):
+        known = -1
+        while wanted and known < (known := len(setters := [each for each in self._data if each.is_setter])):
             for each in setters if len(setters) > 1 or not set(setters) <= set(wanted) else ():
                 each.run(time)
             for each in sorted(wanted, key=lambda each: (not each.is_setter, not each.is_callable)):

@@ -54,7 +54,7 @@ def _is_history(given: Any) -> bool:
     """A list of Dirichlet conditions is one value, and so are the rows of a tensor."""
     if not is_sequence(given) or not len(given):
         return False
-    first = given[0] if isinstance(given, Sequence | np.ndarray) else None
+    first: Any = given[0] if isinstance(given, Sequence | np.ndarray) else None
     is_row = is_sequence(first) and len(first) == len(given) and not is_sequence(next(iter(first)))
     return not (is_row or isinstance(first, DirichletBC) or getattr(first, "ufl_shape", ()) == (len(given),))
 
