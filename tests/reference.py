@@ -1,5 +1,7 @@
 """The discrete problem of docs/method.md, written out with plain Firedrake and SciPy and none of the package."""
 
+from fractions import Fraction
+
 import numpy as np
 import piqp
 import scipy.linalg
@@ -47,7 +49,9 @@ class Reference:
         terminal_target=None, terminal_weight=1, capacity=1, form=None, load=None, state_bounds=None,
     ):  # fmt: skip
         u, v = TrialFunction(V), TestFunction(V)
-        times = np.linspace(0, float(final_time), steps + 1) if times is None else np.array(times)
+        if times is None:
+            times = [float(Fraction(str(float(final_time))) * k / steps) for k in range(steps + 1)]
+        times = np.array(times)
         steps, self.taus, self.is_full = len(times) - 1, np.diff(times), scheme == "backward-euler-full"
         self.V, self.N, self.gamma, self.theta = V, steps, float(gamma), 0.5 if scheme == "crank-nicolson" else 1.0
         # The times that stand for the steps, after 0 for p⁰.

@@ -42,6 +42,7 @@ class Newton(Descent):
         self._barrier: Barrier | None = None
         self._norms, self._excesses, self._changes = list[float](), list[float](), np.full(3, np.inf)
         self._is_accurate, self._is_near, self._fall, self._doubt = False, False, np.inf, 0.0
+        self._cost_to_beat = np.inf
 
     def solve(self, subject: str) -> None:
         """Step until the fields have five digits. Warn if they stall short of that, where J is good enough."""
@@ -82,9 +83,13 @@ class Newton(Descent):
 
     def _cost(self) -> float:
         """Return the size of J."""
-        system, (cost, noise), fields = self._system, self._point.state_cost(), self._system.layout.read(self._point.x)
+        cost, noise = self._point.state_cost()
+        return abs(cost) + noise / GAP + self._control_cost()
+
+    def _control_cost(self) -> float:
+        system, fields = self._system, self._system.layout.read(self._point.x)
         squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
-        return float(abs(cost) + noise / GAP + system.comm.allreduce(squares @ system.weights.control) / 2)
+        return float(system.comm.allreduce(squares @ system.weights.control) / 2)
 
     def _linearise(self, curvature: Curvature = Curvature.POSITIVE, renew: bool = False) -> None:
         self._derivative = self._terms.derivative(curvature, self._spread, renew) if self._terms else []
@@ -174,6 +179,10 @@ class Newton(Descent):
         norm, stopping, x = self._norms[-1] if self._norms else math.inf, self._stopping, self._point.x
         if not (self._suffices and (norm <= stopping.goal or stopping.is_rounding(norm, x))):
             return False
+        is_falling = len(self._norms) < 2 or 2 * norm < self._norms[-2]
+        if self._terms and self._terms.has_kinks and is_falling and not stopping.is_rounding(norm, x):
+            # Beside a stiff kink, the shortest step can cross it and free the state.
+            return False
         error = self._step.copy()
         shortfall = stopping.shortfall(norm, x, error, self._krylov.respond)
         error.destroy()
@@ -187,7 +196,8 @@ class Newton(Descent):
             self._system.response[control.rows] = 1
         compliance = state.gain(point, self._respond, self._step, STATE) if state else 1.0
         self._evaluate()
-        self._size = max(self._cost(), point.cost_at_rest)
+        # A strong barrier can push a nonlinear state onto another branch of its equation.
+        self._size = max(self._cost(), point.cost_at_rest * (not self._terms))
         self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_cautious)
         self._is_accurate, self._errors, self._next_proof = False, list[float](), PATIENCE
         self._norm = self._effort = self._doubt = 0.0
@@ -224,12 +234,14 @@ class Newton(Descent):
     def _restore(self) -> bool:
         """Make the state that of the control, if it then meets its bounds. Return whether it does."""
         system, point, step = self._system, self._point, self._step
-        if system.response is not None:
+        if self._control and system.response is not None:
+            self._control.snap(point)
+            self._evaluate()
             system.response[:] = 0
         with system.layout.write(self._residual) as fields:
             fields[:, STATE] = fields[:, CONTROL:] = 0
         system.linearise(self._derivative)
-        is_solved = self._krylov.iterate(self._residual, step, FORCING**3, False, MOST_ITERATIONS) > 0
+        is_solved = self._krylov.iterate(self._residual, step, FORCING**4, False, MOST_ITERATIONS) > 0
         with system.layout.write(step) as fields:
             fields[:, ADJOINT:] = 0
         point.x.axpy(1, step)
@@ -325,8 +337,10 @@ class Newton(Descent):
         """Power iteration finds where the second derivative's negative part gains most on the rest."""
         terms, system, layout = self._terms, self._system, self._system.layout
         negative: list[Term] = terms.concave_part(self._spread) if terms else []
-        if not negative:
+        # If the last escape has led back to the same J, its direction was an inexact solve's.
+        if not negative or (cost := self._point.state_cost()[0] + self._control_cost()) > self._cost_to_beat:
             return None
+        self._cost_to_beat = cost - GAP * self._cost()
         self._linearise(Curvature.POSITIVE)
         with layout.write(self._step) as fields:
             fields[:, STATE] = 1 + np.random.default_rng(system.comm.rank).normal(size=fields[:, STATE].shape)
@@ -346,7 +360,8 @@ class Newton(Descent):
         self._linearise(Curvature.ALL)
         self._step.scale(np.sqrt(self._cost() / 10 / (convex * (gain - 1))))
         self._evaluate()
-        self._curvature()
+        if self._curvature() >= 0:
+            return None
         self._is_accurate, self._longest, self._norms, self._norm = False, 1.0, [], 0.0
         self._barrier, self._excesses = None, []
         return self._begin(0.0)

@@ -70,7 +70,7 @@ def test_a_multiplier_that_hardly_shows_in_the_residual_is_let_go():
 def test_a_control_that_depends_on_the_last_digits_of_the_bounds_is_flagged():
     arguments = limited("upper", scheme="backward-euler-full", gamma=2e-5, diffusivity=1.5, target=2)
     arguments |= {"control_bounds": (0, 7.6), "state_bounds": (None, 0.8, dx(DISC))}
-    with pytest.warns(AccuracyWarning, match="last digits of state_bounds"):
+    with pytest.warns(AccuracyWarning, match="last digits of .*state_bounds"):
         solution = solved(arguments)
     reference = Reference(**arguments)
     assert solution.objective == pytest.approx(reference.objective(reference.limited_optimum()), rel=1e-6)

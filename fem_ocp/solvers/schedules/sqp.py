@@ -17,7 +17,7 @@ from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
 from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
 from ..bounds import StateBox
-from ..descent import Descent, Reason, Step
+from ..descent import MOST_STEPS, Descent, Reason, Step
 from ..iterate import FEASIBLE, GAP, Curvature
 from .dials import Dials
 from .hessian import Hessian, Riccati
@@ -57,7 +57,7 @@ class SQP(Descent):
         """Step until the amplitudes have five digits, or J is flat."""
         self._start = self._point.x.copy()
         try:
-            reason = self.descend()
+            reason = self.descend(MOST_STEPS if self._point.nonlinearity else MOST_STEPS // 10)
         finally:
             self._start.destroy()
         is_near = self._point.nonlinearity is None or self._answer and self._answer.fall <= GAP * self._size
@@ -84,7 +84,8 @@ class SQP(Descent):
 
     def _cancellation(self) -> float:
         means = self._hessian.model.each_alone(np.ones(len(self.amplitudes))) * abs(self.amplitudes).max(axis=0)
-        return float(1e-13 * abs(means * self._hessian.loads(means)).sum())
+        together = (self.amplitudes * self._hessian.times(self.amplitudes)).sum()
+        return float(1e-13 * max(0, abs(means * self._hessian.loads(means)).sum() - 1e3 * together))
 
     def _measure(self) -> None:
         """Set J, the sum of its terms' sizes, its noise, and the state's range and excess."""
@@ -116,7 +117,7 @@ class SQP(Descent):
         self._largest_cost = max(self._largest_cost, self._units.cost)
         step = self._dials.admissible(now + answer.step, 1e-9 * self._units.amplitudes) - now
         self._length = (abs(step).max(axis=0) / np.where(sizes > 0, sizes, 1e-3 * self._units.amplitudes)).max()
-        if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible)) > 3 and not terms:
+        if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible and answer.fall > self._size)) > 3 and not terms and self._dials.price.any():
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
         self._cuts, self._restores = cuts, not self._is_feasible and answer.excess > FEASIBLE / 2 * self._spread
         if self._restores and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
@@ -131,6 +132,7 @@ class SQP(Descent):
             and answer.error <= GAP * self._size + self._noise
             and caution < 2
         )
+        is_optimal = is_optimal or self._is_feasible and self._size == 0 and answer.fall <= answer.error
         if is_optimal and terms and not terms.is_sharp(self._spread):
             self._adapt(1.0)
             return self.propose(caution)
