@@ -30,9 +30,11 @@ def complaint(found: str) -> str:
 if _message := complaint(version("firedrake")):
     warnings.warn(_message, stacklevel=2)
 try:
-    from firedrake.assemble import OneFormAssembler, get_assembler
+    import loopy
+    from firedrake.assemble import ParloopFormAssembler, get_assembler
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
+    from pyop2 import compilation
     from pyop2.parloop import DatParloopArg
     from tsfc.ufl_utils import compute_form_data
 except ImportError as error:
@@ -62,35 +64,101 @@ def quadrature_degree(form: ufl.Form) -> Any:
     return found[0].metadata()["estimated_polynomial_degree"] if found else 0
 
 
-def direct_assembler(form: Any, vector: Cofunction) -> Callable[[], Any]:
-    """Return what assembles a linear form. On some thousand cells, Firedrake's checks cost as much as its kernels."""
-    assembler = get_assembler(form)
-    if not isinstance(assembler, OneFormAssembler):
-        return lambda: assembler.assemble(tensor=vector)
-    loops = assembler.parloops(vector)
+class Loop:
+    """One of the loops over cells or facets by which Firedrake assembles a form.
 
-    def assemble() -> Cofunction:
-        vector.dat.zero()
-        with vector.dat.frozen_halo(op2.INC):
-            for loop in loops:
-                loop()
-        return vector
+    Attributes
+    ----------
+    entities
+        This rank's own cells or facets.
+    nodes
+        For each of them, the test function's nodes; or None in a functional.
+    """
 
-    return assemble
+    def __init__(self, parloop: Any) -> None:
+        self.parloop, chosen, output = parloop, parloop.iterset, parloop.arguments[0]
+        entities = chosen.indices[: chosen.size] if isinstance(chosen, op2.Subset) else np.arange(chosen.size)
+        self.entities = entities.astype(np.int32)
+        nodes = next(iter(output.maps), None)
+        self.nodes = None if nodes is None else nodes.values_with_halo[self.entities]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its kernel reads only arrays, directly or through one map."""
+        kinds = {(type(each.data), type(getattr(each, "map_", None))) for each in self.parloop.arguments[1:]}
+        plain = {(op2.Dat, op2.Map), *((kind, type(None)) for kind in (op2.Dat, op2.Global, op2.Constant))}
+        return kinds <= plain and not self.parloop.iterset._extruded
+
+    @property
+    def flops(self) -> float:
+        """Those of its kernel."""
+        return float(self.parloop.global_kernel.local_kernel.num_flops)
+
+    @property
+    def source(self) -> tuple[str, str]:
+        """Its kernel's name and C code."""
+        kernel = self.parloop.global_kernel.local_kernel
+        if kernel.cache_key not in _sources:
+            _sources[kernel.cache_key] = loopy.generate_code_v2(kernel.code).device_code()
+        return kernel.name, _sources[kernel.cache_key]
+
+    def inputs(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """Yield for each of the kernel's inputs its `dat`, its values (row, component), and the rows by entity."""
+        for each in self.parloop.arguments[1:]:
+            dat, rows = each.data, getattr(each, "map_", None)
+            if not isinstance(dat, op2.Dat):
+                yield dat, dat.data_ro.reshape(1, -1), np.zeros((len(self.entities), 1), np.int32)
+            else:
+                found = self.entities[:, None] if rows is None else rows.values_with_halo[self.entities]
+                yield dat, dat.data_ro_with_halos.reshape(-1, dat.cdim), found
 
 
-def matrix_loops(form: ufl.Form) -> list[tuple[Any, np.ndarray, np.ndarray]]:
-    """Return the loops that assemble a bilinear form, each with this rank's cells or facets and with their nodes."""
-    assembler, found = get_assembler(form, mat_type="aij"), []
-    for loop in assembler.parloops(assembler.allocate()):
-        entities = loop.iterset
-        used = entities.indices[: entities.size] if isinstance(entities, op2.Subset) else np.arange(entities.size)
-        found.append((loop, used, loop.arguments[0].maps[0].values_with_halo[used]))
-    return found
+_sources: dict[Any, str] = {}
 
 
-def into_array(loop: Any, used: np.ndarray, places: np.ndarray, values: op2.Dat) -> Callable[[], None]:
-    """Return one of `matrix_loops` that adds to these places of an array, and looks nothing up in a PETSc matrix."""
+def compiled(code: str, comm: Any) -> Any:
+    """Return a library that PyOP2 has compiled and cached, with the flags of its own kernels."""
+    return compilation.load(code, "c", cppargs=("-w",), ldargs=("-lm",), comm=comm)
+
+
+def loops_of(form: ufl.Form, vector: Cofunction | None = None) -> list[Loop] | None:
+    """Return the loops that assemble a form, a linear one into `vector`; or None if it takes more than loops."""
+    assembler = get_assembler(form, mat_type="aij") if len(form.arguments()) == 2 else get_assembler(form)
+    if not isinstance(assembler, ParloopFormAssembler):
+        return None
+    return list(map(Loop, assembler.parloops(assembler.allocate() if vector is None else vector)))
+
+
+def run_loops(loops: list[Loop], vector: Cofunction) -> None:
+    """Assemble a linear form. On some thousand cells, the assembler's own checks cost as much as its kernels."""
+    vector.dat.zero()
+    with vector.dat.frozen_halo(op2.INC):
+        for loop in loops:
+            loop.parloop()
+
+
+def with_halo(nodes: Any, owned: np.ndarray) -> np.ndarray:
+    """Return rows for the owned `nodes` of a space and then for its halo's."""
+    if nodes.comm.size == 1:
+        return np.ascontiguousarray(owned)
+    dat = op2.Dat(op2.DataSet(nodes, owned.shape[1]))
+    dat.data_wo[:] = owned.reshape(dat.data_wo.shape)
+    return np.asarray(dat.data_ro_with_halos).reshape(-1, owned.shape[1])
+
+
+def added_to_owners(nodes: Any, values: np.ndarray) -> np.ndarray:
+    """Return the owned rows, with all ranks' halos added to them."""
+    if nodes.comm.size > 1:
+        dat = op2.Dat(op2.DataSet(nodes, values.shape[1]), values)
+        dat.local_to_global_begin(op2.INC)
+        dat.local_to_global_end(op2.INC)
+        values = dat.data_ro.reshape(-1, values.shape[1])
+    return np.array(values, copy=nodes.comm.size > 1 or None)[: nodes.size]
+
+
+def into_array(given: Loop, places: np.ndarray, values: op2.Dat) -> Callable[[], None]:
+    """Return a matrix's loop that adds to these places of an array, and looks nothing up in a PETSc matrix."""
+    loop, used = given.parloop, given.entities
     nodes = loop.arguments[0].maps[0]
     table = np.zeros((nodes.iterset.total_size, nodes.arity**2), np.int32)
     table[used] = places.reshape(len(used), nodes.arity**2)

@@ -93,6 +93,15 @@ class Box(Struct):
     )
 
 
+class Side(Struct):
+    """See barrier.c."""
+
+    _fields_ = _fields(
+        rows=_POINTER, bound=_POINTER, mass=_POINTER, alpha=_POINTER, slack=_POINTER, multiplier=_POINTER,
+        widening=_POINTER, rise=_POINTER, steady=_SIZE, levels=_SIZE, stride=_SIZE, offset=_SIZE, sign=_DOUBLE,
+    )  # fmt: skip
+
+
 class Source(Struct):
     """See fields.h."""
 

@@ -4,9 +4,12 @@ The proximal term caps the stiffness with which the state is held, which the mul
 roughly, so a slack or a multiplier that would cross zero is stopped short by itself, and the others go on.
 """
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
+from ..kernels import compiled
 from ..system.layout import CONTROL, STATE
 from ..system.varying import Entries, Term
 from .bounds import Box
@@ -19,49 +22,43 @@ FIRST_GAIN = 1e5
 
 
 class _Side:
-    """sign · (field − bound) = slack > 0, with a multiplier. Arrays are (row, level). No bound weighs zero."""
+    """sign · (field − bound) = slack > 0, with a multiplier. kernels/barrier.c works on them."""
 
     def __init__(self, box: Box, sign: int) -> None:
-        self.box, self.sign, bound = box, sign, box.lower if sign > 0 else box.upper
-        self._is_bounded = np.isfinite(bound)
-        self._bound = np.where(self._is_bounded, bound, 0)
-        self.weights = np.outer(box.mass, box.system.weights.control) * self._is_bounded
+        self.box, self.sign, self._bound = box, sign, np.ascontiguousarray(box.lower if sign > 0 else box.upper)
         self.measure = box.system.comm.allreduce(self.weights.sum())
-        self.slack = self.multiplier = self.weights
 
-    def of(self, fields: np.ndarray) -> np.ndarray:
-        return np.asarray(self.sign * fields[self.box.rows, self.box.field])
+    @property
+    def weights(self) -> np.ndarray:
+        return np.asarray(np.outer(self.box.mass, self.box.system.weights.control) * np.isfinite(self._bound))
 
-    def distance(self, fields: np.ndarray) -> np.ndarray:
-        return np.asarray((self.of(fields) - self.sign * self._bound) * self._is_bounded)
+    def distance(self, point: Iterate) -> np.ndarray:
+        return np.nan_to_num(self.sign * (point.field(self.box.field)[self.box.rows] - self._bound), posinf=0)
 
-    def linearise(self, fields: np.ndarray, compliance: float) -> float:
-        """Return this rank's part of the duality gap, in which a slack that is not the distance counts too."""
-        self._compliance, self._mismatch = compliance, (self.distance(fields) - self.slack) * self._is_bounded
-        self._divisor = self._is_bounded / (self.slack + compliance * self.multiplier)
-        self.stiffness = self.multiplier * self._divisor
-        return float(np.einsum("ik,ik,ik", self.weights, self.multiplier, self.slack + abs(self._mismatch)))
+    def start(self, slack: np.ndarray, product: float) -> None:
+        box, layout, self.multiplier = self.box, self.box.system.layout, product / slack
+        self._struct = compiled.Side(
+            rows=box.rows.astype(np.int32),
+            bound=self._bound,
+            mass=box.mass,
+            alpha=box.system.weights.control,
+            slack=slack,
+            multiplier=self.multiplier,
+            widening=0 * slack,
+            rise=0 * slack,
+            steady=self._bound.shape[1] == 1,
+            levels=layout.levels,
+            stride=layout.fields * layout.levels,
+            offset=box.field * layout.levels,
+            sign=self.sign,
+        )
 
-    def aim(self, gap: float) -> np.ndarray:
-        """Return the force of the multiplier that would give this gap if the field stood still."""
-        self._product = gap / self.measure
-        self._rise = (self._product - self.multiplier * (self.slack + self._mismatch)) * self._divisor
-        return np.asarray(self.sign * self.weights * (self.multiplier + self._rise))
+    def run(self, kernel: str, *arguments: Any) -> None:
+        self.box.system.kernels.over_rows(f"{kernel}_side", *self.multiplier.shape, self._struct, *arguments)
 
-    def follow(self, step: np.ndarray) -> None:
-        change = self.of(step) * self._is_bounded
-        self._rise -= self.stiffness * change
-        self._widening = change + self._mismatch + self._compliance * self._rise
-
-    def overshoot(self, length: float) -> float:
-        """Return the weighted squares of how far products of slack and multiplier would have to be held back."""
-        slack, multiplier = self.slack + length * self._widening, self.multiplier + length * self._rise
-        held = np.minimum(np.minimum(slack * self.multiplier, multiplier * self.slack), 0) / self._product
-        return float(np.einsum("ik,ik,ik", self.weights, held, held) / self.measure)
-
-    def advance(self, length: float) -> None:
-        for values, change in ((self.slack, self._widening), (self.multiplier, self._rise)):
-            values += np.maximum(length * change, (CENTRING - 1) * values)
+    def sum(self, kernel: str, argument: Any) -> float:
+        self.run(kernel, argument, by_row := np.empty(len(self.box.rows)))
+        return float(self.box.system.comm.allreduce(by_row.sum()))
 
 
 class Barrier:
@@ -89,26 +86,23 @@ class Barrier:
     def __init__(self, point: Iterate, boxes: list[Box], cost: float, compliance: float, is_cautious: bool) -> None:
         self._point, self._compliance, self.penalty, self.floor = point, compliance, FIRST_GAIN, 0.0
         self.is_cautious = is_cautious
-        system, fields = point.system, point.system.layout.read(point.x)
+        system = point.system
         self._sides = [side for box in boxes for sign in (1, -1) if (side := _Side(box, sign)).measure]
-        broken = [side.weights * np.minimum(side.distance(fields), 0) ** 2 for side in self._sides]
+        broken = [side.weights * np.minimum(side.distance(point), 0) ** 2 for side in self._sides]
         cost = max(cost, system.comm.allreduce(sum(map(np.sum, broken))) / compliance)
         for side in self._sides:
             box = side.box
             length = np.sqrt(cost / side.measure * (compliance if box.field == STATE else 1))
             if box.field == CONTROL:
                 length = np.clip((box.upper - box.lower) / 2, FEASIBLE * length, length)
-            side.slack = np.maximum(side.distance(fields), np.maximum(length, box.violation(point)))
-            side.multiplier = cost / side.measure / side.slack
+            slack = np.maximum(side.distance(point), np.maximum(length, box.violation(point)))
+            side.start(np.ascontiguousarray(slack), cost / side.measure)
         self._entries = {box: Entries(system.rows, system.rows.diagonal[box.rows]) for box in boxes}
 
     def measure(self) -> float:
         """Set `gap` for x as it is now, and return it."""
-        system, fields = self._point.system, self._point.system.layout.read(self._point.x)
-        compliance = {STATE: self._compliance / self.penalty, CONTROL: 0.0}
-        self.gap = system.comm.allreduce(
-            sum(side.linearise(fields, compliance[side.box.field]) for side in self._sides)
-        )
+        self.gap = sum(side.sum("measure", self._point.system.layout.read(self._point.x)) for side in self._sides)
+        self._yields = {STATE: float(self._compliance / self.penalty), CONTROL: 0.0}
         return float(self.gap)
 
     def complete(self, residual: PETSc.Vec) -> float:
@@ -117,20 +111,21 @@ class Barrier:
         Return the share of its norm that does not come from stiffness, and so stands for an error in the fields.
         """
         system, self.terms, stiff = self._point.system, list[Term](), 0.0
+        self._aim = (self.floor or CENTRING * self.gap) / len(self._sides)
         with system.layout.write(residual) as load:
             for box, entries in self._entries.items():
                 stiffness = np.zeros((len(box.rows), system.layout.levels))
                 for side in (side for side in self._sides if side.box is box):
-                    load[box.rows, box.field] += side.aim((self.floor or CENTRING * self.gap) / len(self._sides))
-                    stiffness += side.stiffness
+                    side.run("aim", float(self._aim / side.measure), self._yields[box.field], load, stiffness)
                 if box.field == CONTROL:
                     assert system.response is not None
                     system.response[box.rows] = 1 / (1 + stiffness)
                     load[:, CONTROL] *= system.response
                     continue
-                gain = stiffness * self._compliance / 100
-                stiff = np.sum(load[box.rows, STATE] ** 2 * gain / (1 + gain))
-                stiffness *= np.outer(box.mass, system.weights.control)
+                held = load[box.rows, STATE]
+                stiff = np.einsum("ik,ik,ik", held, held, stiffness / (stiffness + 100 / self._compliance))
+                stiffness *= box.mass[:, None]
+                stiffness *= system.weights.control
                 self.terms = [Term(entries, stiffness, STATE, STATE, is_penalty=True)]
         return float(np.sqrt(max(1e-12, 1 - system.comm.allreduce(stiff) / (residual.norm() ** 2 or 1))))
 
@@ -138,17 +133,18 @@ class Barrier:
         """Find how slacks and multipliers change with a step, and return how much of it they allow."""
         system, length = self._point.system, 1.0
         for side in self._sides:
-            side.follow(system.layout.read(step))
-        while system.comm.allreduce(sum(side.overshoot(length) for side in self._sides)) > 1e-3**self.is_cautious:
+            side.run("follow", self._yields[side.box.field], system.layout.read(step))
+        allowed = 1e-3**self.is_cautious * self._aim**2
+        while sum(side.sum("overshoot", length) * side.measure for side in self._sides) > allowed:
             length *= 0.6
         return length
 
     def advance(self, length: float) -> None:
         """Take that much of the step."""
         for side in self._sides:
-            side.advance(length)
+            side.run("advance", float(length), CENTRING)
 
     def forces(self) -> np.ndarray:
         """Return the multipliers (row, level) of the state's bounds where it breaks them, positive for the upper."""
-        fields, sides = self._point.system.layout.read(self._point.x), [s for s in self._sides if s.box.field == STATE]
-        return np.asarray(sum(-s.sign * s.weights * s.multiplier * (s.distance(fields) < 0) for s in sides))
+        sides = [side for side in self._sides if side.box.field == STATE]
+        return np.asarray(sum(-s.sign * s.weights * s.multiplier * (s.distance(self._point) < 0) for s in sides))

@@ -47,7 +47,10 @@ class Box:
 
     def violation(self, point: Iterate) -> float:
         """Return the largest excess, or zero."""
-        return point.largest(self.excess(point))
+        if self.lower.shape[1] > 1:
+            return point.largest(self.excess(point))
+        least, most = (extreme(point.field(self.field), axis=1)[self.rows, None] for extreme in (np.min, np.max))
+        return point.largest(np.maximum(self.lower - least, most - self.upper))
 
     def clip(self, point: Iterate) -> None:
         """Put x within the bounds."""

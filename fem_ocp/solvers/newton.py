@@ -207,7 +207,7 @@ class Newton(Descent):
         """Do the same for an interior-point step, after steering the penalty and the gap that is aimed at."""
         excess = self._steer_penalty(barrier, self._state) if self._state else 0.0
         gap, goal = barrier.measure(), max(GAP, self._krylov.tolerance.rtol)
-        if gap <= 100 * goal * self._size or self.steps % PATIENCE == 0:
+        if self.steps % PATIENCE == 0 or 0.1 < gap / (goal * self._size or gap) < 10:
             self._size = self._cost()
         if self._is_sharp and self._is_feasible():
             if self._restore() if barrier.floor else gap <= goal * self._size and self._is_accurate:

@@ -117,3 +117,10 @@ def test_iterations_do_not_grow_with_the_mesh():
 def test_too_few_iterations_raise():
     with pytest.raises(ConvergenceError, match="control_bounds"):
         solved(general(control_bounds=(-2, 3)), {"ksp_max_it": 3})
+
+
+def test_a_lumped_control_mass_clips_the_adjoint_and_suits_weak_diffusion():
+    arguments = cases.extended(UnitSquareMesh(32, 32), 16, "bounds, a = 1e-4") | {"gamma": 1e-6}
+    consistent, lumped = solved(arguments), solved(arguments | {"control_measure": dx(scheme="KMV", degree=1)})
+    assert nodal(lumped.control)[1:] == pytest.approx(np.clip(nodal(lumped.adjoint)[1:] / 1e-6, 0, 5), abs=5e-4)
+    assert lumped.iterations < consistent.iterations / 2

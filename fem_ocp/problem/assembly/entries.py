@@ -9,12 +9,13 @@ import ufl
 from firedrake import op2
 from ufl.algorithms import extract_type
 
-from ...internals import get_assembler, into_array, matrix_loops
+from ...internals import get_assembler, into_array, loops_of
 from ...system.varying import EntryMap
 from .evaluators import is_empty
+from .sweeps import Assembler, Varying
 
 
-class EntryAssembler:
+class EntryAssembler(Assembler):
     """Assembles a bilinear form into one number for each pair of nodes that this rank's cells or facets join.
 
     Looking the entries up in a PETSc matrix takes several times as long as computing them. So Firedrake's kernels get
@@ -30,11 +31,11 @@ class EntryAssembler:
 
     def __init__(self, V: Any, form: ufl.Form) -> None:
         self.row = self.column = np.zeros(0, np.int64)
-        self._loops: list[Any] = []
+        self._values, self.comm = op2.Dat(op2.Set(0, comm=V.mesh().comm)), V.mesh().comm
+        self.loops, self.places = [], []
         self.has_gradients = not is_empty(form, 2) and bool(extract_type(form, ufl.classes.Grad))
         self._extruded = V.mesh().extruded and not is_empty(form, 2)
         if is_empty(form, 2):
-            self._values = op2.Dat(op2.Set(0, comm=V.mesh().comm))
             return
         if self._extruded:
             self._assembler = get_assembler(form, mat_type="aij")
@@ -43,20 +44,25 @@ class EntryAssembler:
             start, self.column, _ = self._assembler.assemble(tensor=self._matrix).petscmat.getValuesCSR()
             self.row = self._matrix.petscmat.owner_range[0] + np.repeat(np.arange(len(start) - 1), np.diff(start))
             return
-        loops, size = matrix_loops(form), V.dof_dset.total_size
-        keys = [(nodes.astype(np.int64)[:, :, None] * size + nodes[:, None]).ravel() for _, _, nodes in loops]
+        self.loops, size = loops_of(form) or [], V.dof_dset.total_size
+        by_loops = [np.asarray(loop.nodes) for loop in self.loops]
+        keys = [(nodes.astype(np.int64)[:, :, None] * size + nodes[:, None]).ravel() for nodes in by_loops]
         pairs, places = np.unique(np.concatenate(keys), return_inverse=True)
         self.row, self.column = V.dof_dset.lgmap.indices.astype(np.int64)[np.array(np.divmod(pairs, size))]
-        self._values = op2.Dat(op2.Set(len(pairs), comm=V.mesh().comm))
-        for (loop, used, _), mine in zip(loops, np.split(places, np.cumsum(list(map(len, keys)))), strict=False):
-            self._loops.append(into_array(loop, used, mine, self._values))
+        self._values, self.size = op2.Dat(op2.Set(len(pairs), comm=V.mesh().comm)), len(pairs)
+        parts = np.split(places.astype(np.int32), np.cumsum(list(map(len, keys))))
+        self.places = [part.reshape(-1, nodes.shape[1] ** 2) for part, nodes in zip(parts, by_loops, strict=False)]
+
+    @cached_property
+    def _into_array(self) -> list[Callable[[], None]]:
+        return [into_array(*each, self._values) for each in zip(self.loops or [], self.places, strict=True)]
 
     def __call__(self) -> np.ndarray:
         """Return the entries' values, which the next call overwrites."""
         if self._extruded:
             return np.asarray(self._assembler.assemble(tensor=self._matrix).petscmat.getValuesCSR()[2])
         self._values.zero()
-        for loop in self._loops:
+        for loop in self._into_array:
             loop()
         return np.asarray(self._values.data_ro)
 
@@ -93,14 +99,17 @@ class EntrySeries:
         return order if is_closed else None
 
     def is_symmetric(self, values: np.ndarray) -> bool:
-        """Whether this rank's matrices (step, entry) all are, to six digits."""
-        mixture = np.random.default_rng(0).uniform(1, 2, len(values)).astype(values.dtype) @ values
+        """Whether this rank's matrices (entry, step) all are, to six digits."""
+        mixture = values @ np.random.default_rng(0).uniform(1, 2, values.shape[1]).astype(values.dtype)
         return self._mirror is not None and np.allclose(mixture, mixture[self._mirror], rtol=1e-6, atol=0)
 
-    def assemble(self, assembler: EntryAssembler) -> np.ndarray:
-        """Return one assembler's entries, which its next call may overwrite."""
+    def over_time(
+        self, assembler: EntryAssembler, varying: Varying, weights: np.ndarray, dtype: type = np.float64
+    ) -> np.ndarray:
+        """Return one assembler's entries as (entry, time)."""
+        found = assembler.over_time(varying, weights, dtype)
         if self._is_whole[id(assembler)]:
-            return assembler()
-        values = np.zeros(len(self.row))
-        values[self._places[id(assembler)]] = assembler()
+            return found
+        values = np.zeros((len(self.row), len(weights)), dtype)
+        values[self._places[id(assembler)]] = found
         return values

@@ -1,15 +1,18 @@
 """Kernels that are compiled once for each structure of snapshot, and then given any such snapshot's values."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
+from mpi4py import MPI
 
-from ...internals import direct_assembler, get_assembler, with_operands
+from ...internals import added_to_owners, get_assembler, loops_of, run_loops, with_operands
 from ..data.snapshots import Snapshot, walk
 from ..data.spaces import can_interpolate, plain_space
+from .sweeps import Assembler, Varying, set_values
 
 
 def _rebuilt(source: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
@@ -44,16 +47,20 @@ class _StandIn:
 
     def load(self, snapshot: Snapshot) -> None:
         if len(snapshot.numbers):
-            self._numbers.dat.data[:] = snapshot.numbers
+            set_values(self._numbers, snapshot.numbers)
         for place, values in zip(self._arrays, snapshot.arrays, strict=True):
-            if isinstance(place, Constant):
-                place.assign(values)
-                continue
-            flat, first = values.ravel(), 0
-            for part in place.subfunctions:
-                data = part.dat.data_wo
-                data[...] = flat[first : first + data.size].reshape(data.shape)
-                first += data.size
+            set_values(place, values.ravel())
+
+    def varying(self, snapshots: Sequence[Snapshot], comm: MPI.Comm) -> dict[Any, np.ndarray]:
+        """Return those of its Functions and Constants that differ among the snapshots, with their values."""
+        first, found = snapshots[0], {}
+        numbers = np.array([each.numbers for each in snapshots]).T
+        if comm.allreduce((numbers != numbers[:, :1]).any(), op=MPI.LOR):
+            found[self._numbers] = numbers
+        for k, place in enumerate(self._arrays):
+            if comm.allreduce(any(each.arrays[k] is not first.arrays[k] for each in snapshots), op=MPI.LOR):
+                found[place] = np.array([each.arrays[k].ravel() for each in snapshots]).T
+        return found
 
 
 def frozen(snapshot: Snapshot) -> Any:
@@ -91,19 +98,72 @@ class Evaluator:
         """Return the result, which the next call may overwrite."""
         return self.loaded(*snapshots)()
 
+    def groups(self, by_time: Sequence[Sequence[Snapshot]], comm: MPI.Comm) -> Iterator[tuple[Any, Any, Varying]]:
+        """Yield for each run of times with one structure its slice, what `prepare` made, and what varies in it."""
+        last = 0
+        for key, run in groupby(by_time, lambda snapshots: tuple(each.key for each in snapshots)):
+            first, last = last, last + len(some := list(run))
+            prepared = self.loaded(*some[0])
+            pairs = zip(self._prepared[key][0], zip(*some, strict=True), strict=True)
+            varying = {place: values for a, b in pairs for place, values in a.varying(b, comm).items()}
+            yield slice(first, last), prepared, varying
+
+    def over_time(
+        self,
+        by_time: Sequence[Sequence[Snapshot]],
+        comm: MPI.Comm,
+        weights: np.ndarray,
+        more: Varying | None = None,
+        assemble: Callable[..., np.ndarray] = lambda prepared, *arguments: prepared.over_time(*arguments),
+    ) -> np.ndarray:
+        """Return the results (row, time), each times its weight. `more` varies beside the snapshots."""
+        parts = [
+            assemble(prepared, {**varying, **{key: all_[:, run] for key, all_ in (more or {}).items()}}, weights[run])
+            for run, prepared, varying in self.groups(by_time, comm)
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
 
 def is_empty(form: Any, rank: int) -> bool:
     """A factor of zero makes UFL drop the arguments."""
     return not isinstance(form, ufl.Form) or form.empty() or len(form.arguments()) < rank
 
 
-def vector_assembler(space: Any, form: Any) -> Callable[[], np.ndarray]:
-    """Return the function that gives the owned entries of a linear form or a Cofunction."""
-    vector = form if isinstance(form, Cofunction) else Cofunction(space.dual())
-    if is_empty(form, 1):
-        return lambda: vector.dat.data_ro
-    assemble = direct_assembler(form, vector)
-    return lambda: assemble().dat.data_ro
+class VectorAssembler(Assembler):
+    """Gives the owned entries of a linear form or a Cofunction."""
+
+    def __init__(self, space: Any, form: Any) -> None:
+        self._form, self._nodes, self.comm = form, space.node_set, space.mesh().comm
+        self._vector = form if isinstance(form, Cofunction) else Cofunction(space.dual())
+        self.loops = [] if is_empty(form, 1) else loops_of(form, self._vector)
+        self.places, self.size = [np.asarray(each.nodes) for each in self.loops or []], self._nodes.total_size
+
+    def __call__(self) -> np.ndarray:
+        """Return them, in an array that the next call overwrites."""
+        if self.loops is None:
+            get_assembler(self._form).assemble(tensor=self._vector)
+        elif self.loops:
+            run_loops(self.loops, self._vector)
+        return np.asarray(self._vector.dat.data_ro)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return added_to_owners(self._nodes, values)
+
+
+class NumberAssembler(Assembler):
+    """Gives the value of a functional."""
+
+    def __init__(self, form: Any, comm: MPI.Comm) -> None:
+        self._assemble, self.comm, self.size = number_assembler(form), comm, 1
+        self.loops = [] if is_empty(form, 0) else loops_of(form)
+        self.places = [np.zeros((len(each.entities), 1), np.int32) for each in self.loops or []]
+
+    def __call__(self) -> float:
+        """Return it."""
+        return self._assemble()
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self.comm.allreduce(values))
 
 
 def number_assembler(form: Any) -> Callable[[], float]:
@@ -113,7 +173,7 @@ def number_assembler(form: Any) -> Callable[[], float]:
 
 def load_evaluator(space: Any, form: Callable[..., Any]) -> Evaluator:
     """Return the evaluator of a linear form's owned entries."""
-    return Evaluator(lambda *expressions: vector_assembler(space, form(*expressions)))
+    return Evaluator(lambda *expressions: VectorAssembler(space, form(*expressions)))
 
 
 def nodal_evaluator(space: Any) -> Evaluator:

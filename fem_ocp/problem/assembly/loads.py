@@ -4,7 +4,7 @@ The state is written y = w + z. The known part w is y⁰ at the start, and later
 the free nodes. The system is solved for z, which vanishes at the start and on the Dirichlet nodes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -23,8 +23,11 @@ from ..data.arguments import BoundaryValues
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from .evaluators import is_empty, load_evaluator, nodal_evaluator
+from .evaluators import Evaluator, is_empty, load_evaluator, nodal_evaluator
 from .matrices import SpatialMatrices, bilinear_part, data_part, stiffness_forms
+
+#: Data are assembled for this many times at once.
+BATCH = 64
 
 
 class LoadKernels:
@@ -103,6 +106,18 @@ class Loads:
         """Return w at one time, on all owned nodes."""
         return self.rows.on_nodes(0.0, self.boundary_values[time]) if time else self.initial_state
 
+    def mean_states(self, steps: Sequence[int], unknown: np.ndarray, factor: float) -> np.ndarray:
+        """Return `mean_state` as (owned node, step), from factor · z as (kept node, step)."""
+        rows, states = self.rows, np.empty((self.rows.nodes, len(steps)))
+        states[rows.kept] = unknown
+        states *= factor
+        for column, step in enumerate(steps):
+            stencil = self.system.scheme.stencil(step)
+            states[rows.fixed, column] = sum(weight * self.boundary_values[k] for k, weight in stencil if k)
+            if not stencil[0][0]:
+                states[:, column] += stencil[0][1] * self.initial_state
+        return states
+
     def mean_state(self, step: int, unknown: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the w + z that stands for a step, on all owned nodes, from z on the kept ones."""
         stencil = self.system.scheme.stencil(step)
@@ -122,15 +137,22 @@ class Loads:
 
         return lambda time: at(time and first_times[id(self.boundary_values[time])])
 
-    def integrated(self, name: str, evaluate: Callable[..., np.ndarray], *others: Snapshot) -> Callable[[int], Any]:
+    def integrated(self, name: str, evaluator: Evaluator, *others: Snapshot) -> Callable[[int], Any]:
         """Return the function from a time to an argument's load on the system's rows, or None for zero."""
-        last: list[Any] = [None, None]
+        samples, loads, share = self.samples[name], dict[int, np.ndarray](), self.members.share(self.samples.last + 1)
 
         def at(time: int) -> Any:
-            if (sample := self.samples[name][time]) is not last[0]:
-                values = None if sample.is_zero else self._finite(evaluate(sample, *others), name, time)[self.rows.kept]
-                last[:] = sample, values
-            return last[1]
+            if not samples[time].is_zero and id(samples[time]) not in loads:
+                later = {id(samples[k]): k for k in reversed(range(time, max(time + 1, min(time + BATCH, share.stop))))}
+                times = sorted(k for k in later.values() if not samples[k].is_zero)
+                values = evaluator.over_time([(samples[k], *others) for k in times], self._comm, np.ones(len(times)))
+                by_steps = np.empty((len(times), len(self.rows.kept)))
+                self.rows.kernels.transpose(values[self.rows.kept], by_steps)
+                for k, total in zip(times, values.sum(axis=0), strict=True):
+                    self._finite(total, name, k)
+                loads.clear()
+                loads.update({id(samples[k]): row for k, row in zip(times, by_steps, strict=True)})
+            return loads.get(id(samples[time]))
 
         return at
 

@@ -155,12 +155,16 @@ class SpatialMatrices:
         evaluator = Evaluator(lambda value: EntryAssembler(V, bilinear_part(form(value))))
         steps, comm = members.share(samples.last + 1), V.mesh().comm
         series = EntrySeries(V.dim(), [evaluator.loaded(samples[name][k]) for k in steps], members.across.allgather)
-        values = np.empty((len(steps), len(series.row)))
+        by_time = [(samples[name][step],) for step in steps]
+        values = (
+            evaluator.over_time(by_time, comm, np.ones(len(steps)), None, series.over_time)
+            if steps
+            else np.zeros((len(series.row), 0))
+        )
+        values = np.ascontiguousarray(values.T)
         with raised_everywhere(members.across):
-            for row, step in zip(values, steps, strict=True):
-                row[:] = series.assemble(evaluator.loaded(samples[name][step]))
-                if not comm.allreduce(np.isfinite(row).all(), op=MPI.LAND):
-                    raise ValueError(f"{name} is NaN or infinite somewhere in step {step}; give finite values.")
+            for row in np.flatnonzero(~np.all(comm.allgather(np.isfinite(values.sum(axis=1))), axis=0)):
+                raise ValueError(f"{name} is NaN or infinite somewhere in step {steps[row]}; give finite values.")
         mean = members.across.allreduce(values.sum(axis=0)) / (samples.last + 1)
         values -= mean
         return series, values, self.from_entries(series, mean)

@@ -1,6 +1,7 @@
 """The tracking terms of the objective J, integrated as they are defined."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ...system.schemes import Scheme
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from .evaluators import Evaluator, number_assembler
+from .evaluators import Evaluator, NumberAssembler
+from .loads import BATCH
 
 
 def step_means(state: TimeSeries, scheme: Scheme, members: Members) -> Iterator[tuple[int, np.ndarray]]:
@@ -33,11 +35,12 @@ class Misfit:
     """Integrates (y − g)². Expanding the square would be cheaper, but loses a small misfit to cancellation."""
 
     def __init__(self, V: Any) -> None:
-        state = self._state = Function(V)
+        state, self._comm = Function(V), V.mesh().comm
+        self._state = state
 
-        def prepare(measure: Any, *targets: Any) -> Callable[[], float]:
+        def prepare(measure: Any, *targets: Any) -> NumberAssembler:
             mean = targets[0] if len(targets) == 1 else sum(targets) / len(targets)
-            return number_assembler(integral((state - mean) ** 2, measure))
+            return NumberAssembler(integral((state - mean) ** 2, measure), self._comm)
 
         self._integrate = Evaluator(prepare)
 
@@ -49,11 +52,12 @@ class Misfit:
     def parts(self, system: AllAtOnceMatrix, samples: Samples, state: TimeSeries, members: Members) -> dict[str, float]:
         """Return the running and terminal terms of J that the problem has."""
         scheme, measure, totals = system.scheme, samples.first("target_measure"), np.zeros(2)
-        for step, mean in step_means(state, scheme, members):
-            if step <= scheme.levels and system.running[step - 1]:
-                self._state.dat.data_wo[:] = mean
-                targets = (samples["target"][time] for time, _ in scheme.stencil(step))
-                totals[0] += system.steps[step - 1] * self._integrate(measure, *targets)
+        means = (each for each in step_means(state, scheme, members) if system.running[each[0] - 1 : each[0]].any())
+        while batch := dict(islice(means, BATCH)):
+            by_time = [(measure, *(samples["target"][time] for time, _ in scheme.stencil(step))) for step in batch]
+            values, lengths = np.empty((len(self._state.dat.data_ro), len(batch))), system.steps[np.array([*batch]) - 1]
+            system.kernels.transpose(np.array([*batch.values()]), values)
+            totals[0] += self._integrate.over_time(by_time, self._comm, lengths, {self._state: values}).sum()
         has_terminal = "terminal_target" in samples
         if has_terminal and scheme.steps in members.share(len(state)):
             self._state.dat.data_wo[:] = state.local_values(scheme.steps)

@@ -71,6 +71,20 @@ class Rows:
         """Return (my steps, all rows) for (all steps, my rows)."""
         return self.members.by_items(by_rows, len(self.kept))
 
+    def at_my_steps(self, field: np.ndarray) -> np.ndarray:
+        """Return (all rows, my steps from 1 on) for (my rows, level), where every step is a level."""
+        if self.members.count == 1:
+            return field
+        by_steps = self.scattered(self.to_steps(field, field.shape[1]))
+        return by_steps[0 in self.members.share(field.shape[1] + 1) :].T
+
+    def at_my_rows(self, values: np.ndarray, steps: int) -> np.ndarray:
+        """Return the reverse, for rows of any kind."""
+        if self.members.count == 1:
+            return values
+        by_steps = np.pad(values.T, ((int(0 in self.members.share(steps + 1)), 0), (0, 0)))
+        return np.ascontiguousarray(self.gathered(np.ascontiguousarray(by_steps), steps)[1:].T)
+
     def on_nodes(self, values: np.ndarray | float, fixed_values: np.ndarray | float = 0.0) -> np.ndarray:
         """Return values on all owned nodes, from those on the kept and on the Dirichlet nodes."""
         nodal = np.empty(self.nodes)

@@ -1,12 +1,43 @@
 """A derivative of the nonlinear terms at every step, from its assemblers to the system's levels."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
-from ...system.layout import STATE
-from ...system.varying import Term
+from ...system.layout import ADJOINT, STATE
+from ...system.varying import Entries, Term
 from ..assembly.entries import EntryAssembler, EntrySeries
 from ..assembly.loads import Loads
+
+#: A derivative may be lumped where it is below this share of a time step's diagonal.
+SLIGHT = 0.01
+
+
+def lumped(loads: Loads, assemble: Callable[[str, float], np.ndarray]) -> tuple[list[Term], list[Term]] | None:
+    """Return the Jacobian's and the Hessian's terms as their row sums, unless that would slow Newton's method.
+
+    Smooth errors do not notice the lumping. On a fine mesh rough ones do not either, since diffusion outweighs it.
+    """
+    system, rows = loads.system, loads.rows
+    capacity, stiffness, control = map(system.diagonal_of, ("capacity", "stiffness", "control_mass"))
+    step = capacity + system.steps.min() * stiffness
+    gain = system.comm.allreduce(control.max(initial=0) * system.weights.control.max(), op=MPI.MAX)
+    entries, found = Entries(system.rows, system.rows.diagonal), []
+    for name, factor, weight in (
+        ("jacobian_sums", 1.0, 1 / step),
+        ("hessian_sums", system.gamma**-0.5, gain / step**2),
+    ):
+        values = rows.at_my_rows(assemble(name, factor)[rows.kept], system.scheme.steps)
+        values[rows.is_fixed] = 0
+        largest = np.maximum(values.max(axis=1, initial=0), -values.min(axis=1, initial=0))
+        if not system.comm.allreduce((weight * largest <= SLIGHT).all(), op=MPI.LAND):
+            return None
+        size = system.comm.allreduce(largest.max(initial=0), op=MPI.MAX)
+        found.append([Term(entries, (values / size).astype(np.float32), STATE, STATE, size)] if size else [])
+    both = [[replace(t, field=ADJOINT), replace(t, equation=ADJOINT, factor=-t.factor)] for t in found[0]]
+    return sum(both, []), found[1]
 
 
 class Derivative:
@@ -16,47 +47,28 @@ class Derivative:
     """
 
     def __init__(self, loads: Loads, assemblers: list[EntryAssembler]) -> None:
-        self._loads, self._comm = loads, loads.system.comm
-        self._series = EntrySeries(loads.matrices.V.dim(), assemblers, loads.members.across.allgather)
+        self._loads, self._comm, system = loads, loads.system.comm, loads.system
+        self.series = EntrySeries(loads.matrices.V.dim(), assemblers, loads.members.across.allgather)
         cancels = loads.samples.anywhere(any(each.has_gradients for each in assemblers))
-        self._dtype = np.float64 if cancels else np.float32
-        self._lengths = np.append(0, loads.system.steps)[loads.members.share(loads.system.scheme.steps + 1)]
+        self.dtype = np.float64 if cancels else np.float32
+        # In this unit, single precision has the range for any of the caller's.
+        step = system.diagonal_of("capacity") + system.tau * system.diagonal_of("stiffness")
+        self._unit = float(self._comm.allreduce(abs(step).max(initial=0), op=MPI.MAX)) or 1.0
 
-    def clear(self) -> None:
-        """Start anew."""
-        self._values = np.zeros((len(self._lengths), len(self._series.row)), self._dtype)
-        self._sizes = np.zeros(len(self._lengths))
-
-    def assemble(self, row: int, assembler: EntryAssembler | None) -> None:
-        """Set one of my steps. Without an assembler, it is the same as the one before."""
-        if assembler is None:
-            self._values[row], self._sizes[row] = self._values[row - 1], self._sizes[row - 1]
-            return
-        entries = self._series.assemble(assembler)
-        # Scaled, single precision has the range for any units.
-        size = self._sizes[row] = max(entries.max(initial=0), -entries.min(initial=0))
-        np.multiply(entries, 1 / (size or 1), out=self._values[row])
-
-    def _by_levels(self) -> tuple[np.ndarray, float] | None:
-        """Return τ times the matrices, as (entry, level) and a factor, unless they are zero."""
-        rows, system, by_steps = self._loads.rows, self._loads.system, self._values
-        del self._values
-        sizes = np.nan_to_num(self._sizes * self._lengths, nan=np.inf, posinf=np.inf)
-        if not (factor := self._comm.allreduce(sizes.max(initial=0), op=MPI.MAX)):
+    def _by_levels(self, values: np.ndarray) -> np.ndarray | None:
+        if not self._comm.allreduce(bool(values[:, -1:].any() or values.any()), op=MPI.LOR):
             return None
-        by_steps *= (sizes / factor).astype(self._dtype)[:, None]
-        by_rows = rows.gathered(by_steps, system.scheme.steps)
-        return rows.to_levels(by_rows, np.empty((by_rows.shape[1], system.layout.levels), self._dtype)), float(factor)
+        return self._loads.rows.at_my_rows(values, self._loads.system.scheme.steps)
 
-    def as_jacobian(self) -> list[Term]:
-        """Return the terms in the state's and the adjoint's equation."""
-        symmetric = self._comm.allreduce(self._series.is_symmetric(self._values), op=MPI.LAND)
-        found = self._by_levels()
-        return self._loads.matrices.jacobian_terms(self._series, *found, symmetric) if found else []
+    def as_jacobian(self, assemble: Callable[[float], np.ndarray]) -> list[Term]:
+        """Return the terms in both equations. `assemble` gives a factor times τ times the matrices."""
+        symmetric = self._comm.allreduce(self.series.is_symmetric(values := assemble(1 / self._unit)), op=MPI.LAND)
+        found = self._by_levels(values)
+        return [] if found is None else self._loads.matrices.jacobian_terms(self.series, found, self._unit, symmetric)
 
-    def as_hessian(self) -> list[Term]:
+    def as_hessian(self, assemble: Callable[[float], np.ndarray]) -> list[Term]:
         """Return the term by which the state drives the adjoint."""
-        if not (found := self._by_levels()):
-            return []
-        factor = found[1] / self._loads.system.gamma**0.5
-        return [Term(*self._loads.matrices.on_rows(self._series, found[0]), STATE, STATE, factor)]
+        found = self._by_levels(assemble(1 / (self._unit * self._loads.system.gamma**0.5)))
+        return (
+            [] if found is None else [Term(*self._loads.matrices.on_rows(self.series, found), STATE, STATE, self._unit)]
+        )

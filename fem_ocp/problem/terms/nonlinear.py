@@ -1,8 +1,8 @@
 """`nonlinear_form` and `state_cost`, as a term of Newton's method. UFL differentiates them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,23 @@ import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction, derivative
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_type
 
 from ...solvers.iterate import Curvature, Nonlinearity
 from ...system.layout import ADJOINT, STATE
 from ...system.sparse import linear_combination
 from ...system.stopping import FIELD_TOLERANCE
 from ...system.varying import Term
+from ..assembly import sweeps
 from ..assembly.ends import EndSolves
 from ..assembly.entries import EntryAssembler
-from ..assembly.evaluators import Evaluator, is_empty, number_assembler, vector_assembler
+from ..assembly.evaluators import Evaluator, NumberAssembler, VectorAssembler, is_empty
 from ..assembly.loads import Loads
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot, State
 from . import kinks
-from .derivatives import Derivative
+from .derivatives import Derivative, lumped
 from .features import Feature
 
 NAMES = ("nonlinear_form", "state_cost")
@@ -43,6 +45,10 @@ def _differentiated(form: ufl.Form, y: Function, direction: Any) -> ufl.Form:
     return form if form.empty() else expand_derivatives(derivative(form, y, direction))
 
 
+def _is_pointwise(form: ufl.Form) -> bool:
+    return not any(extract_type(form, kind) for kind in (classes.Derivative, classes.Restricted, classes.CellAvg))
+
+
 class Assemblers:
     """Those of F(y; v), Φ(y) and the Lagrangian F(y; p) + Φ(y), each compiled when it is first needed."""
 
@@ -51,6 +57,8 @@ class Assemblers:
         self._given = form, cost
         self.has_kinks = any(kinks.has_kinks(each, self._y) for each in self._given)
         self._form, self._cost = self._rewritten(None)
+        #: Whether the derivatives are smooth weights on mass matrices.
+        self.is_pointwise = not self.has_kinks and all(map(_is_pointwise, self._given))
 
     def _rewritten(self, width: Constant | None) -> list[ufl.Form]:
         if self._is_rounded:
@@ -67,26 +75,36 @@ class Assemblers:
         return Assemblers(self._kernels, *self._given, True) if self.has_kinks else self
 
     @cached_property
-    def state(self) -> Callable[[], np.ndarray]:
-        return vector_assembler(self._V, self._form)
+    def state(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._form)
 
     @cached_property
-    def adjoint(self) -> Callable[[], np.ndarray]:
-        return vector_assembler(self._V, self._gradient(self._form, self._cost))
+    def adjoint(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._gradient(self._form, self._cost))
 
     @cached_property
-    def cost(self) -> Callable[[], float]:
-        return number_assembler(self._cost)
+    def cost(self) -> NumberAssembler:
+        return NumberAssembler(self._cost, self._V.mesh().comm)
 
     @cached_property
     def jacobian(self) -> EntryAssembler:
         return EntryAssembler(self._V, _differentiated(self._form, self._y, TrialFunction(self._V)))
 
+    def _second_derivative(self, direction: Any) -> ufl.Form:
+        # One that is all but infinite at a root's zero would pin the state there.
+        return _differentiated(self._gradient(*self._rewritten(self._kernels.blur)), self._y, direction)
+
     @cached_property
     def hessian(self) -> EntryAssembler:
-        # One that is all but infinite at a root's zero would pin the state there.
-        gradient = self._gradient(*self._rewritten(self._kernels.blur))
-        return EntryAssembler(self._V, _differentiated(gradient, self._y, TrialFunction(self._V)))
+        return EntryAssembler(self._V, self._second_derivative(TrialFunction(self._V)))
+
+    @cached_property
+    def jacobian_sums(self) -> VectorAssembler:
+        return VectorAssembler(self._V, _differentiated(self._form, self._y, self._kernels.ones))
+
+    @cached_property
+    def hessian_sums(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._second_derivative(self._kernels.ones))
 
 
 class NonlinearKernels:
@@ -98,8 +116,9 @@ class NonlinearKernels:
 
     def __init__(self, unknown: State) -> None:
         self.y, self.p = unknown, Function(unknown.function_space())
+        self.ones = Function(unknown.function_space()).assign(1)
         self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
-        self._evaluator = Evaluator(lambda *forms: Assemblers(self, *map(kinks.with_fixed_quadrature, forms)))
+        self.evaluator = Evaluator(lambda *forms: Assemblers(self, *map(kinks.with_fixed_quadrature, forms)))
         self._nothing = Snapshot(ufl.Form([]))
 
     def samples_at(self, samples: Samples, step: int) -> list[Snapshot]:
@@ -108,7 +127,7 @@ class NonlinearKernels:
 
     def at(self, samples: Samples, step: int, width: float = 0.0) -> Assemblers:
         """Return the assemblers of one step."""
-        assemblers: Assemblers = self._evaluator.loaded(*self.samples_at(samples, step))
+        assemblers: Assemblers = self.evaluator.loaded(*self.samples_at(samples, step))
         if width:
             self.width.assign(width)
         return assemblers.rounded if width else assemblers
@@ -121,8 +140,10 @@ class NonlinearTerms(Feature, Nonlinearity):
         self._kernels, self._loads, self._march = kernels, loads, march
         self._system, self._rows, self._samples = loads.system, loads.rows, loads.samples
         self.name = " and ".join(name for name in NAMES if name in loads.samples)
-        self._steps, self._root = loads.members.share(self._system.scheme.steps + 1), self._system.gamma**0.5
-        self._counts = np.append(0, self._system.scheme.running_weights())
+        self._steps = [step for step in loads.members.share(self._system.scheme.steps + 1) if step]
+        self._by_time, self._root = [kernels.samples_at(self._samples, k) for k in self._steps], self._system.gamma**0.5
+        levels = np.array(self._steps, int) - 1
+        self._counts, self._lengths = self._system.scheme.running_weights()[levels], self._system.steps[levels]
         self._derivatives: dict[str, Derivative] = {}
         self._derived_at: tuple[list[np.ndarray], float] | None = None
         self._cost: float | None = None
@@ -132,46 +153,52 @@ class NonlinearTerms(Feature, Nonlinearity):
         """Whether they have any that can be rounded."""
         return self._samples.anywhere(any(self._kernels.at(self._samples, step).has_kinks for step in self._steps))
 
+    @cached_property
+    def _may_lump(self) -> bool:
+        V = self._loads.matrices.V
+        if V.dim() * self._system.scheme.steps < sweeps.SMALLEST or V.ufl_element().degree() not in (1, (1, 1)):
+            return False
+        return not self._samples.anywhere(not all(self._at(step).is_pointwise for step in self._steps))
+
     def _at(self, step: int) -> Assemblers:
         return self._kernels.at(self._samples, step, self.width / self._root)
 
-    def _each_step(self) -> Iterator[tuple[int, Assemblers | None]]:
-        """Yield my rows of a by-steps array with their assemblers, or with None if all is as in the row before."""
-        kernels, rows, comm, before = self._kernels, self._rows, self._loads.matrices.V.mesh().comm, None
-        for row, step in enumerate(self._steps):
-            if step == 0:
-                continue
-            y = self._loads.mean_state(step, self._fields[0][row])
-            now = y, rows.on_nodes(self._fields[1][row]), self._counts[step], kernels.samples_at(self._samples, step)
-            is_same = before is not None and now[2:] == before[2:] and all(map(np.array_equal, now[:2], before[:2]))
-            if comm.allreduce(is_same, op=MPI.LAND):
-                yield row, None
-                continue
-            kernels.y.dat.data_wo[:], kernels.p.dat.data_wo[:], before = *now[:2], now
-            kernels.counts.assign(self._counts[step])
-            yield row, self._at(step)
+    def _assemble(self, name: str, factor: float = 1.0, derivative: Derivative | None = None) -> np.ndarray:
+        """Return factor · τ times what one of the `Assemblers` gives, as (row, my steps)."""
+        kernels, comm = self._kernels, self._loads.matrices.V.mesh().comm
+        if not self._steps:
+            return (
+                np.zeros((len(derivative.series.row), 0), derivative.dtype)
+                if derivative
+                else np.zeros((self._rows.nodes, 0))
+            )
 
-    def _to_levels(self, by_steps: np.ndarray, factor: float) -> np.ndarray:
-        by_rows = self._rows.gathered(by_steps, self._system.scheme.steps)
-        by_rows[1:] *= self._system.steps[:, None]
-        return self._rows.to_levels(by_rows, np.empty((by_rows.shape[1], self._system.layout.levels)), factor)
+        def assemble(assemblers: Assemblers, *arguments: Any) -> np.ndarray:
+            chosen = getattr(assemblers.rounded if self.width else assemblers, name)
+            found = derivative.series.over_time(chosen, *arguments, derivative.dtype) if derivative else None
+            return chosen.over_time(*arguments) if found is None else found
+
+        kernels.width.assign(self.width / self._root)
+        varying = {kernels.y: self._fields[0]}
+        if name.startswith(("adjoint", "hessian")):
+            varying |= {kernels.p: self._fields[1], kernels.counts: self._counts[None]}
+        return kernels.evaluator.over_time(self._by_time, comm, factor * self._lengths, varying, assemble)
 
     def evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Assemble both equations' terms at every step."""
-        system, rows, steps, root = self._system, self._rows, self._system.scheme.steps, self._system.gamma**0.5
-        self._fields = [
-            rows.scattered(rows.to_steps(system.layout.read(x)[:, field], steps, factor))
-            for field, factor in ((STATE, 1 / root), (ADJOINT, 1.0))
-        ]
-        top, bottom = rows.by_steps(steps), rows.by_steps(steps)
-        for row, assemblers in self._each_step():
-            top[row] = assemblers.adjoint()[rows.kept] if assemblers else top[row - 1]
-            bottom[row] = assemblers.state()[rows.kept] if assemblers else bottom[row - 1]
-        with system.layout.write(residual) as fields, np.errstate(all="ignore"):
-            self.gradient, self.values, self._cost = self._to_levels(top, 1.0), self._to_levels(bottom, root), None
+        system, rows, fields = self._system, self._rows, self._system.layout.read(x)
+        adjoint = np.zeros((rows.nodes, len(self._steps)))
+        adjoint[rows.kept] = rows.at_my_steps(fields[:, ADJOINT])
+        state = self._loads.mean_states(self._steps, rows.at_my_steps(fields[:, STATE]), 1 / self._root)
+        self._fields, self._cost = [state, adjoint], None
+        with system.layout.write(residual) as result, np.errstate(all="ignore"):
+            self.gradient, self.values = (
+                rows.at_my_rows(self._assemble(name, factor)[rows.kept], system.scheme.steps)
+                for name, factor in (("adjoint", 1.0), ("state", self._root))
+            )
             self.gradient[rows.is_fixed] = self.values[rows.is_fixed] = 0
-            fields[:, STATE] -= self.gradient
-            fields[:, ADJOINT] += self.values
+            result[:, STATE] -= self.gradient
+            result[:, ADJOINT] += self.values
 
     def _has_moved(self, spread: float, renew: bool) -> bool:
         if self._derived_at is None or self._derived_at[1] != self.width:
@@ -179,7 +206,7 @@ class NonlinearTerms(Feature, Nonlinearity):
         if self._derived_at[0] is self._fields:
             return False
         changes = (now - then for now, then in zip(self._fields, self._derived_at[0], strict=True))
-        sizes = np.array([abs(each).max(initial=0) for each in (*changes, self._fields[1])])
+        sizes = np.array([max(each.max(initial=0), -each.min(initial=0)) for each in (*changes, self._fields[1])])
         self._system.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
         is_far = sizes[0] * self._root > UNCHANGED * spread or sizes[1] > UNCHANGED * sizes[2]
         return bool(renew or self.has_kinks or is_far)
@@ -188,18 +215,18 @@ class NonlinearTerms(Feature, Nonlinearity):
         self._jacobian, self._hessian = list[Term](), list[Term]()
         self._positive: list[Term] | None = None
         self._system.linearise([])
-        if self._derived_at is None or bool(self._derived_at[1]) != bool(self.width):
+        was_rounded, self._derived_at = self._derived_at and bool(self._derived_at[1]), (self._fields, self.width)
+        if self._may_lump and (terms := lumped(self._loads, self._assemble)):
+            self._jacobian, self._hessian = terms
+            return
+        self._may_lump = False
+        if not self._derivatives or was_rounded != bool(self.width):
             for name in ("jacobian", "hessian"):
                 used = {getattr(self._at(step), name) for step in self._steps}
                 self._derivatives[name] = Derivative(self._loads, list(used))
-        for each in self._derivatives.values():
-            each.clear()
-        for row, assemblers in self._each_step():
-            for name, each in self._derivatives.items():
-                each.assemble(row, getattr(assemblers, name) if assemblers else None)
-        self._derived_at = self._fields, self.width
-        self._jacobian = self._derivatives["jacobian"].as_jacobian()
-        self._hessian = self._derivatives["hessian"].as_hessian()
+        jacobian, hessian = self._derivatives.values()
+        self._jacobian = jacobian.as_jacobian(partial(self._assemble, "jacobian", derivative=jacobian))
+        self._hessian = hessian.as_hessian(partial(self._assemble, "hessian", derivative=hessian))
 
     def derivative(self, curvature: Curvature, spread: float, renew: bool = False) -> list[Term]:
         """Return τF′ and its transpose, and the Lagrangian's second derivative."""
@@ -228,10 +255,10 @@ class NonlinearTerms(Feature, Nonlinearity):
 
     def verify(self, resample: Callable[..., Samples]) -> None:
         """Call the terms again with the final state. What they read behind UFL's back would now show."""
-        loads, steps = self._loads, [step for step in self._steps if step]
+        steps = self._steps
 
         def prepare(step: int) -> None:
-            self._kernels.y.dat.data_wo[:] = loads.mean_state(step, self._fields[0][step - self._steps.start])
+            self._kernels.y.dat.data_wo[:] = self._fields[0][:, step - steps[0]]
 
         again = resample(NAMES, steps, prepare)
         for name in (name for name in NAMES if name in again):
@@ -260,11 +287,9 @@ class NonlinearTerms(Feature, Nonlinearity):
     def cost(self) -> float:
         """Return the state's cost."""
         if self._cost is None:
-            costs = np.zeros(len(self._steps))
-            for row, assemblers in self._each_step() if "state_cost" in self._samples else ():
-                costs[row] = assemblers.cost() if assemblers else costs[row - 1]
-            weights = (self._counts * np.append(0, self._system.steps))[self._steps]
-            self._cost = float(self._loads.members.across.allreduce(weights[weights > 0] @ costs[weights > 0]))
+            counts = self._counts > 0
+            mine = self._assemble("cost")[0, counts].sum() if "state_cost" in self._samples and self._steps else 0
+            self._cost = float(self._loads.members.across.allreduce(mine))
         return self._cost
 
     def objective_parts(self) -> dict[str, float]:

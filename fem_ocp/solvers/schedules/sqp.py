@@ -117,7 +117,11 @@ class SQP(Descent):
         self._largest_cost = max(self._largest_cost, self._units.cost)
         step = self._dials.admissible(now + answer.step, 1e-9 * self._units.amplitudes) - now
         self._length = (abs(step).max(axis=0) / np.where(sizes > 0, sizes, 1e-3 * self._units.amplitudes)).max()
-        if (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible and answer.fall > self._size)) > 3 and not terms and self._dials.price.any():
+        if (
+            (cuts := (self._cuts + 1) * (answer.is_cut and self._is_feasible and answer.fall > self._size)) > 3
+            and not terms
+            and self._dials.price.any()
+        ):
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
         self._cuts, self._restores = cuts, not self._is_feasible and answer.excess > FEASIBLE / 2 * self._spread
         if self._restores and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
