@@ -240,7 +240,8 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
     controls = controls_of(solution, rod, units)
     means = rod.simulate(controls)[0]
     ours, excess = rod.objective(controls, means), rod.excess(controls, means)
-    least = rod.descended(controls) if rod.laws else rod.least_objective()
+    # No term of J is negative, but the reference has an error of its own.
+    least = max(0, rod.descended(controls) if rod.laws else rod.least_objective())
     # A J of zero has no digits.
     allowed = TOLERANCE * abs(least) + 1e-12
     if not excess <= YIELD * np.ptp(np.append(means, rod.start)) + 1e-10:

@@ -54,10 +54,15 @@ def real_numbers(given: Any, name: str) -> np.ndarray:
     return np.array([np.nan if each is None else real_number(each, f"{name}[{k}]") for k, each in enumerate(entries)])
 
 
-def equal_times(final_time: float, steps: int) -> np.ndarray:
-    """Return the floats nearest to kT/N, for T as it was typed."""
+def nearest_time(final_time: float, step: int, steps: int) -> float:
+    """Return the float nearest to kT/N, for T as it was typed."""
     top, bottom = Decimal(repr(final_time)).as_integer_ratio()
-    return np.array([top * k / (bottom * steps) for k in range(steps + 1)])
+    return top * step / (bottom * steps)
+
+
+def equal_times(final_time: float, steps: int) -> np.ndarray:
+    """Return all of them."""
+    return np.array([nearest_time(final_time, step, steps) for step in range(steps + 1)])
 
 
 def middles(times: np.ndarray) -> np.ndarray:

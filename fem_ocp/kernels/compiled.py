@@ -56,7 +56,7 @@ class Term(Struct):
 
     _fields_ = _fields(
         start=_POINTER, column=_POINTER, diagonal=_POINTER, values=_POINTER, is_single=_SIZE, field=_SIZE,
-        equation=_SIZE, factor=_DOUBLE,
+        equation=_SIZE, is_capacity=_SIZE, factor=_DOUBLE,
     )  # fmt: skip
 
 

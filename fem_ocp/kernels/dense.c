@@ -9,30 +9,29 @@ static void add_dense(const double *restrict matrix, ptrdiff_t rows, ptrdiff_t c
 }
 
 /* Turns the right-hand sides in `values`, which is (level, 2 m), into the solution. By pivot, `inverses` has its
-   inverse, `responses` the solution's derivative by q, and for Crank-Nicolson `gains` has G. `which` has each
-   level's pivot. */
-int substitute_dense(ptrdiff_t levels, ptrdiff_t m, double rate, const double *c, const int *which, const double *inverses,
-                     const double *responses, const double *gains, const double *terminal, double *values) {
+   inverse, `responses` the solution's derivative by q, and for Crank-Nicolson `carried` has S G'. `couplings` has G and
+   then G', `stride` apart from the next pivot's. `which` has each level's pivot. */
+int substitute_dense(ptrdiff_t levels, ptrdiff_t m, double rate, const double *couplings, ptrdiff_t stride, const int *which,
+                     const double *inverses, const double *responses, const double *carried, const double *terminal,
+                     double *values) {
   double *rhs = aligned_zeros(4 * m * sizeof(double));
   if (!rhs) return NO_MEMORY;
   double *z = rhs + 2 * m, *q = z + m;
   const double memory = rate - 1;
   for (ptrdiff_t k = 0; k < levels; k++) {
     double *x = values + 2 * m * k;
-    for (ptrdiff_t i = 0; i < m; i++) {
-      rhs[i] = x[i], rhs[m + i] = x[m + i] - z[i];
-      x[i] = x[m + i] = 0;
-      z[i] *= -memory;
-    }
+    for (ptrdiff_t i = 0; i < 2 * m; i++) rhs[i] = x[i], x[i] = 0;
+    add_dense(couplings + stride * which[k], m, m, z, -1, rhs + m);
     add_dense(inverses + 4 * m * m * which[k], 2 * m, 2 * m, rhs, 1, x);
-    add_dense(c, m, m, x, rate, z);
-    if (memory != 0) add_dense(gains + m * m * which[k], m, m, x + m, -memory * rate, z);
+    for (ptrdiff_t i = 0; i < m; i++) z[i] = rate * x[i] - memory * z[i];
+    if (memory != 0) add_dense(carried + m * m * which[k], m, m, x + m, -memory, z);
   }
   add_dense(terminal, m, m, z, 1, q);
   for (ptrdiff_t k = levels - 1; k >= 0; k--) {
     double *x = values + 2 * m * k;
     add_dense(responses + 2 * m * m * which[k], 2 * m, m, q, 1, x);
-    for (ptrdiff_t i = 0; i < m; i++) q[i] = rate * x[m + i] - memory * q[i];
+    for (ptrdiff_t i = 0; i < m; i++) q[i] *= -memory;
+    add_dense(couplings + stride * which[k] + m * m, m, m, x + m, 1, q);
   }
   free(rhs);
   return DONE;

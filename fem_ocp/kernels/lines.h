@@ -1,7 +1,8 @@
 /* The exact solve for state and adjoint at one node and all times:
-       a_k y_k + d_k p_k - c q_(k+1) = r_k,      -d_k y_k + c s_(k-1) + b_k p_k = t_k.
-   s_k is the state at the end of step k and q_k the adjoint at its start, which for backward Euler are y_k and p_k.
-   Eliminate forwards with c s_k = G_k q_(k+1) + z_k, and substitute backwards.
+       a_k y_k + d_k p_k - rate q_(k+1) = r_k,      -d_k y_k + g_k s_(k-1) + b_k p_k = t_k.
+   With rate = 1 / theta and memory = rate - 1, s_k = rate y_k - memory s_(k-1) is the state at the end of step k, and
+   q_k = g_k p_k - memory q_(k+1). For capacities c_k, g_k = c_(k-1) + memory c_k.
+   Eliminate forwards with s_k = S_k q_(k+1) + z_k, and substitute backwards.
 
    That cannot be vectorised along time, so a group of nodes that are no neighbours is solved together, a node in each
    lane. Two vectors at a time hide the latency of the division. */
@@ -11,15 +12,15 @@
 enum { CHAINS = LANES <= 8 ? 2 : 1, GROUP = CHAINS * LANES };
 
 /* The arrays of one line. The solution replaces r and t. */
-enum { R, T, A, D, B, LINE_ARRAYS };
+enum { R, T, A, D, B, G, LINE_ARRAYS };
 
 /* y_k = y0 + y1 q_(k+1), and so for p. */
-typedef struct { vec y0, y1, p0, p1; } Eliminated;
+typedef struct { vec y0, y1, p0, p1, g; } Eliminated;
 
 typedef struct {
   REAL *arrays; /* (line, array, padded levels) */
   Eliminated *eliminated;
-  REAL c[GROUP], terminal[GROUP]; /* q_(n+1) = -terminal c s_n */
+  REAL g[GROUP], terminal[GROUP]; /* g where it is constant; q_(n+1) = -terminal s_n */
 } Lines;
 
 INLINE void transpose_tile(vec *tile) {
@@ -37,15 +38,15 @@ INLINE void transpose_tile(vec *tile) {
   }
 }
 
-/* rate is 1 / theta, as a constant. */
-INLINE void solve_lines(const Lines *lines, ptrdiff_t levels, const REAL rate) {
+/* rate, and whether g varies, are constants. */
+INLINE void solve_lines(const Lines *lines, ptrdiff_t levels, const REAL rate, const int varies) {
   const ptrdiff_t length = padded(levels), stride = LINE_ARRAYS * length;
   const REAL memory = rate - 1;
-  vec c[CHAINS], G[CHAINS] = {0}, z[CHAINS] = {0}, q[CHAINS], tiles[CHAINS][LINE_ARRAYS][LANES];
-  for (int g = 0; g < CHAINS; g++) c[g] = AT(lines->c, g * LANES);
+  vec c[CHAINS], S[CHAINS] = {0}, z[CHAINS] = {0}, q[CHAINS], tiles[CHAINS][LINE_ARRAYS][LANES];
+  for (int g = 0; g < CHAINS; g++) c[g] = AT(lines->g, g * LANES);
   for (ptrdiff_t first = 0; first < levels; first += LANES) {
     for (int g = 0; g < CHAINS; g++)
-      for (int array = 0; array < LINE_ARRAYS; array++) {
+      for (int array = 0; array < G + varies; array++) {
         vec tile[LANES];
         for (int l = 0; l < LANES; l++) tile[l] = AT(lines->arrays + (g * LANES + l) * stride + array * length, first);
         transpose_tile(tile);
@@ -55,24 +56,25 @@ INLINE void solve_lines(const Lines *lines, ptrdiff_t levels, const REAL rate) {
 #pragma GCC unroll 2
       for (int g = 0; g < CHAINS; g++) {
         const ptrdiff_t l = k - first;
-        const vec r = tiles[g][R][l], t = tiles[g][T][l] - z[g], a = tiles[g][A][l], d = tiles[g][D][l];
-        const vec b = tiles[g][B][l] + rate * G[g], inverse = 1 / (a * b + d * d);
-        Eliminated e = {(b * r - d * t) * inverse, b * c[g] * inverse, (d * r + a * t) * inverse, d * c[g] * inverse};
+        const vec coupling = varies ? tiles[g][G][l] : c[g], carried = coupling * S[g];
+        const vec r = tiles[g][R][l], t = tiles[g][T][l] - coupling * z[g], a = tiles[g][A][l], d = tiles[g][D][l];
+        const vec b = tiles[g][B][l] + coupling * carried, inverse = 1 / (a * b + d * d);
+        Eliminated e = {(b * r - d * t) * inverse, rate * b * inverse, (d * r + a * t) * inverse, rate * d * inverse, coupling};
         if (memory == 0) {
-          G[g] = c[g] * e.y1;
-          z[g] = c[g] * e.y0;
+          S[g] = e.y1;
+          z[g] = e.y0;
         } else {
-          e.y1 -= memory * d * G[g] * inverse;
-          e.p1 += memory * a * G[g] * inverse;
-          z[g] = rate * c[g] * e.y0 - memory * (rate * G[g] * e.p0 + z[g]);
-          G[g] = rate * c[g] * e.y1 - memory * G[g] * (rate * e.p1 - memory);
+          e.y1 -= memory * d * carried * inverse;
+          e.p1 += memory * a * carried * inverse;
+          z[g] = rate * e.y0 - memory * (carried * e.p0 + z[g]);
+          S[g] = rate * e.y1 - memory * (carried * e.p1 - memory * S[g]);
         }
         lines->eliminated[k * CHAINS + g] = e;
       }
   }
   for (int g = 0; g < CHAINS; g++) {
     const vec terminal = AT(lines->terminal, g * LANES);
-    q[g] = -terminal * z[g] / (1 + terminal * G[g]);
+    q[g] = -terminal * z[g] / (1 + terminal * S[g]);
   }
   for (ptrdiff_t first = length - LANES; first >= 0; first -= LANES)
     for (int g = 0; g < CHAINS; g++) {
@@ -83,10 +85,11 @@ INLINE void solve_lines(const Lines *lines, ptrdiff_t levels, const REAL rate) {
           const Eliminated e = lines->eliminated[(first + l) * CHAINS + g];
           y[l] = e.y0 + e.y1 * q[g];
           p[l] = e.p0 + e.p1 * q[g];
+          const vec pulled = (varies ? e.g : c[g]) * p[l];
           if (memory == 0)
-            q[g] = p[l];
+            q[g] = pulled;
           else
-            q[g] = rate * p[l] - memory * q[g];
+            q[g] = pulled - memory * q[g];
         }
       transpose_tile(y);
       transpose_tile(p);

@@ -64,7 +64,7 @@ INLINE vec at_least(vec x, vec least) {
 INLINE void add_term_diagonals(const System *s, ptrdiff_t i, REAL scale, REAL *line) {
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
-    if (term->diagonal[i] < 0 || (term->equation == Y && term->field == P)) continue;
+    if (term->diagonal[i] < 0 || term->is_capacity || (term->equation == Y && term->field == P)) continue;
     const REAL *values = (const REAL *)term->values + term->diagonal[i] * n, factor = scale * term->factor;
     const int array = term->equation == Y ? A : term->field == Y ? D : B;
     REAL *sum = line + array * n;
@@ -73,6 +73,26 @@ INLINE void add_term_diagonals(const System *s, ptrdiff_t i, REAL scale, REAL *l
       const vec before = AT(sum, k);
       AT(sum, k) = at_least(before + (array == D ? -factor : factor) * AT(values, k), array == D ? before / 64 : 0 * before);
     }
+  }
+}
+
+INLINE const Term *capacity_term(const System *s) {
+  for (const Term *term = s->terms; term < s->terms + s->term_count; term++)
+    if (term->is_capacity && term->field == Y) return term;
+  return NULL;
+}
+
+/* Puts a capacity that varies in time into a line, in the place of the constant one. */
+INLINE void vary_capacity(const System *s, const Term *term, ptrdiff_t i, REAL constant, REAL scale, REAL *restrict line) {
+  const ptrdiff_t n = s->width, at = term->diagonal[i];
+  const REAL rate = 1 / s->theta, factor = at < 0 ? 0 : -scale * term->factor, least = constant / 1024;
+  const REAL *restrict values = at < 0 ? s->step : (const REAL *)term->values + at * n;
+  REAL c[n + 1];
+  c[0] = constant;
+  for (ptrdiff_t k = 0; k < n; k++) c[k + 1] = constant + factor * values[k] > least ? constant + factor * values[k] : least;
+  for (ptrdiff_t k = 0; k < n; k++) {
+    line[D * n + k] += rate * (c[k + 1] - constant);
+    line[G * n + k] = c[k] + (rate - 1) * c[k + 1];
   }
 }
 
@@ -99,6 +119,7 @@ INLINE void set_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL 
       AT(line, B * n + k) *= AT(s->response, i * n + k);
     }
   }
+  if (capacity_term(s)) vary_capacity(s, capacity_term(s), i, diagonal[0], scale, line);
   add_term_diagonals(s, i, scale, line);
   if (grid->damping)
     for (ptrdiff_t k = 0; k < n; k += LANES) {
@@ -145,10 +166,12 @@ INLINE void relax_times_apart(const Grid *grid, const System *s, ptrdiff_t i, co
 }
 
 static __attribute__((noinline)) void solve_group(const Lines *lines, const System *s) {
-  if (s->theta == 1)
-    solve_lines(lines, s->levels, 1);
+  if (capacity_term(s))
+    solve_lines(lines, s->levels, 1 / s->theta, 1);
+  else if (s->theta == 1)
+    solve_lines(lines, s->levels, 1, 0);
   else
-    solve_lines(lines, s->levels, 2);
+    solve_lines(lines, s->levels, 2, 0);
 }
 
 INLINE void relax_rows(const Grid *grid, const System *s, int count, Schedule schedule, Sums sums, REAL *product,
@@ -165,8 +188,8 @@ INLINE void relax_rows(const Grid *grid, const System *s, int count, Schedule sc
         continue;
       }
       set_line(grid, s, rows[l], product, lines->arrays + l * stride);
-      lines->c[l] = diagonal[0] / s->theta;
-      lines->terminal[l] = s->terminal * (diagonal[2] / diagonal[0]) / lines->c[l];
+      lines->g[l] = diagonal[0] / s->theta;
+      lines->terminal[l] = s->terminal * diagonal[2];
       if (size) continue;
       solve_times_apart(grid, s, lines->arrays);
       add_line(grid, s, rows[l], lines->arrays);

@@ -16,6 +16,7 @@ typedef struct {
   const int *diagonal; /* where each row's diagonal entry is, or -1 */
   const void *values;  /* (entry, width), of REAL or else single precision */
   ptrdiff_t is_single, field, equation;
+  ptrdiff_t is_capacity; /* the values hold at the steps' ends, and stand inside the time difference */
   double factor;
 } Term;
 
@@ -79,11 +80,50 @@ INLINE void alternating_difference(const REAL *z, ptrdiff_t length, int directio
     for (ptrdiff_t k = 0; k < n; k++) sum[k] += factor * values[k] * z[k]; \
   }
 
+/* Turns the steps' means into their ends, or with direction -1 applies that map's transpose. */
+INLINE void to_ends(const System *s, int direction, REAL *values, REAL *work) {
+  if (s->theta == 1) return;
+  alternating_difference(values, padded(s->levels), direction, work);
+  for (ptrdiff_t k = 0; k < s->levels; k++) values[k] += work[k] / 2;
+}
+
+/* out += factor (V_k s_k - V_(k-1) s_(k-1)) for the state's ends s, or the transpose for the adjoint. */
+static __attribute__((noinline)) void add_capacity(const System *s, const Term *term, ptrdiff_t i, const REAL *x,
+                                                   const REAL *ghost, REAL *restrict out) {
+  const ptrdiff_t n = s->width, levels = s->levels, length = padded(levels);
+  const REAL factor = term->factor;
+  REAL sum[length + 1], z[length + 1], work[length];
+  memset(sum, 0, sizeof sum), memset(z, 0, sizeof z);
+  for (ptrdiff_t e = term->start[i]; e < term->start[i + 1]; e++) {
+    const REAL *restrict row = ROW(s->pattern, x, ghost, term->column[e], s->fields * n) + term->field * n;
+    if (term->field == Y) {
+      for (ptrdiff_t k = 0; k < levels; k++) z[k] = row[k];
+      to_ends(s, 1, z, work);
+    } else {
+      for (ptrdiff_t k = 0; k < levels - 1; k++) z[k] = row[k] - row[k + 1];
+      z[levels - 1] = row[levels - 1];
+    }
+    if (sizeof(REAL) == sizeof(float) || term->is_single)
+      ADD_ENTRY(float)
+    else
+      ADD_ENTRY(REAL)
+  }
+  if (term->field == Y)
+    for (ptrdiff_t k = 1; k < levels; k++) out[k] -= sum[k - 1];
+  else
+    to_ends(s, -1, sum, work);
+  for (ptrdiff_t k = 0; k < levels; k++) out[k] += sum[k];
+}
+
 INLINE void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out, ptrdiff_t out_width) {
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
     REAL *restrict sum = out + term->equation * out_width;
     const REAL factor = term->factor;
+    if (term->is_capacity) {
+      add_capacity(s, term, i, x, ghost, sum);
+      continue;
+    }
     for (ptrdiff_t e = term->start[i]; e < term->start[i + 1]; e++) {
       const REAL *restrict z = ROW(s->pattern, x, ghost, term->column[e], s->fields * n) + term->field * n;
       if (sizeof(REAL) == sizeof(float) || term->is_single)

@@ -77,6 +77,8 @@ class ControlProblem:
     nonlinear_form, state_cost
         Callables of y and t. They return a linear form that is added to the left-hand side, and a functional that is
         added to the running cost.
+    enthalpy
+        A callable of y that returns a form such as ``e(y) * v * dx``, in the place of `capacity`.
     load
         A linear form or a Cofunction, or a callable of t that returns one, that is added to the source term.
     actuators
@@ -111,6 +113,7 @@ class ControlProblem:
         form: Any = None,
         nonlinear_form: Callable[[Any, Any], Any] | None = None,
         state_cost: Callable[[Any, Any], Any] | None = None,
+        enthalpy: Callable[[Any], Any] | None = None,
         load: Any = None,
         actuators: Mapping[str, Any] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
@@ -196,7 +199,9 @@ class ControlProblem:
             with watch.phase("data"):
                 samples = statement.sample(data=[*statement.data.values(), *given])
             with watch.phase("matrices"):
-                matrices = work.matrices(samples, joins_across_facets(samples))
+                matrices = work.matrices(
+                    samples, joins_across_facets(samples, [key for names in statement.laws for key in names[2:]])
+                )
                 sensors = Sensors(work.probes(matrices, samples), samples, work.scheme(samples))
             options = work.options(matrices, sensors, samples.times, solver_parameters, options_prefix)
             with options.inserted():

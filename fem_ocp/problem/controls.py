@@ -21,7 +21,6 @@ from .guesses import Guess
 from .terms import actuators
 from .terms.bounds import ControlBounds, state_box
 from .terms.features import Feature
-from .terms.marching import march
 from .terms.nonlinear import NonlinearTerms
 from .terms.sensors import Sensors
 from .workspace import NEWTON_ARGUMENTS, Workspace
@@ -34,7 +33,7 @@ class Control(ABC):
         self.work, self.loads, self.sensors, self.b, self.x = work, loads, sensors, b, x
         statement, kernels = work.statement, work.nonlinear_kernels
         every_step = partial(statement.sample, range(statement.steps + 1))
-        self.nonlinear = NonlinearTerms(kernels, loads, partial(march, kernels, every_step, loads)) if kernels else None
+        self.nonlinear = NonlinearTerms(kernels, loads, every_step) if kernels else None
         self.features: list[Feature] = [self.nonlinear] if self.nonlinear else []
         initial = loads.system.gamma**0.5 * loads.initial_state[loads.rows.mine] * ~loads.rows.is_fixed
         self.point = Iterate(loads.system, b, x, initial, self._misfit_at_rest, self.nonlinear)
@@ -106,7 +105,7 @@ class Schedule(Control):
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
         work, loads, system, names = self.work, self.loads, self.loads.system, self.work.statement.actuators
         self._dials = actuators.dials(names, loads, work.statement.numbers()[0])
-        inputs, outputs = actuators.inputs(names, loads), self.sensors.outputs(loads)
+        inputs, outputs = actuators.inputs(names, loads, work.statement.bilinear), self.sensors.outputs(loads)
         if work.responses and not work.responses.serves(system, inputs):
             work.responses = None
         # x still has the last solve's fields. A linear problem has no other minimum that they could lead to.
@@ -117,7 +116,8 @@ class Schedule(Control):
         box, plant = self._state_box(), Plant(self.point, krylov, inputs, outputs)
         try:
             plant.start(first, "actuators")
-            if work.responses is None:
+            if work.responses is None or work.statement.bilinear:
+                plant.update_shapes()
                 terms = self.nonlinear.derivative(Curvature.NONE, self.point.spread()) if self.nonlinear else None
                 with PETSc.Log.Event("OCPResponses"):
                     prefix = krylov.options.elliptic_prefix

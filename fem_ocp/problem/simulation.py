@@ -55,7 +55,7 @@ def _functions(solution: Solution, statement: Statement) -> list[Function]:
 
 
 def _run(control: Control, krylov: KrylovSolver, amplitudes: np.ndarray) -> int:
-    inputs = actuators.inputs(control.work.statement.actuators, control.loads)
+    inputs = actuators.inputs(control.work.statement.actuators, control.loads, control.work.statement.bilinear)
     control.point.rest()
     plant = Plant(control.point, krylov, inputs, control.sensors.outputs(control.loads))
     try:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import TestFunction
 
 from ..common.collective import raised_everywhere
 from ..common.scalars import (
     equal_times,
     increasing_times,
     is_sequence,
+    nearest_time,
     positive_number,
     refuse_stamps,
     require_real_petsc,
@@ -20,6 +22,7 @@ from ..common.scalars import (
 )
 from ..results.ensembles import ensemble_members
 from ..system.schemes import SCHEMES
+from .assembly.evaluators import nodal_evaluator
 from .assembly.matrices import MATRIX_ARGUMENTS
 from .assembly.signs import Signs
 from .data import arguments, device_data
@@ -27,6 +30,7 @@ from .data.samples import Samples
 from .data.snapshots import Snapshot, State, terminals_of
 from .data.spaces import is_nodal
 from .data.time_data import TimeData, When, is_callable
+from .terms import references
 
 FORMS = {
     "form": ((2, 1), "a bilinear form such as h * u * v * ds(1)", When.ADJOINT_STEPS),
@@ -34,6 +38,8 @@ FORMS = {
     "nonlinear_form": ((1,), "a form in y that is linear in v, such as y**3 * v * dx", When.ADJOINT_STEPS),
     "state_cost": ((0,), "a functional of y, such as y**4 * dx", When.ADJOINT_STEPS),
 }
+ENTHALPY = "a form in y that is linear in v, such as e(y) * v * dx"
+NONLINEAR = ("nonlinear_form", "state_cost")
 SCALARS = {"target": When.TIMES, "source": When.FORCING, "initial_state": When.START, "terminal_target": When.END}
 
 
@@ -51,8 +57,10 @@ class Statement:
     ----------
     data
         Each argument that can be sampled. The bounds are ``control_bounds[0]`` and so on.
-    unknown
-        The y that the nonlinear terms are written in.
+    y
+        What the nonlinear terms are written in.
+    bilinear
+        The names of the actuators whose shapes have the state in them.
     driven
         The owned nodes whose values actuators give.
     """
@@ -67,13 +75,14 @@ class Statement:
         self._check_combination()
         self.numbers()
         self.members = ensemble_members(self.V.mesh(), given["ensemble"])
-        self.unknown = State(self.V, name="y") if self.has("nonlinear_form") or self.has("state_cost") else None
+        self.y = State(self.V, name="y")
         self._signs = Signs(self.V)
         self.data: dict[str, TimeData] = {}
         with raised_everywhere(self.members.across):
             self._add_coefficients()
             self._add_devices()
             self._add_data()
+            self._add_references()
             for name in ("control_bounds", "state_bounds"):
                 self._add_bounds(name)
 
@@ -101,6 +110,10 @@ class Statement:
                 "target is None and there is no terminal_target, state_cost, state_bounds, price or sensor with a "
                 "weight, so the control has no purpose; give one of them."
             )
+        if self.has("enthalpy") and not (
+            isinstance(capacity := self._given["capacity"], numbers.Real) and capacity == 1
+        ):
+            raise ValueError("enthalpy takes the place of capacity; give only one of them.")
         if not self.has_terminal and self.has("terminal_weight"):
             raise ValueError("terminal_weight has no effect without a terminal_target; give both, or neither.")
 
@@ -162,14 +175,54 @@ class Statement:
         for name, given, when, take, more in parts:
             self.add(name, given, when, take, **more)
         values = [self.data[name].at(0, 0.0) for name, _, _, take, _ in parts if take is arguments.BoundaryValues]
+        self.bilinear = [name for name in self.actuators if device_data.has_state(self._shape(name))]
         self.driven = np.unique(np.concatenate([np.zeros(0, int), *(each.all_nodes for each in values)]))
+
+    def _shape(self, name: str) -> Any:
+        return self.data[device_data.actuator_key(name, "shape")].at(1, self._first_time())
+
+    def _first_time(self) -> float:
+        times = increasing_times(self._given["times"])[:3] if self.has("times") else None
+        theta, end = self.scheme_type.theta, self.numbers()[1]
+        if times is None:
+            return nearest_time(end, 1, round(self.steps / theta))
+        return float(times[1] * theta)
+
+    @property
+    def laws(self) -> list[list[str]]:
+        """The nonlinear arguments, in the groups that `NonlinearKernels` takes."""
+        shapes = [device_data.actuator_key(name, "shape") for name in self.bilinear]
+        by_steps = [["nonlinear_form", "state_cost", *shapes]] * any([*shapes, *map(self.has, NONLINEAR)])
+        return by_steps + [["enthalpy", ""]] * self.has("enthalpy")
+
+    def _add_references(self) -> None:
+        """Move a constant part of the enthalpy into the capacity, and of all conduction into the diffusivity."""
+        y, v, volume = self.y, TestFunction(self.V), ufl.dx(domain=self.V.mesh())
+        conducts = self.has("nonlinear_form") and is_zero(self._given["diffusivity"])
+        if self.has("enthalpy") or conducts:
+            y.dat.data_wo[:] = nodal_evaluator(self.V)(self.data["initial_state"].at(0, 0.0))
+        if self.has("enthalpy"):
+            if not is_callable(function := self._given["enthalpy"]):
+                raise TypeError(f"enthalpy must be a callable of y that returns {ENTHALPY}.")
+            take = partial(arguments.form, ranks=(1,), wanted=ENTHALPY)
+            law = partial(_in_symbols, lambda y, _: function(y), y, "enthalpy", 0.0)
+            arguments.require_tags(self.V, given := take(self.V, law(), "enthalpy"), "enthalpy")
+            capacity = references.capacity(given.source, y)
+            self.add("capacity", capacity, When.ONCE, arguments.expression)
+            self.add("enthalpy", law, When.ONCE, lambda V, law, name: take(V, law() - capacity * y * v * volume, name))
+        if conducts:
+            data = self.data["nonlinear_form"]
+            diffusivity = references.diffusivity(data.at(1, self._first_time()).source, y)
+            self.add("diffusivity", diffusivity, When.ADJOINT_STEPS, arguments.expression)
+            conduction = diffusivity * ufl.inner(ufl.grad(y), ufl.grad(v)) * volume
+            data.change(lambda sample: Snapshot(sample.source - conduction))
 
     def _add_data(self) -> None:
         given: dict[str, Any] = dict(self._given, target=self._given["target"] if self.has_target else 0)
-        for name in filter(self.has, ("nonlinear_form", "state_cost")):
+        for name in filter(self.has, NONLINEAR):
             if not is_callable(function := given[name]):
                 raise TypeError(f"{name} must be a callable of y and t that returns {FORMS[name][1]}.")
-            given[name] = partial(_in_symbols, function, self.unknown, name)
+            given[name] = partial(_in_symbols, function, self.y, name)
         for name, (ranks, wanted, when) in FORMS.items():
             if name in ("form", "load") or self.has(name):
                 take = partial(
@@ -225,6 +278,10 @@ class Statement:
         for name, sensor in self.sensors.items():
             if sensor.target is None and device_data.weighs(samples, name):
                 raise ValueError(f"{device_data.sensor_key(name, 'target')} is None; give one, or the weight 0.")
+        for name in (name for name in self.actuators if name not in self.bilinear):
+            key = device_data.actuator_key(name, "shape")
+            if key in samples and samples.anywhere(any(map(device_data.has_state, samples[key].values()))):
+                raise ValueError(f"{key} gains the trial function after the first step; give it a factor of 0.0 there.")
         if before != self.numbers():
             raise ValueError(
                 "gamma, final_time or terminal_weight is a Constant that a callable of t changes; give it its own."

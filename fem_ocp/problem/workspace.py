@@ -17,14 +17,14 @@ from .assembly.matrices import SpatialMatrices
 from .assembly.objective import Misfit
 from .data.samples import Samples
 from .statement import Statement, is_zero
-from .terms.nonlinear import NonlinearKernels
+from .terms.laws import NonlinearKernels
 from .terms.sensors import Probes, Sensors
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
 BOUND_BYTES, ENTRY_BYTES = 48, 10
 # Bytes for each step and pair of the model's shapes, and for each shape and node.
 PROGRAM_BYTES, SHAPE_BYTES = 500, 60
-NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost")
+NEWTON_ARGUMENTS = ("control_bounds", "state_bounds", "nonlinear_form", "state_cost", "enthalpy")
 
 
 class Workspace:
@@ -34,7 +34,7 @@ class Workspace:
         self.statement, self._has_field = statement, not (simulates or statement.actuators)
         self._is_bounded = self._has_field and statement.has("control_bounds")
         self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
-        self.nonlinear_kernels = None if statement.unknown is None else NonlinearKernels(statement.unknown)
+        self.nonlinear_kernels = [NonlinearKernels(statement.y, names) for names in statement.laws]
         self.responses: Responses | None = None
         self.amplitudes: np.ndarray | None = None
         self._matrices: SpatialMatrices | None = None
@@ -50,13 +50,18 @@ class Workspace:
         has_log = any(each.times is not None and not is_zero(each.weight) for each in statement.sensors.values())
         pays = statement.has_terminal or statement.has("state_bounds") or has_log
         varies = samples is not None and any(name.startswith(("diffusivity", "form")) for name in samples.varying)
-        with_last = varies or statement.unknown is not None or not self._has_field
+        with_last = varies or bool(statement.laws) or not self._has_field
         return statement.scheme_type(statement.steps, pays, with_last)
 
     def footprint(self, is_plain: bool = False, varying: int = 0) -> Footprint:
         """Return the problem's size, with `varying` parts of K."""
         statement = self.statement
-        varying = 2 * varying + 2 * statement.has("nonlinear_form") + (statement.unknown is not None)
+        varying = (
+            2 * varying
+            + 2 * (statement.has("nonlinear_form") or bool(statement.bilinear))
+            + len(statement.laws)
+            + 2 * statement.has("enthalpy")
+        )
         entries = 0.0
         if varying and self._matrices is not None:
             entries = self._matrices.full["capacity"].getInfo()["nz_used"] / statement.V.dim()

@@ -65,6 +65,14 @@ class Nonlinearity(ABC):
     def march(self, b: PETSc.Vec, x: PETSc.Vec) -> str:
         """Find the state for x's control step by step. Return why there is none, or else nothing."""
 
+    @abstractmethod
+    def drive(self, amplitudes: np.ndarray) -> None:
+        """Take those (step, actuator) of the actuators whose shapes have the state in them."""
+
+    @abstractmethod
+    def shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return those shapes at the last evaluation, each with its `Inputs.pulls`."""
+
     def adapt(self, length: float, change: float, spread: float) -> bool:
         """Note the `length` that was taken of a step, which had this `change` of state. Return whether they differ."""
         before, self._headway = self.width, self._headway * length
@@ -129,7 +137,8 @@ class Iterate:
         values = np.column_stack(parts)[is_free]
         ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return float(max(ends.sum(), 1e-4 * ends.max(), 0))
+        # A root's guard leaves a trace in a state of zero.
+        return float(max(ends.sum(), 1e-4 * ends.max(), 0) * (abs(ends).max() > 1e-60))
 
     @cached_property
     def cost_at_rest(self) -> float:

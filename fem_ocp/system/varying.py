@@ -101,6 +101,12 @@ class Term:
     factor: float = 1.0
     #: Whether it holds the state at a bound, and so may outweigh all else.
     is_penalty: bool = False
+    #: Whether it is a capacity at each step's end, and so stands inside the time difference.
+    is_capacity: bool = False
+
+    def is_in(self, field: int, equation: int) -> bool:
+        """Return whether it is a part of this block, and acts at each level by itself."""
+        return (self.field, self.equation) == (field, equation) and not self.is_capacity
 
     def at(self, places: Any) -> np.ndarray:
         """Return some of the matrix's values, in double precision."""
@@ -127,5 +133,5 @@ class Term:
         """Return it as the kernels read it."""
         entries = self.entries
         pattern = {"start": entries.start, "column": entries.column, "diagonal": entries.diagonal}
-        place = {"field": self.field, "equation": self.equation, "factor": self.factor}
+        place = {"field": self.field, "equation": self.equation, "factor": self.factor, "is_capacity": self.is_capacity}
         return compiled.Term(**pattern, **place, values=self.values, is_single=self.values.dtype == np.float32)

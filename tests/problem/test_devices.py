@@ -73,7 +73,7 @@ def test_a_sensor_follows_its_constants_and_the_mesh():
         ({"actuators": {1: HEATER}}, "actuators must be a dict whose keys are names"),
         ({"actuators": {}}, "actuators is empty"),
         ({"actuators": {"a": 3}}, r"actuators\['a'\].shape must be a linear form"),
-        ({"actuators": {"a": u * v * dx}}, r"actuators\['a'\].shape must be a linear form"),
+        ({"actuators": {"a": lambda t: u * v * dx if t > 0.3 else HEATER}}, "shape gains the trial function"),
         ({"actuators": {"a": lambda t: DirichletBC(V, t, TOP)}}, r"actuators\['a'\].shape at t = 0.116667 must be"),
         ({"actuators": {"a": v * dx(99)}}, r"actuators\['a'\].shape uses the tag 99"),
         ({"actuators": {"a": v * ds(LEFT)}}, r"actuators\['a'\].shape .* has no effect"),

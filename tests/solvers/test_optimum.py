@@ -10,7 +10,7 @@ from fem_ocp import Actuator, ControlProblem, Sensor
 
 @pytest.mark.filterwarnings("ignore::fem_ocp.system.stopping.AccuracyWarning")
 @pytest.mark.parametrize(
-    "family, seeds", [("convex", [*range(20, 50), 172, 248, 270, 1212, 1320]), ("nonlinear", range(8))]
+    "family, seeds", [("convex", [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701]), ("nonlinear", [*range(8), 1135])]
 )
 def test_random_problems_in_si_units(family, seeds):
     assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed)[0])} == {}

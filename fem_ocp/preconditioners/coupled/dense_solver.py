@@ -31,7 +31,10 @@ def _changes(weights: Weights) -> np.ndarray:
 
 
 class DenseSolver:
-    """The factors, in about `room` numbers, from dense `matrices` by the names that `Operators` uses."""
+    """The factors, in about `room` numbers, from dense `matrices` by the names that `Operators` uses.
+
+    `more_capacity` is what the capacity has beyond its constant at each step's end, if anything.
+    """
 
     def __init__(
         self,
@@ -40,41 +43,49 @@ class DenseSolver:
         matrices: Mapping[str, np.ndarray],
         varying: Sequence[VaryingBlock],
         room: int,
+        more_capacity: np.ndarray | None = None,
     ) -> None:
         levels, size, rate = len(weights.step), len(matrices["capacity"]), 1 / weights.theta
-        capacity, memory, changes = rate * matrices["capacity"], rate - 1, _changes(weights) | bool(varying)
+        capacity, memory, varies = rate * matrices["capacity"], rate - 1, bool(varying) or more_capacity is not None
+        changes = _changes(weights) | varies
         most = min(levels, max(int(changes.sum()), room // max(1, 7 * size**2)))
         # The kernel reads matrices by columns.
         inverses, responses = np.empty((most, 2 * size, 2 * size)), np.empty((most, size, 2 * size))
-        gains, which = np.empty((most if memory else 0, size, size)), np.zeros(levels, np.int32)
+        carried, which = np.empty((most if memory else 0, size, size)), np.zeros(levels, np.int32)
         gain, pivot = np.zeros((size, size)), np.empty((2 * size, 2 * size), order="F")
         blocks = [[pivot[i : i + size, j : j + size] for j in (0, size)] for i in (0, size)]
+        more = np.zeros((1, size, size)) if more_capacity is None else more_capacity
+        couplings = capacity + np.roll(more, 1, axis=0) + memory * more
         count, is_settled, changes_left = 0, False, np.cumsum(changes[::-1])[::-1]
         for k in range(levels if size else 0):
             if changes[k] or not is_settled and count + changes_left[k] < most:
-                step = capacity + weights.step[k] * matrices["stiffness"]
+                step = capacity + rate * more[k % len(more)] + weights.step[k] * matrices["stiffness"]
+                coupling, before = couplings[k % len(more)], gain
+                left = coupling @ gain
                 blocks[0][0][:], blocks[0][1][:] = weights.target[k] * matrices["target_mass"], step.T
-                blocks[1][0][:], blocks[1][1][:] = -step, weights.control[k] * matrices["control_mass"] + rate * gain
+                blocks[1][0][:], blocks[1][1][:] = (
+                    -step,
+                    weights.control[k] * matrices["control_mass"] + left @ coupling.T,
+                )
                 for equation, field, values in varying:
                     blocks[equation][field] += values[k]
-                inverse, before = _inverse(pivot), gain
-                response = inverse[:, :size] @ capacity
+                inverse = _inverse(pivot)
+                response = rate * inverse[:, :size]
                 if memory:
-                    response += memory * inverse[:, size:] @ gain
-                    gains[count] = gain.T
-                    gain = rate * capacity @ response[:size] - memory * (rate * gain @ response[size:] - memory * gain)
+                    response += memory * inverse[:, size:] @ left
+                    carried[count] = coupling @ gain.T
+                    gain = rate * response[:size] - memory * (carried[count].T @ response[size:] - memory * gain)
                 else:
-                    gain = capacity @ response[:size]
+                    gain = response[:size]
                 inverses[count], responses[count], count = inverse.T, response.T, count + 1
-                is_settled = not varying and (abs(gain - before).diagonal() <= SETTLED * abs(gain.diagonal())).all()
+                is_settled = not varies and (abs(gain - before).diagonal() <= SETTLED * abs(gain.diagonal())).all()
             which[k] = count - 1
-        terminal = np.zeros((size, size))
-        if weights.terminal and size:
-            # C q = −β Mt s at the end, where capacity · s = gain · q + z.
-            pull = weights.terminal * np.linalg.solve(capacity.T, matrices["target_mass"].T).T
-            terminal = -np.linalg.solve(matrices["capacity"] + pull @ gain, pull)
+        # At the end q = −β Mt s, where s = gain · q + z.
+        pull = weights.terminal * matrices["target_mass"]
+        terminal = -np.linalg.solve(np.eye(size) + pull @ gain, pull) if weights.terminal and size else pull
+        both, stride = np.stack([couplings.transpose(0, 2, 1), couplings], axis=1), 2 * size**2 * (len(more) > 1)
         self._kernels = kernels
-        self._factors = levels, size, rate, capacity.T.copy(), which, inverses, responses, gains, terminal.T.copy()
+        self._factors = levels, size, rate, both.copy(), stride, which, inverses, responses, carried, terminal.T.copy()
 
     def solve(self, fields: np.ndarray) -> np.ndarray:
         """Return the solution for right-hand sides given as (unknown, field, level)."""

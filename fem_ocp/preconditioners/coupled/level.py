@@ -105,7 +105,7 @@ class Level:
         marks, is_too_large = self._choose_zone(terms, room, effort)
         capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
         stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
-        needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
+        needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1 or any(t.is_capacity for t in terms))
         if self._kinds is None or not np.array_equal((needs_line, marks), self._kinds):
             self._kinds = needs_line, marks
             self._schedules = [self._schedule(rows, needs_line) for rows in self._parts]
@@ -229,7 +229,7 @@ def _upwinded(rows: LocalRows) -> dict[str, np.ndarray]:
 def _largest_diagonal(terms: list[Term], field: int, equation: int, rows: int) -> np.ndarray:
     """Return the sum of the terms' largest diagonal entries over time, in one block."""
     total = np.zeros(rows)
-    for term in (term for term in terms if (term.field, term.equation) == (field, equation)):
+    for term in (term for term in terms if term.is_in(field, equation)):
         has_diagonal = term.entries.diagonal >= 0
         total[has_diagonal] += term.at(term.entries.diagonal[has_diagonal]).max(axis=1, initial=0)
     return total

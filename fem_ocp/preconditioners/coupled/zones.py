@@ -92,9 +92,12 @@ class Zone:
 
         levels = len(weights.step)
         constant = {name: dense(rows.row_of_entry, rows.column, values) for name, values in matrices.items()}
-        varying = [
-            (t.equation, t.field, dense(t.entries.row, t.entries.column, t.at(np.s_[:, :levels]))) for t in terms
-        ]
+
+        def by_level(term: Term) -> np.ndarray:
+            return dense(term.entries.row, term.entries.column, term.at(np.s_[:, :levels]))
+
+        varying = [(term.equation, term.field, by_level(term)) for term in terms if not term.is_capacity]
+        more = next((-by_level(term) for term in terms if term.is_capacity and term.equation == ADJOINT), None)
         self._elimination: tuple[np.ndarray, ...] = ()
         if bounded is not None:
             response, hold, is_fixed = (self._gathered(each[self.rows]).astype(float) for each in bounded)
@@ -105,7 +108,7 @@ class Zone:
             self._elimination = inverse, answer, load, weights.control
             varying.append((ADJOINT, ADJOINT, weights.control[:, None, None] * (load @ answer)))
             constant |= {"control_mass": 0 * mass, "target_mass": np.outer(is_free, is_free) * constant["target_mass"]}
-        self._solver = DenseSolver(kernels, weights, constant, varying, room)
+        self._solver = DenseSolver(kernels, weights, constant, varying, room, more)
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(values)) if self._comm.size > 1 else values

@@ -36,9 +36,9 @@ class EndSolvers:
             self._steps[name] = tau, EllipticSolver(finest, self._prefix, self._rtol, whole.symmetric, levels=levels)
         return self._steps[name][1]
 
-    def mass(self) -> EllipticSolver:
-        """Return the solver of C."""
-        return EllipticSolver(self.capacity, self._prefix, self._rtol, is_mass=True)
+    def mass(self, capacity: PETSc.Mat) -> EllipticSolver:
+        """Return the solver of a capacity."""
+        return EllipticSolver(capacity, self._prefix, self._rtol, is_mass=True)
 
 
 @dataclass
@@ -49,6 +49,8 @@ class EndSolves:
     ----------
     first_addition
         The transpose of what K has at t = 0 beyond its constant part, if anything.
+    more_capacity
+        What an enthalpy adds to C where the adjoint needs it.
     """
 
     solvers: EndSolvers
@@ -57,6 +59,12 @@ class EndSolves:
     last_state_load: np.ndarray
     terminal_load: np.ndarray
     first_addition: PETSc.Mat | None = field(default=None)
+    more_capacity: PETSc.Mat | None = field(default=None)
+
+    @property
+    def _capacity(self) -> PETSc.Mat:
+        constant = self.solvers.capacity
+        return linear_combination((1.0, constant), (1.0, self.more_capacity)) if self.more_capacity else constant
 
     def last_state(self, before: np.ndarray) -> np.ndarray:
         """Return yᴺ from yᴺ⁻¹."""
@@ -65,9 +73,10 @@ class EndSolves:
 
     def first_adjoint(self, after: np.ndarray) -> np.ndarray:
         """Return p⁰ from p¹."""
-        load = multiply(self.solvers.capacity, after) + self.first_adjoint_load
-        return self.solvers.step(self.steps[0], True, self.first_addition).solve(load, after)
+        load = multiply(self._capacity, after) + self.first_adjoint_load
+        parts = [pair for pair in ((1.0, self.first_addition), (1 / self.steps[0], self.more_capacity)) if pair[1]]
+        return self.solvers.step(self.steps[0], True, linear_combination(*parts) if parts else None).solve(load, after)
 
     def terminal_adjoint(self) -> np.ndarray:
         """Return p(T)."""
-        return self.solvers.mass().solve(self.terminal_load)
+        return self.solvers.mass(self._capacity).solve(self.terminal_load)

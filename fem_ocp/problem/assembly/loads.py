@@ -4,7 +4,7 @@ The state is written y = w + z. The known part w is y⁰ at the start, and later
 the free nodes. The system is solved for z, which vanishes at the start and on the Dirichlet nodes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -106,16 +106,21 @@ class Loads:
         """Return w at one time, on all owned nodes."""
         return self.rows.on_nodes(0.0, self.boundary_values[time]) if time else self.initial_state
 
-    def mean_states(self, steps: Sequence[int], unknown: np.ndarray, factor: float) -> np.ndarray:
-        """Return `mean_state` as (owned node, step), from factor · z as (kept node, step)."""
-        rows, states = self.rows, np.empty((self.rows.nodes, len(steps)))
-        states[rows.kept] = unknown
-        states *= factor
-        for column, step in enumerate(steps):
-            stencil = self.system.scheme.stencil(step)
-            states[rows.fixed, column] = sum(weight * self.boundary_values[k] for k, weight in stencil if k)
-            if not stencil[0][0]:
-                states[:, column] += stencil[0][1] * self.initial_state
+    def on_nodes(self, field: np.ndarray) -> np.ndarray:
+        """Return a field (row, level) as (owned node, my steps from 1 on). Every step must be a level."""
+        mine = self.rows.at_my_steps(field)
+        values = np.zeros((self.rows.nodes, mine.shape[1]))
+        values[self.rows.kept] = mine
+        return values
+
+    def states(self, field: np.ndarray, stencil: Callable[[int], list[tuple[int, float]]]) -> np.ndarray:
+        """Return y in the same way from √γ z, with the known part that a stencil's times and weights give."""
+        states = self.on_nodes(field)
+        states *= self.system.gamma**-0.5
+        for column, step in enumerate(step for step in self.members.share(self.samples.last + 1) if step):
+            states[self.rows.fixed, column] = sum(weight * self.boundary_values[k] for k, weight in stencil(step) if k)
+            if not stencil(step)[0][0]:
+                states[:, column] += stencil(step)[0][1] * self.initial_state
         return states
 
     def mean_state(self, step: int, unknown: np.ndarray | float = 0.0) -> np.ndarray:

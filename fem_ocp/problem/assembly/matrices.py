@@ -57,6 +57,11 @@ def data_part(form: ufl.Form) -> ufl.Form:
     return form if is_empty(form, 1) else -form if is_empty(form, 2) else _affine_parts(form)[1]
 
 
+def at_state(form: ufl.Form, y: Any) -> ufl.Form:
+    """Return the linear form in which y takes the trial function's place."""
+    return form if is_empty(form, 2) else ufl.replace(form, {form.arguments()[1]: y})
+
+
 def assemble_matrix(form: ufl.Form, name: str) -> PETSc.Mat:
     """Return the matrix of a bilinear form, which must be finite."""
     matrix = assemble(form, mat_type="aij").petscmat

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake import DirichletBC
 from mpi4py import MPI
+from ufl.algorithms import extract_arguments
 
 from ...common.scalars import entries_of, is_sequence, real_number, real_numbers
 from . import arguments
@@ -113,6 +114,20 @@ def _linear_form(V: Any) -> tuple[Any, dict[str, Any]]:
     return partial(arguments.form, ranks=(1,), wanted=LINEAR_FORM), {"verify": partial(arguments.require_tags, V)}
 
 
+def _shape(V: Any, value: Any, name: str) -> Any:
+    ranks = (
+        (2, 1)
+        if isinstance(value, ufl.Form) and any(len(extract_arguments(i.integrand())) == 2 for i in value.integrals())
+        else (1,)
+    )
+    return arguments.form(V, value, name, ranks, LINEAR_FORM)
+
+
+def has_state(shape: Any) -> bool:
+    """Return whether the sample of an actuator's shape has the trial function."""
+    return any(isinstance(each, ufl.Argument) and each.number() == 1 for each in getattr(shape, "terminals", ()))
+
+
 def actuator_parts(V: Any, name: str, actuator: Actuator) -> Iterator[Part]:
     """Yield what is sampled of an actuator."""
     key, bounds = partial(actuator_key, name), actuator.bounds
@@ -120,7 +135,7 @@ def actuator_parts(V: Any, name: str, actuator: Actuator) -> Iterator[Part]:
         verify = arguments.BoundaryValues.require_nodes
         yield key("shape"), actuator.shape, When.ONCE, arguments.BoundaryValues, {"verify": verify}
     else:
-        yield key("shape"), actuator.shape, When.STEPS, *_linear_form(V)
+        yield key("shape"), actuator.shape, When.STEPS, _shape, _linear_form(V)[1]
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise TypeError(f"{key('bounds')} is {bounds!r}; give a pair (lower, upper), with None for no bound.")
     for side, infinity in enumerate((-np.inf, np.inf)):

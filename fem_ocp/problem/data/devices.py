@@ -11,7 +11,8 @@ class Actuator:
     Parameters
     ----------
     shape
-        A linear form or a Cofunction b, or a callable of t that returns one: the load gains u b. Or a DirichletBC:
+        A linear form or a Cofunction b, or a callable of t that returns one: the load gains u b. It may have
+        the trial function in it, which stands for the state. Or a DirichletBC:
         on its nodes, the state is u times its value.
     bounds
         (lower, upper): numbers, sequences, callables of t or None.

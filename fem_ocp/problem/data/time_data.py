@@ -120,6 +120,11 @@ class TimeData:
                 cure = f"give one for each time, steps + 1 = {steps + 1}{more}"
                 raise ValueError(f"{self.name} has {len(self._entries)} entries; {cure}.")
 
+    def change(self, rewrite: Callable[[Any], Any]) -> None:
+        """Have all later samples rewritten."""
+        take, self._last = self._take, None
+        self._take = lambda value, name: rewrite(take(value, name))
+
     def _has_changed(self) -> bool:
         if self._seen is None or self.is_callable or self._is_sequence:
             return True
@@ -169,5 +174,7 @@ class TimeData:
                 for each in getattr(sample, "terminals", ())
                 if not isinstance(each, State) and isinstance(each, Function | Cofunction)
             ]
+        elif is_callable(self._given):
+            self.inputs = _inputs(sample.source)
         self._seen = versions(self.inputs)
         return self._last

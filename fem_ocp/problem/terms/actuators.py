@@ -1,6 +1,6 @@
 """Actuators, from UFL to the system's rows and levels."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def dials(names: Iterable[str], loads: Loads, gamma: float) -> Dials:
     return found
 
 
-def inputs(names: Iterable[str], loads: Loads) -> Inputs:
+def inputs(names: Collection[str], loads: Loads, bilinear: Collection[str]) -> Inputs:
     """Return the actuators' shapes. Where two give values to one node, the later one holds."""
     keys, rows = [actuator_key(name, "shape") for name in names], loads.rows
     is_value = np.array([isinstance(loads.samples.first(key), BoundaryValues) for key in keys], bool)
@@ -45,6 +45,8 @@ def inputs(names: Iterable[str], loads: Loads) -> Inputs:
             is_mine = np.isin(rows.mine, condition.all_nodes) & ~is_taken
             shape = np.where(is_mine, loads.kernels.interpolate(condition.values[0])[rows.mine], 0)[:, None]
             is_taken |= is_mine
+        elif key in (actuator_key(name, "shape") for name in bilinear):
+            shape = np.ones((len(rows.mine), 1))  # until there is a state
         else:
             shape = _load(key, loads)
             shape[rows.is_driven] = 0
@@ -54,7 +56,7 @@ def inputs(names: Iterable[str], loads: Loads) -> Inputs:
                 "holds the state; give a finite one that is not."
             )
         shapes.append(shape)
-    return Inputs(shapes[::-1], is_value, rows.is_driven)
+    return Inputs(shapes[::-1], is_value, rows.is_driven, [k for k, name in enumerate(names) if name in bilinear])
 
 
 def _load(key: str, loads: Loads) -> np.ndarray:

@@ -20,7 +20,7 @@ def lumped(loads: Loads, assemble: Callable[[str, float], np.ndarray]) -> tuple[
 
     Smooth errors do not notice the lumping. On a fine mesh rough ones do not either, since diffusion outweighs it.
     """
-    system, rows = loads.system, loads.rows
+    system = loads.system
     capacity, stiffness, control = map(system.diagonal_of, ("capacity", "stiffness", "control_mass"))
     step = capacity + system.steps.min() * stiffness
     gain = system.comm.allreduce(control.max(initial=0) * system.weights.control.max(), op=MPI.MAX)
@@ -29,8 +29,7 @@ def lumped(loads: Loads, assemble: Callable[[str, float], np.ndarray]) -> tuple[
         ("jacobian_sums", 1.0, 1 / step),
         ("hessian_sums", system.gamma**-0.5, gain / step**2),
     ):
-        values = rows.at_my_rows(assemble(name, factor)[rows.kept], system.scheme.steps)
-        values[rows.is_fixed] = 0
+        values = assemble(name, factor)
         largest = np.maximum(values.max(axis=1, initial=0), -values.min(axis=1, initial=0))
         if not system.comm.allreduce((weight * largest <= SLIGHT).all(), op=MPI.LAND):
             return None

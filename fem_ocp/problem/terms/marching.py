@@ -1,6 +1,7 @@
 """A plain simulation, step by step. It finds a state that all steps at once cannot, or tells why there is none."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -15,41 +16,57 @@ from ..assembly.evaluators import frozen, is_empty
 from ..assembly.loads import Loads
 from ..assembly.matrices import assemble_matrix, bilinear_part, stiffness_forms
 from ..data.samples import Samples
-from .nonlinear import Assemblers, NonlinearKernels
+from .laws import Assemblers, NonlinearKernels
 
 #: A step's state runs away if its residual grows this many times while it follows the equation.
 RUNAWAY = 1e6
 
 
+class _Law(NamedTuple):
+    """weight · F(slope · z + offset), as a part of a step's equation."""
+
+    terms: Assemblers
+    weight: float
+    slope: float
+    offset: np.ndarray
+
+
 class _TimeStep(RootFinding):
-    """linear z + τ F(z + known) = load, for z on all owned nodes, of which those that are `held` stay as they are."""
+    """linear z + laws = load, for z on all owned nodes, of which those that are `held` stay as they are."""
 
     z: np.ndarray
     _correction: np.ndarray
 
-    def __init__(self, kernels: NonlinearKernels, loads: Loads) -> None:
-        self._y, self._matrices, rows = kernels.y, loads.matrices, loads.rows
+    def __init__(self, y: Any, loads: Loads) -> None:
+        self._y, self._matrices, rows = y, loads.matrices, loads.rows
         self._comm, self._held = loads.matrices.V.mesh().comm, np.union1d(rows.fixed, rows.driven)
 
-    def pose(self, linear: PETSc.Mat, load: np.ndarray, tau: float, terms: Assemblers, known: np.ndarray) -> None:
-        self._linear, self._load, self._tau, self._terms, self._known = linear, load, tau, terms, known
+    def pose(self, linear: PETSc.Mat, load: np.ndarray, laws: list[_Law], known: np.ndarray) -> None:
+        self._linear, self._load, self._laws, self._known = linear, load, laws, known
 
     def size(self, values: np.ndarray) -> float:
         return float(self._comm.allreduce(np.nan_to_num(abs(values).max(initial=0), nan=np.inf), op=MPI.MAX))
 
+    def _each_law(self) -> Iterator[_Law]:
+        for law in self._laws:
+            self._y.dat.data_wo[:] = law.slope * self.z + law.offset
+            yield law
+
     def shift(self, length: float) -> float:
         self.z = self.z + length * self._correction
-        self._y.dat.data_wo[:] = self.z + self._known
         with np.errstate(all="ignore"):
-            self._residual = self._load - multiply(self._linear, self.z) - self._tau * self._terms.state()
+            self._residual = self._load - multiply(self._linear, self.z)
+            self._residual -= sum(law.weight * law.terms.state() for law in self._each_law())
             self._residual[self._held] = 0
             return float(np.sqrt(self._comm.allreduce(self._residual @ self._residual)))
 
     def correct(self, is_retry: bool) -> float | Reason:
-        if self.size(entries := self._terms.jacobian()) == np.inf:
-            return Reason.NOT_FINITE
-        jacobian = self._matrices.from_entries(self._terms.jacobian, entries)
-        matrix = linear_combination((1.0, self._linear), (self._tau, jacobian))
+        parts = [(1.0, self._linear)]
+        for law in self._each_law():
+            if self.size(entries := law.terms.jacobian()) == np.inf:
+                return Reason.NOT_FINITE
+            parts.append((law.weight * law.slope, self._matrices.from_entries(law.terms.jacobian, entries)))
+        matrix = linear_combination(*parts)
         matrix.zeroRowsColumns((self._held + matrix.owner_range[0]).astype(PETSc.IntType))
         try:
             self._correction = EllipticSolver(matrix, "fem_ocp_marching_", 1e-8, symmetric=False).solve(self._residual)
@@ -90,10 +107,12 @@ class _TimeStep(RootFinding):
         )
 
 
-def march(kernels: NonlinearKernels, sample: Callable[[], Samples], loads: Loads, b: PETSc.Vec, x: PETSc.Vec) -> str:
-    """Set x's state for its control and b's loads, or say why there is none. `sample` gives all steps' data."""
+def march(
+    kernels: list[NonlinearKernels], name: str, samples: Samples, loads: Loads, b: PETSc.Vec, x: PETSc.Vec
+) -> str:
+    """Set x's state for its control and b's loads, or say why there is none. `samples` has all steps."""
     system, rows, matrices, theta = loads.system, loads.rows, loads.matrices, loads.system.scheme.theta
-    fields, root, samples = system.layout.read(x), system.gamma**0.5, sample()
+    fields, root, y = system.layout.read(x), system.gamma**0.5, kernels[0].y
     control = system.rows.multiply(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
     forcing = np.nan_to_num(system.weights.control * np.nan_to_num(control) - system.layout.read(b)[:, ADJOINT]) / root
     forcing, given = (
@@ -104,8 +123,8 @@ def march(kernels: NonlinearKernels, sample: Callable[[], Samples], loads: Loads
         matrices.full["capacity"],
         np.zeros(rows.nodes),
     )
-    equation, states, size = _TimeStep(kernels, loads), np.empty(fields[:, STATE].shape), 0.0
-    previous = loads.initial_state
+    equation, states, size = _TimeStep(y, loads), np.empty(fields[:, STATE].shape), 0.0
+    previous = start = loads.initial_state
     for step, tau in enumerate(system.steps, 1):
         stencil = system.scheme.stencil(step)
         known = sum(w * (rows.on_nodes(0.0, boundary[t]) if t else loads.initial_state) for t, w in stencil)
@@ -115,23 +134,31 @@ def march(kernels: NonlinearKernels, sample: Callable[[], Samples], loads: Loads
         load = rows.on_nodes(forcing[:, step - 1]) + multiply(capacity, before) / theta
         z, size = previous - known, max(size, equation.size(previous))
         z[rows.fixed], z[rows.driven] = 0, given[:, step - 1]
-        equation.pose(linear, load, tau, kernels.at(samples, step), np.asarray(known))
+        laws = []
+        for each in kernels:
+            if each.names[0] == "enthalpy":
+                laws.append(_Law(each.at(samples, step), 1.0, 1 / theta, (known - (1 - theta) * start) / theta))
+                y.dat.data_wo[:] = start
+                load += laws[-1].terms.state()
+            else:
+                laws.append(_Law(each.at(samples, step), tau, 1.0, np.asarray(known)))
+        equation.pose(linear, load, laws, np.asarray(known))
         if finding := equation.find(z):
-            return _explained(finding, system.times[step], size, kernels.at(samples, step).has_kinks)
+            return _explained(finding, system.times[step], size, name, any(law.terms.has_kinks for law in laws))
         states[:, step - 1], previous = root * equation.z[rows.mine], equation.z + known
-        before = (equation.z - (1 - theta) * before) / theta
+        before, start = (equation.z - (1 - theta) * before) / theta, (previous - (1 - theta) * start) / theta
     with system.layout.write(x) as fields:
         fields[:, STATE] = states
     return ""
 
 
-def _explained(finding: str, time: float, size: float, has_kinks: bool) -> str:
+def _explained(finding: str, time: float, size: float, name: str, has_kinks: bool) -> str:
     if finding == "blows up":
         return (
             f"The state blows up at t = {time:.4g} under the last control, after reaching {size:.3g}. Shorten "
             "final_time, give the control more reach by its bounds or its measure, or take shorter steps."
         )
     if finding == "is not finite":
-        return f"At t = {time:.4g} the state reaches values at which nonlinear_form is NaN or infinite; extend the law."
+        return f"At t = {time:.4g} the state reaches values at which {name} is NaN or infinite; extend the law."
     cause = "has a kink or a jump; round it off" if has_kinks else "is too sharp for it; take shorter steps"
-    return f"No state is found for the step to t = {time:.4g}, since nonlinear_form {cause}."
+    return f"No state is found for the step to t = {time:.4g}, since {name} {cause}."

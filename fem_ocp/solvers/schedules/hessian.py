@@ -13,7 +13,8 @@ from .model import Model
 class Hessian:
     """½ Σ (vᵏ · runningᵏ vᵏ + ownᵏ · (uᵏ)²) + ½ eᴺ · terminal eᴺ, in a model's means v and ends e.
 
-    A log adds ½ Σ eᵏ⁻¹ · (Aᵏ eᵏ⁻¹ + 2 Xᵏ vᵏ), and `on_starts` then has the symmetric A and X.
+    A log adds ½ Σ eᵏ⁻¹ · (Aᵏ eᵏ⁻¹ + 2 Xᵏ vᵏ), and `on_starts` then has the symmetric A and X. Shapes that have
+    the state in them add Σ vᵏ · mixedᵏ uᵏ.
     """
 
     model: Model
@@ -21,6 +22,7 @@ class Hessian:
     terminal: np.ndarray
     own: np.ndarray
     on_starts: Sequence[np.ndarray] = ()
+    mixed: np.ndarray | None = None
 
     def loads(self, means: np.ndarray) -> np.ndarray:
         """Return the derivative of the state's part by the means (level, shape, column)."""
@@ -34,12 +36,16 @@ class Hessian:
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """Return its product with amplitudes."""
-        return np.asarray(self.model.pull(self.loads(self.model.respond(step[..., None]))[..., 0]) + self.own * step)
+        means = self.model.respond(step[..., None])
+        loads, direct = self.loads(means), self.own * step
+        if self.mixed is not None:
+            loads, direct = loads + self.mixed @ step[..., None], direct + (means * self.mixed).sum(axis=1)
+        return np.asarray(self.model.pull(loads[..., 0]) + direct)
 
     def has_convex_stages(self) -> bool:
         """Return whether no stage has negative curvature beyond single precision's rounding."""
         values = np.linalg.eigvalsh(self.running)
-        return bool((values[:, 0] >= -1e-6 * values[:, -1]).all())
+        return self.mixed is None and bool((values[:, 0] >= -1e-6 * values[:, -1]).all())
 
 
 class Riccati:
@@ -67,6 +73,9 @@ class Riccati:
                 mixed = hessian.on_starts[1][level] @ mean
                 cost[:size] += mixed + hessian.on_starts[0][level] @ np.eye(*mean.shape)
                 cost[:, :size] += mixed.T
+            if hessian.mixed is not None:
+                cost[:, size:] += (mixed := mean.T @ hessian.mixed[level])
+                cost[size:] += mixed.T
             pivot = self.pivots[level] = cost[size:, size:] + np.diag(hessian.own[level])
             scale = 1 / np.sqrt(np.where(pivot.diagonal(), abs(pivot.diagonal()), 1))
             values, vectors = np.linalg.eigh(scale[:, None] * pivot * scale)

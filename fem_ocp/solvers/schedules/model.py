@@ -23,6 +23,8 @@ class Model:
         As (level, shape, actuator), with one level if they are the same at all.
     lifted
         The actuators whose amplitudes are the coefficients of the first shapes.
+    more
+        What an enthalpy adds to C at each step's end.
 
     Attributes
     ----------
@@ -31,14 +33,23 @@ class Model:
     """
 
     def __init__(
-        self, capacity: np.ndarray, stiffness: Separated, loads: np.ndarray, lifted: np.ndarray, theta: float
+        self,
+        capacity: np.ndarray,
+        stiffness: Separated,
+        loads: np.ndarray,
+        lifted: np.ndarray,
+        theta: float,
+        more: Separated = (),
     ) -> None:
         self.levels, self.theta = len(stiffness[0][0]), theta
         (_, self.size, self.inputs), lifts = loads.shape, len(lifted)
         past, loads = capacity / theta, loads.copy()
-        is_steady = all(np.ptp(weights) == 0 for weights, _ in stiffness)
-        steps = past + by_levels(stiffness, slice(1 if is_steady else None))
-        steps[:, :lifts], past[:lifts], loads[:, :lifts] = np.eye(lifts, self.size), 0, np.eye(self.inputs)[lifted]
+        is_steady = all(np.ptp(weights) == 0 for weights, _ in stiffness) and not more
+        steps, past = past + by_levels(stiffness, slice(1 if is_steady else None)), past[None]
+        if more:
+            at_ends = by_levels(more)
+            steps, past = steps + at_ends / theta, past + np.roll(at_ends, 1, axis=0) + (1 / theta - 1) * at_ends
+        steps[:, :lifts], past[:, :lifts], loads[:, :lifts] = np.eye(lifts, self.size), 0, np.eye(self.inputs)[lifted]
         inverses = np.linalg.inv(steps)
         self.carried, self.driven = (
             np.broadcast_to(each, (self.levels, *each.shape[1:])) for each in (inverses @ past, inverses @ loads)

@@ -45,16 +45,25 @@ class Plant(RootFinding):
         """Put the actuators' loads into b, and their values into x."""
         inputs, layout, point = self.inputs, self.system.layout, self.point
         impulses = (self.system.steps[:, None] * amplitudes).T
-        steady = [number for number, shape in inputs.loads.items() if shape.shape[1] == 1]
+        plain = inputs.loads.keys() - inputs.bilinear
+        steady = [number for number in sorted(plain) if inputs.shapes[number].shape[1] == 1]
+        if point.nonlinearity:
+            point.nonlinearity.drive(amplitudes[:, inputs.bilinear])
         with layout.write(point.b) as fields:
             fields[:, ADJOINT] = self._data
             if steady:
                 fields[:, ADJOINT] -= np.hstack([inputs.shapes[number] for number in steady]) @ impulses[steady]
-            for number in sorted(inputs.loads.keys() - steady):
+            for number in sorted(plain - set(steady)):
                 fields[:, ADJOINT] -= inputs.shapes[number] * impulses[number]
         with layout.write(point.x) as fields:
             fields[inputs.is_driven, STATE] = (amplitudes[:, inputs.is_value] @ inputs.lifts[:, inputs.is_driven]).T
             fields[inputs.is_driven, STATE, 0] -= (1 - self.system.scheme.theta) * point.initial[inputs.is_driven]
+
+    def update_shapes(self) -> None:
+        """Bring the shapes that have the state in them up to date."""
+        inputs, terms = self.inputs, self.point.nonlinearity
+        for number, (shape, pull) in zip(inputs.bilinear, terms.shapes() if terms else [], strict=True):
+            inputs.shapes[number], inputs.pulls[number] = shape * ~inputs.is_driven[:, None], pull
 
     def start(self, amplitudes: np.ndarray, subject: str) -> None:
         """Find the state for the first amplitudes. The adjoint may be left as it is."""

@@ -1,6 +1,6 @@
 """Where the actuators meet the system's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,11 +17,16 @@ class Inputs:
         Marks those that give Dirichlet values.
     is_driven
         Marks their rows.
+    bilinear, pulls
+        The numbers of those whose shapes have the state in them, and by number τ times their derivative's transpose
+        times the adjoint.
     """
 
     shapes: list[np.ndarray]
     is_value: np.ndarray
     is_driven: np.ndarray
+    bilinear: list[int]
+    pulls: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def loads(self) -> dict[int, np.ndarray]:

@@ -1,6 +1,7 @@
 """One step's quadratic program, by stages, for PIQP's multistage solver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import piqp
@@ -78,6 +79,27 @@ def _blocks(matrices: np.ndarray) -> sparse.csr_array:
     count, rows, columns = matrices.shape
     parts = np.ascontiguousarray(matrices), np.arange(count), np.arange(count + 1)
     return sparse.bsr_array(parts, shape=(count * rows, count * columns)).tocsr()
+
+
+def _error(solver: piqp.SparseSolver) -> float:
+    info = solver.result.info
+    return float(np.nan_to_num(info.duality_gap + min(info.dual_res, info.dual_res_rel), nan=np.inf))
+
+
+def _solved(*program: Any) -> piqp.SparseSolver:
+    """Solve by stages, and where that stalls by a general sparse factorisation, which is slower but more accurate."""
+    solvers = []
+    for factorisation in (piqp.KKTSolver.sparse_multistage, piqp.KKTSolver.sparse_ldlt):
+        solvers.append(solver := piqp.SparseSolver())
+        settings = solver.settings
+        settings.kkt_solver, settings.max_iter = factorisation, 100
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
+        if len(solvers) > 1:
+            settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-13, 1e-16
+        solver.setup(*program)
+        if solver.solve() == piqp.Status.PIQP_SOLVED or _error(solver) < 100 * TOLERANCE:
+            return solver
+    return min(solvers, key=_error)
 
 
 class Program:
@@ -162,24 +184,13 @@ class Program:
 
     def _minimise(self, weight: float, limits: tuple[sparse.csc_array, np.ndarray], most_excess: float) -> Answer:
         """Minimise `weight` times J, and the excess at its price."""
-        (lower, upper), places, solver = self._box.copy(), self._places[1], piqp.SparseSolver()
+        (lower, upper), places, gradient = self._box.copy(), self._places[1], weight * self._gradient
         lower[-1], upper[-1] = 0, most_excess
-        settings, gradient = solver.settings, weight * self._gradient
         gradient[-1] = len(places) * (LARGE if weight and len(limits[1]) else 1)
-        settings.kkt_solver, settings.max_iter = piqp.KKTSolver.sparse_multistage, 100
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
-        solver.setup(
-            sparse.csc_array(weight * self._hessian + self._proximal).sorted_indices(),
-            gradient,
-            self._equations.sorted_indices(),
-            np.zeros(self._equations.shape[0]),
-            limits[0].sorted_indices(),
-            np.full(len(limits[1]), -np.inf),
-            limits[1],
-            lower,
-            upper,
-        )
-        solver.solve()
+        hessian = sparse.csc_array(weight * self._hessian + self._proximal).sorted_indices()
+        equations = self._equations.sorted_indices(), np.zeros(self._equations.shape[0])
+        rows = limits[0].sorted_indices(), np.full(len(limits[1]), -np.inf), limits[1]
+        solver = _solved(hessian, gradient, *equations, *rows, lower, upper)
         result, x = solver.result, np.nan_to_num(solver.result.x)
         is_held = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
         return Answer(
@@ -188,6 +199,6 @@ class Program:
             max(0, x[-1]) * self._units.state,
             result.z_u * self._unit / self._units.state,
             is_held[places],
-            self._unit * (result.info.duality_gap + min(result.info.dual_res, result.info.dual_res_rel)),
+            self._unit * _error(solver),
             bool(abs(x[places]).max() > 0.99 * LARGE),
         )

@@ -107,6 +107,8 @@ class Responses:
             mixtures, sizes, _ = np.linalg.svd(used, full_matrices=False)
             mixtures, sizes = mixtures[:, sizes > tolerance], sizes[sizes > tolerance]
             block = basis.times(capacity, basis.shapes[-added:]) @ mixtures
+        if not len(basis.shapes):  # no actuator has an effect yet
+            basis.extend(np.ones((system.layout.rows, 1)), 0, 1)
         if is_exact and answers.size:
             # The program's cost grows with the cube of the shapes, and the answers to impulses and steps need few.
             lasting = answers.cumsum(axis=0)
@@ -139,8 +141,9 @@ class Responses:
         is_tracked = weights.target.any() or weights.terminal
         mass = basis.project(system.rows.values["target_mass"]) if is_tracked else 0 * capacity
         parts = {ADJOINT: [(-weights.step, stiffness)], STATE: [(weights.target, mass)]}
+        more_capacity: list[tuple[np.ndarray, np.ndarray]] = []
         for term in (term for term in [*system.own_terms, *terms] if term.field == STATE):
-            parts[term.equation] += basis.project_term(term)
+            (more_capacity if term.is_capacity else parts[term.equation]).extend(basis.project_term(term))
         squares = [np.outer(vector, vector) for vector in basis.inner(outputs.vectors, basis.shapes.T)]
         on_means, *on_starts = (
             list(zip(outputs.by_level(product).T, squares, strict=True))
@@ -152,8 +155,11 @@ class Responses:
         loads = np.zeros((1 if is_steady else system.layout.levels, len(capacity), len(self.inputs.shapes)))
         for number, shape in self.inputs.loads.items():
             loads[:, :, number] = system.steps[: len(loads), None] * basis.inner(basis.shapes, shape).T
-        step = [(-by_level, matrix) for by_level, matrix in parts[ADJOINT]]
-        self.model = Model(capacity, step, loads, np.flatnonzero(self.inputs.is_value), system.scheme.theta)
+        self.mixed = np.zeros((system.layout.levels, *loads.shape[1:])) if self.inputs.bilinear else None
+        for number, pull in self.inputs.pulls.items() if self.mixed is not None else ():
+            self.mixed[:, :, number] = -basis.inner(basis.shapes, pull).T  # type: ignore[index]
+        step, more = ([(-by_level, matrix) for by_level, matrix in each] for each in (parts[ADJOINT], more_capacity))
+        self.model = Model(capacity, step, loads, np.flatnonzero(self.inputs.is_value), system.scheme.theta, more)
         self.running, self.terminal, self._terms = parts[STATE], weights.terminal * mass, terms
 
     def state(self, amplitudes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -168,6 +174,6 @@ class Responses:
 def _mean(system: AllAtOnceMatrix, terms: list[Term], field: int, equation: int) -> np.ndarray:
     """Return the entries of the terms in one block, per unit of time."""
     entries = np.zeros(len(system.rows.column))
-    for term in (term for term in terms if (term.field, term.equation) == (field, equation)):
+    for term in (term for term in terms if term.is_in(field, equation)):
         entries[term.entries.places] += term.factor * term.values.sum(axis=1, dtype=float) / system.final_time
     return entries

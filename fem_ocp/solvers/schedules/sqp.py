@@ -102,6 +102,7 @@ class SQP(Descent):
         if plant.krylov.is_spent:
             return Reason.ITERATIONS
         with PETSc.Log.Event("OCPResponses"):
+            plant.update_shapes()
             responses.linearise(terms.derivative(Curvature.ALL, self._spread, caution > 0) if terms else [])
         # The model makes up for what the adjoint's equation lacks.
         lacking = responses.pull(plant.system.layout.read(plant.residual)[:, STATE])
@@ -124,7 +125,8 @@ class SQP(Descent):
         ):
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
         self._cuts, self._restores = cuts, not self._is_feasible and answer.excess > FEASIBLE / 2 * self._spread
-        if self._restores and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
+        is_proof = self._restores and answer.error <= GAP * self._units.cost
+        if is_proof and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
             raise ConvergenceError(self._limits.box.out_of_reach(self._point))
         plant.forces, self._price = self._limits.forces(answer.multipliers), 2 * answer.multipliers.sum()
         self._step, doubt = answer.step, self._noise + answer.error + self._price * FEASIBLE / 10 * self._spread
@@ -179,7 +181,7 @@ class SQP(Descent):
         responses, dials, now = self._responses, self._dials, self.amplitudes
         own = dials.gamma * dials.steps[:, None] + 0 * now
         running, *on_starts = map(by_levels, (responses.running, *responses.on_starts))
-        hessian = self._hessian = Hessian(responses.model, running, responses.terminal, own, on_starts)
+        hessian = self._hessian = Hessian(responses.model, running, responses.terminal, own, on_starts, responses.mixed)
         units = self._units = Units.choose(hessian, dials, now, self._gradient, present, mending)
         proximal = units.cost / len(now) / units.amplitudes**2
         weight, factors, self._regularisation = 100.0 ** (caution - 3) * (caution > 1), None, 0.0

@@ -1,0 +1,142 @@
+"""The assemblers of a caller's nonlinear laws and of their derivatives, which UFL finds."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction, TrialFunction, derivative
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_type
+
+from ..assembly.entries import EntryAssembler
+from ..assembly.evaluators import Evaluator, NumberAssembler, VectorAssembler, is_empty
+from ..assembly.matrices import at_state
+from ..data.samples import Samples
+from ..data.snapshots import Snapshot, State
+from . import kinks
+
+
+def _differentiated(form: ufl.Form, y: Function, direction: Any) -> ufl.Form:
+    return form if form.empty() else expand_derivatives(derivative(form, y, direction))
+
+
+def _is_pointwise(form: ufl.Form) -> bool:
+    return not any(extract_type(form, kind) for kind in (classes.Derivative, classes.Restricted, classes.CellAvg))
+
+
+class Assemblers:
+    """Those of F(y; v), Φ(y) and the Lagrangian F(y; p) + Φ(y), each compiled when it is first needed."""
+
+    def __init__(self, kernels: "NonlinearKernels", forms: list[ufl.Form], is_rounded: bool = False) -> None:
+        self._kernels, self._y, self._V, self._is_rounded = kernels, kernels.y, kernels.y.function_space(), is_rounded
+        self._forms, (form, cost, *self._shapes) = forms, forms
+        self._given = (
+            sum(
+                (-(u * shape) for u, shape in zip(kernels.amplitudes, self._shapes, strict=True) if not shape.empty()),
+                form,
+            ),
+            cost,
+        )
+        self.has_kinks = any(kinks.has_kinks(each, self._y) for each in self._given)
+        self._form, self._cost = self._rewritten(None)
+        #: Whether the derivatives are smooth weights on mass matrices.
+        self.is_pointwise = not self.has_kinks and all(map(_is_pointwise, self._given))
+
+    def _rewritten(self, width: Constant | None) -> list[ufl.Form]:
+        if self._is_rounded:
+            return [kinks.rounded(each, self._y, self._kernels.width) for each in self._given]
+        return [kinks.guarded(each, self._y, width) for each in self._given]
+
+    def _gradient(self, form: ufl.Form, cost: ufl.Form) -> ufl.Form:
+        equation = ufl.Form([]) if is_empty(form, 1) else ufl.action(form, self._kernels.p)
+        return _differentiated(equation + self._kernels.counts * cost, self._y, TestFunction(self._V))
+
+    @cached_property
+    def rounded(self) -> "Assemblers":
+        """Those with the kinks rounded over the kernels' `width`."""
+        return Assemblers(self._kernels, self._forms, True) if self.has_kinks else self
+
+    @cached_property
+    def state(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._form)
+
+    @cached_property
+    def adjoint(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._gradient(self._form, self._cost))
+
+    @cached_property
+    def shapes(self) -> list[VectorAssembler]:
+        return [VectorAssembler(self._V, shape) for shape in self._shapes]
+
+    @cached_property
+    def pulls(self) -> list[VectorAssembler]:
+        """The derivatives by y of the shapes times p."""
+        return [VectorAssembler(self._V, self._gradient(shape, ufl.Form([]))) for shape in self._shapes]
+
+    @cached_property
+    def cost(self) -> NumberAssembler:
+        return NumberAssembler(self._cost, self._V.mesh().comm)
+
+    @cached_property
+    def jacobian(self) -> EntryAssembler:
+        return EntryAssembler(self._V, _differentiated(self._form, self._y, TrialFunction(self._V)))
+
+    def _second_derivative(self, direction: Any) -> ufl.Form:
+        # One that is all but infinite at a root's zero would pin the state there.
+        return _differentiated(self._gradient(*self._rewritten(self._kernels.blur)), self._y, direction)
+
+    @cached_property
+    def hessian(self) -> EntryAssembler:
+        return EntryAssembler(self._V, self._second_derivative(TrialFunction(self._V)))
+
+    @cached_property
+    def jacobian_sums(self) -> VectorAssembler:
+        return VectorAssembler(self._V, _differentiated(self._form, self._y, self._kernels.ones))
+
+    @cached_property
+    def hessian_sums(self) -> VectorAssembler:
+        return VectorAssembler(self._V, self._second_derivative(self._kernels.ones))
+
+
+class NonlinearKernels:
+    """The assemblers of some arguments, which serve all solves.
+
+    They read `y`, `p`, whether the cost `counts` in this step, the `amplitudes`, the `width` of rounded kinks, and the
+    `blur` within which a state counts as a root's zero.
+
+    Parameters
+    ----------
+    names
+        Those of the form, of the cost, and of the actuators' shapes that have the state in them.
+
+    Attributes
+    ----------
+    schedule
+        Those actuators' amplitudes (step, actuator).
+    """
+
+    def __init__(self, y: State, names: Sequence[str]) -> None:
+        self.y, self.p, self.names = y, Function(y.function_space()), names
+        self.ones = Function(y.function_space()).assign(1)
+        self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
+        self.amplitudes, self.schedule = [Constant(0) for _ in names[2:]], np.zeros((0, 0))
+        self.evaluator, self._nothing = Evaluator(self._prepare), Snapshot(ufl.Form([]))
+
+    def _prepare(self, form: ufl.Form, cost: ufl.Form, *shapes: ufl.Form) -> Assemblers:
+        given = form, cost, *(at_state(shape, self.y) for shape in shapes)
+        return Assemblers(self, [kinks.with_fixed_quadrature(each) for each in given])
+
+    def samples_at(self, samples: Samples, step: int) -> list[Snapshot]:
+        """Return the arguments in one step."""
+        return [samples[name][step] if name in samples else self._nothing for name in self.names]
+
+    def at(self, samples: Samples, step: int, width: float = 0.0) -> Assemblers:
+        """Return the assemblers of one step."""
+        assemblers: Assemblers = self.evaluator.loaded(*self.samples_at(samples, step))
+        for constant, values in zip(self.amplitudes, self.schedule.T, strict=False):
+            constant.assign(values[max(0, step - 1)])
+        if width:
+            self.width.assign(width)
+        return assemblers.rounded if width else assemblers
