@@ -122,6 +122,45 @@ def least_time(short: float = 0.1, long: float = 0.2, tolerance: float = 2e-6) -
     return long
 
 
+def moose() -> dict[str, Any]:
+    """Return MOOSE's materialTransient: four quadrants' conductivities, from a reading in each after every step."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(10, 10, quadrilateral=True), "CG", 1)
+    (x, y), a = fd.SpatialCoordinate(V.mesh()), {name: fd.Constant(value) for name, value in MOOSE.items()}
+    below, above = (fd.conditional(x < 0.5, a[f"{row} left"], a[f"{row} right"]) for row in ("lower", "upper"))
+    plate = {"V": V, "final_time": 1, "steps": 10, "source": 1, "bcs": fd.DirichletBC(V, 0, (2, 4))}
+    plate["diffusivity"] = fd.conditional(y < 0.5, below, above)
+    places = dict(zip(a, [(0.25, 0.25), (0.75, 0.25), (0.25, 0.75), (0.75, 0.75)], strict=True))
+    watching = {name: fem_ocp.Sensor(place, None, 0) for name, place in places.items()}
+    readings = fem_ocp.ControlProblem(**plate, gamma=1, sensors=watching).simulate().readings
+    return plate | {
+        "target": None,
+        "sensors": {name: fem_ocp.Sensor(place, readings[name]) for name, place in places.items()},
+        "unknowns": {name: fem_ocp.Unknown(value.assign(0.01), (1e-3, 100)) for name, value in a.items()},
+    }
+
+
+MOOSE = {"lower left": 1, "lower right": 0.2, "upper left": 0.2, "upper right": 0.05}
+
+
+def dopelib_start(cells: int = 16, steps: int = 50) -> dict[str, Any]:
+    """Return DOpElib's first instationary example, whose unknown initial state should be its prior."""
+    V = fd.FunctionSpace(fd.SquareMesh(cells, cells, fd.pi, quadrilateral=True), "CG", 1)
+    x, start = fd.SpatialCoordinate(V.mesh()), fd.Function(V)
+    b = fd.sin(x[0]) * fd.sin(x[1])
+    return {
+        "V": V,
+        "target": None,
+        "terminal_target": b,
+        "final_time": 1,
+        "steps": steps,
+        "bcs": fd.DirichletBC(V, 0, "on_boundary"),
+        "initial_state": start,
+        "source": lambda t: (3 - 2 * t) * fd.exp(t - t**2) * b + (fd.exp(t - t**2) * b) ** 2,
+        "nonlinear_form": lambda y, t: y**2 * fd.TestFunction(V) * fd.dx,
+        "unknowns": {"start": fem_ocp.Unknown(start, prior=b, weight=1)},
+    }
+
+
 #: By name: the problem, its value elsewhere, and what that is.
 PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "DOpElib, instationary example 3": (dopelib, DOPELIB, "exact"),
@@ -132,6 +171,7 @@ PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "Mittelmann 5.2-III, 64 cells": (partial(mittelmann, "III", 64, True), 5.1444e-4, "published"),
     "Mittelmann 5.2-III, 64 cells, as a control field": (partial(mittelmann, "III", 64), 5.1444e-4, "published"),
     "Mittelmann 5.2-III, 300 cells": (partial(mittelmann, "III", 300, True), None, ""),
+    "DOpElib, instationary example 1": (dopelib_start, 6.78e-5, "published"),
     "Betts 10.57": (betts, 0.4691877622, "recomputed"),
     "ROL, φ = y": (rol, 2.086029e-3, "recomputed"),
     "ROL, φ = y, cold inflow": (partial(rol, "cold"), 2.48913e-2, "recomputed"),
@@ -149,4 +189,5 @@ def _row(name: str) -> list[str]:
 
 if __name__ == "__main__":
     print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))
+    print(f"MOOSE's conductivities are {fem_ocp.ControlProblem(**moose()).solve().estimates}.")
     print(f"The least time is {least_time():.5f}.")

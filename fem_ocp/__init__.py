@@ -11,6 +11,7 @@ from .preconditioners.rbd import RBDPC
 from .problem.control_problem import ControlProblem
 from .problem.data.devices import Actuator, Sensor
 from .problem.data.table import Table
+from .problem.data.unknowns import Unknown
 from .results.solution import load_solution
 from .system.optimality_system import OptimalitySystem
 
@@ -23,6 +24,7 @@ __all__ = [
     "OptimalitySystem",
     "Sensor",
     "Table",
+    "Unknown",
     "load_solution",
     "mesh_tags",
     "read_mesh",

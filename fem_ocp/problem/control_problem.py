@@ -1,7 +1,8 @@
 """The entry point: a control problem in UFL."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,18 @@ from ..results.solution import Solution
 from ..solvers.krylov import KrylovSolver
 from ..solvers.options import check_types
 from .assembly.loads import Loads
+from .assembly.matrices import SpatialMatrices
 from .assembly.recovery import end_solves, recover
-from .controls import Control, ControlField, Schedule
+from .controls import Control, ControlField, Plantwise, Schedule, Uncontrolled
 from .data.devices import Sensor
+from .data.samples import Samples
 from .data.time_data import TimeData
-from .guesses import Guess
+from .fitting import Fit
+from .guesses import Guess, estimates_for
 from .simulation import GivenField, GivenSchedule, given_control
 from .statement import DEFAULT_MEASURE, DEFAULT_SCHEME, Statement
 from .terms.bounds import require_ordered
-from .terms.nonlinear import joins_across_facets
+from .terms.priors import Priors
 from .terms.sensors import Sensors
 from .workspace import Workspace
 
@@ -46,7 +50,7 @@ class ControlProblem:
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
         that returns one. None drops the running term. Whatever else varies in time may be a sequence too.
     gamma
-        γ > 0, the price of the control. With actuators in a linear problem it may be 0.
+        γ > 0, the price of the control. With actuators in a linear problem it may be 0, and with unknowns left out.
     final_time, steps
         T, and the number of equal time steps.
     times
@@ -85,6 +89,8 @@ class ControlProblem:
         By name, each `Actuator` or its bare shape. Their amplitudes take the place of the control field.
     sensors
         By name, each `Sensor`.
+    unknowns
+        By name, each `Unknown` or its bare Constant or Function. They are fitted, and there is no control field.
     ensemble
         A ``firedrake.Ensemble`` whose members share the times and frequencies. V's mesh is on ``ensemble.comm``.
     """
@@ -94,7 +100,7 @@ class ControlProblem:
         V: WithGeometry,
         target: Any = 0,
         *,
-        gamma: Any,
+        gamma: Any = None,
         final_time: Any = None,
         steps: int | None = None,
         bcs: Any,
@@ -117,6 +123,7 @@ class ControlProblem:
         load: Any = None,
         actuators: Mapping[str, Any] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
+        unknowns: Mapping[str, Any] | None = None,
         ensemble: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "V")}
@@ -130,6 +137,8 @@ class ControlProblem:
             matrices = work.matrices(samples)
             require_ordered(samples, matrices, work.load_kernels)
             work.probes(matrices, samples)
+            if statement.unknowns:
+                Priors(statement.unknowns, statement.V)
 
     def solve(
         self,
@@ -160,8 +169,23 @@ class ControlProblem:
             If rounding leaves the answer fewer than five digits.
         """
         check_types(solver_parameters, options_prefix)
-        kind = Schedule if self._statement.actuators else ControlField
-        return self._run(self._workspace, kind, [], solver_parameters, options_prefix, initial_guess)
+        statement = self._statement
+        kind = Schedule if statement.actuators else Uncontrolled if statement.unknowns else ControlField
+        with self._unknowns_from(initial_guess) as priors:
+            return self._run(self._workspace, kind, [], priors, solver_parameters, options_prefix, initial_guess)
+
+    @contextmanager
+    def _unknowns_from(self, solution: Any) -> Iterator[Priors | None]:
+        """Within the block, the unknowns start with any solution's estimates. After it, they are as they were."""
+        if not (unknowns := self._statement.unknowns):
+            yield None
+            return
+        with stop_annotating():
+            priors = Priors(unknowns, self._statement.V)
+        with priors.restored():
+            if isinstance(solution, Solution) and solution.estimates:
+                priors.assign(priors.vector(estimates_for(solution, unknowns)))
+            yield priors
 
     def simulate(self, control: Any = None) -> Solution:
         """Run the equation under a given control, whose limits are not enforced, and find its J.
@@ -170,11 +194,14 @@ class ControlProblem:
         ----------
         control
             With actuators, a mapping from each name to a number, N numbers or a callable of t. For a control field,
-            whatever `source` takes. Or a solution, or None for no control.
+            whatever `source` takes. Or a solution, or None for no control. Unknowns have their present values, or
+            that solution's estimates.
         """
         with stop_annotating(), raised_everywhere(self._statement.members.across):
             given = given_control(self._statement, control)
-        return self._run(self._simulation, GivenSchedule if self._statement.actuators else GivenField, given)
+        kind = GivenSchedule if self._statement.actuators else Uncontrolled if self._statement.unknowns else GivenField
+        with self._unknowns_from(control) as priors:
+            return self._run(self._simulation, kind, given, priors)
 
     @cached_property
     def _simulation(self) -> Workspace:
@@ -185,6 +212,7 @@ class ControlProblem:
         work: Workspace,
         kind: type[Control],
         given: list[TimeData],
+        priors: Priors | None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         initial_guess: Solution | None = None,
@@ -199,33 +227,37 @@ class ControlProblem:
             with watch.phase("data"):
                 samples = statement.sample(data=[*statement.data.values(), *given])
             with watch.phase("matrices"):
-                matrices = work.matrices(
-                    samples, joins_across_facets(samples, [key for names in statement.laws for key in names[2:]])
-                )
-                sensors = Sensors(work.probes(matrices, samples), samples, work.scheme(samples))
+                matrices, sensors = work.in_space(samples)
             options = work.options(matrices, sensors, samples.times, solver_parameters, options_prefix)
             with options.inserted():
                 krylov, is_new = work.take_krylov(options)
-                with watch.phase("matrices"):
-                    system, solved = work.systems(matrices, samples, sensors)
-                with watch.phase("data"):
-                    b, x = krylov.attach(solved)
-                    loads = Loads(work.load_kernels, samples, matrices, system)
-                    loads.assemble(b)
-                    control = kind(work, loads, sensors, b, x)
-                    if guess is not None:
-                        guess.load(loads, x)
+                control, errors = _posed(kind, work, krylov, watch, (samples, matrices, sensors)), {}
+                if guess is not None:
+                    guess.load(control.loads, control.x)
                 with watch.phase("iterations"), krylov.counting(), blaming_close_times(samples.times):
-                    newton_steps = control.solve(krylov, guess)
+                    if priors and work is self._workspace and isinstance(control, Plantwise):
+                        fit = Fit(priors, control, partial(_posed, kind), krylov)
+                        fit.run(guess)
+                        errors, control, steps = fit.errors(), fit.control, fit.steps
+                    else:
+                        steps = control.solve(krylov, guess)
                 if control.nonlinear:
                     control.nonlinear.verify(statement.resample)
-                solution = self._report(control, krylov, newton_steps, watch)
+                solution = self._report(control, krylov, steps, watch, priors, errors)
                 if is_new and solution.iterations:
                     options.warn_of_unused()
         work.give_back(krylov)
         return solution
 
-    def _report(self, control: Control, krylov: KrylovSolver, steps: int, watch: Stopwatch) -> Solution:
+    def _report(
+        self,
+        control: Control,
+        krylov: KrylovSolver,
+        steps: int,
+        watch: Stopwatch,
+        priors: Priors | None,
+        errors: dict[str, float],
+    ) -> Solution:
         statement, work, loads, sensors = self._statement, control.work, control.loads, control.sensors
         V, members, system, samples = statement.V, statement.members, loads.system, loads.samples
         with watch.phase("results"):
@@ -242,13 +274,14 @@ class ControlProblem:
             parts = work.misfit.parts(system, samples, series["state"], members) | sensors.objective_parts(readings)
             for feature in control.features:
                 parts |= feature.objective_parts()
-            parts |= control.objective_parts()
+            parts |= control.objective_parts() | (priors.objective_parts() if priors else {})
         gamma, residuals = statement.numbers()[0], krylov.residuals.tolist()
         report = Report(
             system.scheme.name, gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
         )
         report.control_is_averaged = system.scheme.theta < 1 and system.is_fixed is not None
-        return Solution(Record(V, members, samples.times, series, report, signals))
+        estimates = priors.estimates() if priors else {}
+        return Solution(Record(V, members, samples.times, series, report, signals, estimates, errors))
 
     def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:
         """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
@@ -266,3 +299,23 @@ class ControlProblem:
                 return np.asarray(interpolate(targets[step]))
 
         return values
+
+
+def _posed(
+    kind: type[Control],
+    work: Workspace,
+    krylov: KrylovSolver | None,
+    watch: Stopwatch | None = None,
+    read: tuple[Samples, SpatialMatrices, Sensors] | None = None,
+) -> Any:
+    """Return the problem as it has been `read`, or as it is now: in the KSP's vectors, or else in its own."""
+    samples, matrices, sensors = read or (now := work.statement.sample(), *work.in_space(now))
+    watch = watch or Stopwatch()
+    with watch.phase("matrices"):
+        system = work.system(matrices, samples, sensors)
+        solved = work.solved(system, matrices.rows.is_driven) if krylov else system
+    with watch.phase("data"):
+        b, x = krylov.attach(solved) if krylov else (system.layout.vector(), system.layout.vector())
+        loads = Loads(work.load_kernels, samples, matrices, system)
+        loads.assemble(b)
+        return kind(work, loads, sensors, b, x)

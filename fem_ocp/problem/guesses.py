@@ -1,6 +1,6 @@
 """From an earlier solution to the all-at-once system's vector."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..results.solution import Solution, record_of
 from ..system.layout import ADJOINT, CONTROL, STATE
 from .assembly.loads import Loads
 from .data.spaces import is_nodal
+from .data.unknowns import Unknown
 from .statement import Statement
 
 MISFIT = "{} has another space or number of steps than this problem; give a solution on both."
@@ -58,6 +59,26 @@ class Guess:
                     system.scheme.to_levels(rows.gathered(by_steps, steps)), fields[:, field], factor
                 )
             fields[rows.is_fixed, :CONTROL] = 0
+
+
+def estimates_for(solution: Solution, unknowns: Mapping[str, Unknown]) -> dict[str, np.ndarray]:
+    """Return a solution's estimates as the unknowns' owned entries."""
+    found, estimates = {}, record_of(solution).estimates
+    for name, each in unknowns.items():
+        if name not in estimates or isinstance(estimates[name], Function) != isinstance(each.value, Function):
+            raise ValueError(f"The solution has no estimate like unknowns[{name!r}]; give one with the same unknowns.")
+        if not isinstance(each.value, Function):
+            found[name] = np.array([estimates[name]])
+            continue
+        mine, theirs, values = (
+            each.value.function_space(),
+            estimates[name].function_space(),
+            estimates[name].dat.data_ro,
+        )
+        if mine.ufl_element() != theirs.ufl_element() or mine.dim() != theirs.dim():
+            raise ValueError(MISFIT.format(f"The estimate of {name!r}"))
+        found[name] = values if mine == theirs else _matching(mine, theirs, f"The estimate of {name!r}")(values)
+    return found
 
 
 def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarray]:

@@ -10,10 +10,9 @@ from firedrake import Function
 from ..common.collective import raised_everywhere
 from ..results.solution import Solution, record_of
 from ..solvers.krylov import KrylovSolver
-from ..solvers.schedules.plant import Plant
 from ..system.layout import ADJOINT
 from .assembly.recovery import Field
-from .controls import Control, Schedule
+from .controls import Plantwise, Schedule
 from .data import arguments
 from .data.device_data import history, number
 from .data.time_data import TimeData, When
@@ -24,6 +23,10 @@ from .terms import actuators
 
 def given_control(statement: Statement, control: Any) -> list[TimeData]:
     """Return the arguments in time that `simulate`'s control stands for."""
+    if statement.unknowns and not statement.actuators:
+        if control is not None and not isinstance(control, Solution):
+            raise TypeError("control must be None or a solution, since a problem with unknowns has no control field.")
+        return []
     if isinstance(control, Solution):
         if len(control.times) != statement.steps + 1 or not np.allclose(control.times, statement.times(), 1e-12, 0):
             raise ValueError("control is a solution at other times than this problem's; give a callable of t.")
@@ -54,30 +57,17 @@ def _functions(solution: Solution, statement: Statement) -> list[Function]:
     return functions
 
 
-def _run(control: Control, krylov: KrylovSolver, amplitudes: np.ndarray) -> int:
-    inputs = actuators.inputs(control.work.statement.actuators, control.loads, control.work.statement.bilinear)
-    control.point.rest()
-    plant = Plant(control.point, krylov, inputs, control.sensors.outputs(control.loads))
-    try:
-        plant.start(amplitudes, "the given control")
-        steps = plant.steps
-        plant.polish()
-    finally:
-        plant.destroy()
-    return steps
-
-
 class GivenSchedule(Schedule):
     """Amplitudes, whatever their limits."""
 
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
         statement, samples = self.work.statement, self.loads.samples
         self._dials = actuators.dials(statement.actuators, self.loads, statement.numbers()[0])
-        self._amplitudes = np.column_stack([history(samples, f"control[{name!r}]")[1:] for name in statement.actuators])
-        return _run(self, krylov, self._amplitudes)
+        amplitudes = np.column_stack([history(samples, f"control[{name!r}]")[1:] for name in statement.actuators])
+        return self._run(krylov, amplitudes, "the given control")
 
 
-class GivenField(Control):
+class GivenField(Plantwise):
     """A control field, which is integrated over its measure as the source is over the mesh."""
 
     def solve(self, krylov: KrylovSolver, guess: Guess | None) -> int:
@@ -90,7 +80,7 @@ class GivenField(Control):
                     row += weight * system.steps[step - 1] * (0 if load(time) is None else load(time))
         with system.layout.write(self.b) as fields:
             fields[:, ADJOINT] -= rows.gathered(by_steps, steps)[1:].T
-        return _run(self, krylov, np.zeros((steps, 0)))
+        return self._run(krylov, np.zeros((steps, 0)), "the given control")
 
     def objective_parts(self) -> dict[str, float]:
         loads, scheme = self.loads, self.loads.system.scheme

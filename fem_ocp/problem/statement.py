@@ -30,6 +30,7 @@ from .data.samples import Samples
 from .data.snapshots import Snapshot, State, terminals_of
 from .data.spaces import is_nodal
 from .data.time_data import TimeData, When, is_callable
+from .data.unknowns import checked_unknowns
 from .terms import references
 
 FORMS = {
@@ -72,6 +73,7 @@ class Statement:
         self.steps = self._count_steps()
         self.actuators = device_data.checked_actuators(given["actuators"])
         self.sensors = device_data.checked_sensors(given["sensors"])
+        self.unknowns = checked_unknowns(given["unknowns"], self.V)
         self._check_combination()
         self.numbers()
         self.members = ensemble_members(self.V.mesh(), given["ensemble"])
@@ -92,14 +94,16 @@ class Statement:
 
     def _check_combination(self) -> None:
         scheme = self._given["scheme"]
-        if self.actuators:
+        if self.actuators or self.unknowns:
             scheme = "backward-euler-full" if scheme is DEFAULT_SCHEME else scheme
             for name, default in (("control_measure", DEFAULT_MEASURE), ("control_bounds", None)):
                 if self._given[name] is not default:
                     raise ValueError(
-                        f"{name} is for a control field, which actuators replace; give each Actuator its own shape "
-                        "and bounds."
+                        f"{name} is for a control field, which actuators and unknowns replace; give each its own "
+                        "shape or bounds."
                     )
+        if self.unknowns and self.has("state_bounds") and not self.actuators:
+            raise ValueError("state_bounds need a control, and unknowns are none; add actuators, or use a state_cost.")
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
         self.scheme_type = SCHEMES[scheme]
@@ -129,9 +133,11 @@ class Statement:
         given = self._given
         final_time = increasing_times(given["times"])[-1] if self.has("times") else given["final_time"]
         weight = given["terminal_weight"] if self.has("terminal_weight") else int(self.has_terminal)
-        may_be_free = bool(self.actuators) and not self.has("nonlinear_form")
+        if not (self.has("gamma") or self.unknowns):
+            raise TypeError("gamma is missing; give the price of the control.")
+        may_be_free = bool(self.unknowns) or bool(self.actuators) and not self.has("nonlinear_form")
         return (
-            positive_number(given["gamma"], "gamma", zero_allowed=may_be_free),
+            positive_number(given["gamma"] if self.has("gamma") else 0, "gamma", zero_allowed=may_be_free),
             positive_number(final_time, "final_time"),
             positive_number(weight, "terminal_weight", zero_allowed=True),
         )

@@ -12,12 +12,14 @@ from ..solvers.schedules.responses import Responses
 from ..system.matrix import AllAtOnceMatrix, step_lengths
 from ..system.schemes import Scheme
 from .assembly.ends import EndSolvers
+from .assembly.gradients import Gradients
 from .assembly.loads import LoadKernels
 from .assembly.matrices import SpatialMatrices
 from .assembly.objective import Misfit
 from .data.samples import Samples
 from .statement import Statement, is_zero
 from .terms.laws import NonlinearKernels
+from .terms.nonlinear import joins_across_facets
 from .terms.sensors import Probes, Sensors
 
 # Bytes for each unknown: for a kind of bounds, and for each entry in a row of a matrix that varies in time.
@@ -31,15 +33,17 @@ class Workspace:
     """The compiled kernels, matrices and solvers of one problem, or with `simulates` of its equation alone."""
 
     def __init__(self, statement: Statement, simulates: bool = False) -> None:
-        self.statement, self._has_field = statement, not (simulates or statement.actuators)
+        self.statement, self._has_field = statement, not (simulates or statement.actuators or statement.unknowns)
         self._is_bounded = self._has_field and statement.has("control_bounds")
         self.load_kernels, self.misfit = LoadKernels(statement.V), Misfit(statement.V)
         self.nonlinear_kernels = [NonlinearKernels(statement.y, names) for names in statement.laws]
+        self.gradients: Gradients | None = None
         self.responses: Responses | None = None
         self.amplitudes: np.ndarray | None = None
         self._matrices: SpatialMatrices | None = None
         self._probes: Probes | None = None
-        self._system: tuple[tuple[Any, ...], AllAtOnceMatrix, AllAtOnceMatrix] | None = None
+        self._system: tuple[tuple[Any, ...], AllAtOnceMatrix] | None = None
+        self._solved: tuple[AllAtOnceMatrix, AllAtOnceMatrix] | None = None
         self._krylov: KrylovSolver | None = None
         self._ends: tuple[KrylovSolver, EndSolvers] | None = None
         self._affordable: dict[Footprint, int] = {}
@@ -98,9 +102,15 @@ class Workspace:
 
     def probes(self, matrices: SpatialMatrices, samples: Samples) -> Probes:
         """Return the sensors' places."""
-        if self._probes is None or not self._probes.is_current(samples, matrices):
-            self._probes = Probes(self.statement.sensors, samples, matrices, self.load_kernels)
+        if self._probes is None or not (self._probes.is_in_place(samples) and self._probes.matrices is matrices):
+            self._probes = Probes(self.statement.sensors, samples, matrices, self.load_kernels, self._probes)
         return self._probes
+
+    def in_space(self, samples: Samples) -> tuple[SpatialMatrices, Sensors]:
+        """Return the matrices and the sensors of a whole solve."""
+        shapes = [key for names in self.statement.laws for key in names[2:]]
+        matrices = self.matrices(samples, joins_across_facets(samples, shapes))
+        return matrices, Sensors(self.probes(matrices, samples), samples, self.scheme(samples))
 
     def options(
         self,
@@ -128,7 +138,7 @@ class Workspace:
         krylov, self._krylov = self._krylov, None
         if krylov is not None and krylov.options.key == options.key:
             return krylov, False
-        self._system = self._ends = krylov = None
+        self._system = self._solved = self._ends = krylov = None
         krylov = KrylovSolver(options, self.statement.members.whole)
         self._footprint.require(krylov.vectors)
         return krylov, True
@@ -137,10 +147,8 @@ class Workspace:
         """Keep the KSP for the next solve."""
         self._krylov = krylov
 
-    def systems(
-        self, matrices: SpatialMatrices, samples: Samples, sensors: Sensors
-    ) -> tuple[AllAtOnceMatrix, AllAtOnceMatrix]:
-        """Return the all-at-once matrix and the KSP's. Only with a control field do they depend on γ and sensors."""
+    def system(self, matrices: SpatialMatrices, samples: Samples, sensors: Sensors) -> AllAtOnceMatrix:
+        """Return the all-at-once matrix. Only with a control field does it depend on γ and sensors."""
         statement, (gamma, _, weight), scheme = self.statement, self.statement.numbers(), self.scheme(samples)
         has_field = self._has_field
         gamma, tracked = (gamma, (self._probes, sensors.term.key)) if has_field else (1.0, None)
@@ -153,8 +161,14 @@ class Workspace:
             arguments = gamma, samples.times, statement.has_target, weight, terms, is_fixed, has_field
             system = AllAtOnceMatrix(matrices.operators, scheme, *arguments)
             system.readings = sensors.term if has_field and sensors.term.joins_steps else None
-            self._system = key, system, system if has_field else system.time_steps(matrices.rows.is_driven)
-        return self._system[1:]
+            self._system = key, system
+        return self._system[1]
+
+    def solved(self, system: AllAtOnceMatrix, is_driven: np.ndarray) -> AllAtOnceMatrix:
+        """Return the KSP's matrix."""
+        if self._solved is None or self._solved[0] is not system:
+            self._solved = system, system if system.has_field else system.time_steps(is_driven)
+        return self._solved[1]
 
     def end_solvers(self, krylov: KrylovSolver) -> EndSolvers:
         """Return the solvers for the ends of time."""

@@ -37,6 +37,8 @@ def save(solution: Record, path: Any) -> None:
         "fields": list(solution.fields),
         **dataclasses.asdict(solution.report),
         **solution.signals.to_json(),
+        "estimates": {name: each if isinstance(each, float) else None for name, each in solution.estimates.items()},
+        "standard_errors": {name: each if each < np.inf else None for name, each in solution.standard_errors.items()},
     }
     try:
         with raised_everywhere(members.across), progress("Saving") as report:
@@ -44,6 +46,9 @@ def save(solution: Record, path: Any) -> None:
                 if members.index == 0:
                     with short_path(draft) as name, CheckpointFile(name, "w", comm=mesh.comm) as file:
                         file.save_mesh(mesh)
+                        for number, each in enumerate(solution.estimates.values()):
+                            if not isinstance(each, float):
+                                file.save_function(each, name=f"estimate_{number}")
                         for step, functions in enumerate(frames):
                             for function in functions:
                                 file.save_function(function, idx=step)
@@ -74,6 +79,10 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
         members = ensemble_members(mesh, ensemble)
         V = file.load_function(mesh, FIELDS[0], idx=0).function_space()
         share = members.share(len(times))
+        estimates = {
+            name: file.load_function(mesh, f"estimate_{number}") if value is None else float(value)
+            for number, (name, value) in enumerate(record.get("estimates", {}).items())
+        }
         values: dict[str, dict[int, np.ndarray]] = {name: {} for name in names}
         with progress("Loading") as report:
             for step in share:
@@ -95,6 +104,8 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
         series,
         Report(**{key: record[key] for key in known if key in record}),
         Signals.from_json(record),
+        estimates,
+        {name: np.inf if error is None else error for name, error in record.get("standard_errors", {}).items()},
     )
 
 

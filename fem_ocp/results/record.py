@@ -64,6 +64,9 @@ class Record:
     fields: dict[str, TimeSeries]
     report: Report
     signals: Signals
+    #: By the unknowns' names, floats or Functions; and the standard errors of the floats.
+    estimates: dict[str, Any] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
     geometry: Geometry = field(init=False)
 
     def __post_init__(self) -> None:

@@ -33,9 +33,21 @@ def _readings(axes: Any, solution: Record) -> None:
     axes.set(ylabel="reading (target dotted)")
 
 
+def _residuals(axes: Any, solution: Record) -> None:
+    signals = solution.signals
+    for number, (name, values) in enumerate(signals.readings.items()):
+        if (times := signals.log_times.get(name)) is not None:
+            residuals = signals.log_targets[name] - np.interp(times, solution.times, values)
+            axes.plot(times, residuals, ".", color=f"C{number}", label=name)
+    axes.axhline(0, color="0.5", linewidth=0.7)
+    axes.set(ylabel="log − reading")
+
+
 def panels(solution: Record) -> list[Callable[[Any, Record], None]]:
     """Return the functions that draw what the solution has."""
-    return [_amplitudes] * bool(solution.signals.amplitudes) + [_readings] * bool(solution.signals.readings)
+    signals = solution.signals
+    kinds = {_amplitudes: signals.amplitudes, _readings: signals.readings, _residuals: signals.log_times}
+    return [drawer for drawer, named in kinds.items() if named]
 
 
 def draw(figure: Any, solution: Record) -> None:

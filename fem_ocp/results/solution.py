@@ -6,7 +6,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from firedrake import COMM_WORLD, Ensemble
+from firedrake import COMM_WORLD, Ensemble, Function
 from mpi4py import MPI
 
 from . import checkpoint, paraview, plotting, signals
@@ -26,11 +26,13 @@ class Solution:
     ----------
     state, adjoint, control, target
         Sequences with a Function for each of `times`. The target is interpolated; without a running target it is
-        the terminal one. With actuators, the control is None.
+        the terminal one. With actuators or unknowns, the control is None.
     amplitudes
         By the actuators' names, N numbers. Entry k − 1 acts during step k.
     readings
         By the sensors' names, a number for each of `times`.
+    estimates, standard_errors
+        By the unknowns' names: a float or a Function, and for each Constant a float that is meant for weights of 1/σ².
     times
         0, τ, …, T.
     iterations
@@ -46,9 +48,15 @@ class Solution:
         self.state, self.adjoint, self.target = (record.fields[name] for name in ("state", "adjoint", "target"))
         self.control = record.fields.get("control")
         self.amplitudes, self.readings = deepcopy((record.signals.amplitudes, record.signals.readings))
+        self.estimates = {
+            name: each if isinstance(each, float) else Function(each, name=name)
+            for name, each in record.estimates.items()
+        }
+        self.standard_errors = dict(record.standard_errors)
         self.iterations, self.residuals = report.iterations, np.array(report.residuals)
         self.objective = sum(report.objective_parts.values())
         self._size = record.V.dim()
+        self._estimates = "".join(f"\n  estimate    {name} = {_described(record, name)}" for name in record.estimates)
 
     def __str__(self) -> str:
         report, first = self._record.report, self.residuals[0]
@@ -63,7 +71,7 @@ class Solution:
             f"  objective   {self.objective:.6g} = {parts}\n"
             f"  iterations  {self.iterations}{work}{reduction}\n"
             f"  time        {sum(report.seconds.values()):.2f} s: {phases}"
-        )
+        ) + self._estimates
 
     def __repr__(self) -> str:
         return f"<Solution: objective {self.objective:.6g} after {self.iterations} iterations>"
@@ -98,6 +106,14 @@ class Solution:
     def plot_convergence(self) -> "Figure":
         """Draw the residual against the iteration."""
         return plotting.plot_convergence(self._record)
+
+
+def _described(record: Record, name: str) -> str:
+    if isinstance(value := record.estimates[name], float):
+        return f"{value:.6g}" + (f" ± {record.standard_errors[name]:.2g}" if name in record.standard_errors else "")
+    values = value.dat.data_ro
+    ends = np.array(value.comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
+    return f"a Function from {ends[:, 0].min():.6g} to {ends[:, 1].max():.6g}"
 
 
 def record_of(solution: Solution) -> Record:

@@ -42,7 +42,8 @@ class Newton(Descent):
         self._barrier: Barrier | None = None
         self._norms, self._excesses, self._changes = list[float](), list[float](), np.full(3, np.inf)
         self._is_accurate, self._is_near, self._fall, self._doubt = False, False, np.inf, 0.0
-        self._cost_to_beat = np.inf
+        self._cost_to_beat, self._falls = np.inf, list[float]()
+        self._price: np.ndarray | None = None
 
     def solve(self, subject: str) -> None:
         """Step until the fields have five digits. Warn if they stall short of that, where J is good enough."""
@@ -201,6 +202,7 @@ class Newton(Descent):
         self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_cautious)
         self._is_accurate, self._errors, self._next_proof = False, list[float](), PATIENCE
         self._norm = self._effort = self._doubt = 0.0
+        self._price, self._falls = None, []
         return self._barrier
 
     def _aim_barrier(self, barrier: Barrier) -> float | None:
@@ -292,6 +294,12 @@ class Newton(Descent):
             return Step(0.0)
         self._slope = self._whole_curvature if slope is None else slope
         self._before = terms.cost(), terms.values, terms.gradient, layout.read(self._residual)[:, ADJOINT].copy()
+        falls = self._falls = [*self._falls, self._whole_curvature]
+        if self._price is not None or len(falls) > PATIENCE and 2 * min(falls[-PATIENCE:]) > min(falls[:-PATIENCE]):
+            # A merit function that moves with the multipliers can cycle. J with a price that only rises cannot.
+            wanted = 1.2 * abs(self._point.field(ADJOINT) + layout.read(self._step)[:, ADJOINT])
+            self._price = wanted if self._price is None else np.maximum(wanted, self._price)
+            self._norm = min(self._norms) / 2 if len(self._norms) > 1 and not self._barrier else 0.0
         self._fall = max(0, self._longest * (self._slope - self._longest * self._whole_curvature / 2))
         return Step(self._fall)
 
@@ -311,11 +319,14 @@ class Newton(Descent):
         with np.errstate(all="ignore"):
             change, root = terms.values - values, system.gamma**0.5
             defect, adjoint = change - length * self._linear_change, point.field(ADJOINT) - length * step[:, ADJOINT]
+            left, multipliers = (1 - length) * residual + defect, adjoint + step[:, ADJOINT]
+            price = abs(step[:, ADJOINT]) if self._price is None else self._price
             parts = np.array(
                 [
                     np.einsum("ik,ik", adjoint, change) - length * np.einsum("ik,ik", gradient, step[:, STATE]),
                     np.einsum("ik,ik", step[:, ADJOINT], defect),
-                    np.einsum("ik,ik", abs(step[:, ADJOINT]), abs((1 - length) * residual + defect) - abs(residual)),
+                    np.einsum("ik,ik", price, abs(left) - abs(residual)),
+                    -np.einsum("ik,ik", multipliers, left - residual) if self._price is not None else 0,
                     -1e-13 * np.einsum("ik,ik", abs(point.field(ADJOINT)), abs(values)),
                 ]
             )
@@ -363,5 +374,5 @@ class Newton(Descent):
         if self._curvature() >= 0:
             return None
         self._is_accurate, self._longest, self._norms, self._norm = False, 1.0, [], 0.0
-        self._barrier, self._excesses = None, []
+        self._barrier, self._price, self._excesses, self._falls = None, None, [], []
         return self._begin(0.0)

@@ -81,7 +81,8 @@ def test_a_log_is_read_anew_saved_and_drawn(tmp_path):
     problem.solve().save(tmp_path / "log.h5")
     loaded = load_solution(tmp_path / "log.h5")
     assert np.interp(stamps, loaded.times, loaded.readings["s"]) == pytest.approx([1, 3], abs=1e-3)
-    assert loaded.plot().subfigs[0].axes[0].lines[-1].get_xydata().tolist() == [[0.5, 1], [0.6, 3]]
+    assert (axes := loaded.plot().subfigs[0].axes)[0].lines[-1].get_xydata().tolist() == [[0.5, 1], [0.6, 3]]
+    assert axes[1].lines[0].get_ydata() == pytest.approx([0, 0], abs=1e-3)
 
 
 def test_previous_counts_in_the_first_change():

@@ -1,5 +1,6 @@
 """Kernels that are compiled once for each structure of snapshot, and then given any such snapshot's values."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
@@ -37,6 +38,7 @@ class _StandIn:
         def slot(node: Any) -> Any:
             if isinstance(node, Function | Cofunction):
                 self._arrays.append(Function(plain_space(node.function_space())))
+                self._arrays[-1].original = weakref.ref(node)
             elif isinstance(node, Constant):
                 self._arrays.append(Constant(np.zeros(node.ufl_shape)))
             else:
@@ -61,6 +63,11 @@ class _StandIn:
             if comm.allreduce(any(each.arrays[k] is not first.arrays[k] for each in snapshots), op=MPI.LOR):
                 found[place] = np.array([each.arrays[k].ravel() for each in snapshots]).T
         return found
+
+
+def stands_for(function: Any) -> Any:
+    """Return the caller's Function whose place this one has in a prepared expression, if any."""
+    return getattr(function, "original", lambda: None)()
 
 
 def frozen(snapshot: Snapshot) -> Any:

@@ -80,6 +80,15 @@ class Samples:
                 watched = self._watched(each) if each.is_callable and not each.is_setter else ()
                 self._samples[each.name][step] = each.at(step, time, is_middle, watched)
 
+    def equals(self, other: "Samples") -> bool:
+        """Return whether all are the same on this rank."""
+        pairs = {
+            (id(a), id(b)): (a, b)
+            for name, some in self._samples.items()
+            for a, b in zip(some.values(), other[name].values(), strict=True)
+        }
+        return all(a is b or a.equals(b) for a, b in pairs.values())
+
     def anywhere(self, holds: bool) -> bool:
         """Return whether something holds for the samples of any member."""
         return bool(self._members.across.allreduce(holds, op=MPI.LOR))

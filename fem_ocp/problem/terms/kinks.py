@@ -107,6 +107,9 @@ def guarded(form: ufl.Form, y: Any, width: Any = None) -> ufl.Form:
 
 
 def _guard(node: Any, y: Any, is_zero: Callable[[Any], Any]) -> Any:
+    if isinstance(node, classes.Tanh) and _reads(argument := node.ufl_operands[0], y):
+        # UFL's derivative has a cosh, which overflows where this is long flat.
+        return ufl.tanh(ufl.conditional(argument**2 < 40**2, argument, ufl.conditional(argument > 0, 40, -40)))
     if not isinstance(node, classes.Sqrt | classes.Power) or not _reads(node.ufl_operands[0], y):
         return node
     base, *exponent = node.ufl_operands

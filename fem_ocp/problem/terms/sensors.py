@@ -59,20 +59,33 @@ class Probes:
         By name, the coordinates of those that are no forms.
     """
 
-    def __init__(self, names: Iterable[str], samples: Samples, matrices: SpatialMatrices, kernels: LoadKernels) -> None:
+    def __init__(
+        self,
+        names: Iterable[str],
+        samples: Samples,
+        matrices: SpatialMatrices,
+        kernels: LoadKernels,
+        before: "Probes | None",
+    ) -> None:
         self.names, self.matrices, comm = list(names), matrices, matrices.V.mesh().comm
         places = self._places = {name: samples.first(sensor_key(name, "point")) for name in self.names}
         self.points = {name: place.value for name, place in places.items() if isinstance(place, Numbers)}
+        self._coordinates = samples.first("coordinates")
+        if before is not None and before.is_in_place(samples):
+            self.vectors: np.ndarray = before.vectors
+            return
         found, self.vectors = point_vectors(matrices.V, self.points), np.zeros((len(places), matrices.nodes))
         for vector, (name, place) in zip(self.vectors, places.items(), strict=True):
             vector[:] = found[name] if name in found else kernels.load(place)
             if not 0 < comm.allreduce(abs(vector).sum()) < np.inf:
                 raise ValueError(f"{sensor_key(name, 'point')} is zero, NaN or infinite; give a finite form.")
 
-    def is_current(self, samples: Samples, matrices: SpatialMatrices) -> bool:
-        """Whether they are still as they were."""
+    def is_in_place(self, samples: Samples) -> bool:
+        """Whether they and the mesh are still where they were."""
         is_same = all(samples.first(sensor_key(name, "point")).equals(then) for name, then in self._places.items())
-        return all(matrices.members.whole.allgather(is_same and matrices is self.matrices))
+        return all(
+            self.matrices.members.whole.allgather(is_same and self._coordinates.equals(samples.first("coordinates")))
+        )
 
 
 class Sensors:
@@ -177,6 +190,12 @@ class Sensors:
             outputs = self.outputs(loads)
             with loads.system.layout.write(b) as fields:
                 outputs.add(outputs.pulls(outputs.targets), fields[:, STATE])
+
+    def first_pull(self, loads: Loads, state: np.ndarray) -> np.ndarray:
+        """Return their term's derivative by y⁰ on the owned nodes, for a state (row, level)."""
+        term = self.outputs(loads)
+        forces = term.weights * (term.of(term.series(state)) - term.targets) * (1 - self._fraction) * (term.level == 0)
+        return np.asarray(np.bincount(term.sensor, forces, len(self.names)) @ self._probes.vectors)
 
     def complete_ends(self, ends: EndSolves, loads: Loads) -> None:
         """Backward Euler's p⁰ has the misfits at y⁰."""

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from ...system.layout import ADJOINT, STATE
 from ...system.readings import Readings
 from ...system.stopping import FIELD_TOLERANCE, SLACK
+from ...system.varying import Term
 from ..descent import MOST_STEPS, Reason, RootFinding
 from ..iterate import FEASIBLE, Curvature, Iterate
 from ..krylov import KrylovSolver
@@ -36,8 +37,11 @@ class Plant(RootFinding):
         self.forces: tuple[np.ndarray, ...] = (np.zeros(0, int),) * 3
 
     def destroy(self) -> None:
-        """Free the work vectors."""
-        self.krylov.system.linearise([])
+        """Free the work vectors, and take the actuators' loads out of b."""
+        if self.krylov.system.terms != self.krylov.system.own_terms:
+            self.krylov.system.linearise([])
+        with self.system.layout.write(self.point.b) as fields:
+            fields[:, ADJOINT] = self._data
         for vector in (self.residual, self._load, self._step):
             vector.destroy()
 
@@ -170,6 +174,32 @@ class Plant(RootFinding):
         rounding = comm.allreduce(self.system.rounding(point.x)[:, ADJOINT] @ np.linalg.norm(adjoint, axis=1))
         sensors = (self.outputs.weights * self._misfits() ** 2).sum() / 2
         return float(total + correction + sensors), float(noise + rounding + abs(correction) / 100)
+
+    def lagrangian(self, amplitudes: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the `cost` of x as it is, the state equation's residual, and the readings' misfits."""
+        self.set_amplitudes(amplitudes)
+        self._evaluate()
+        return self.cost()[0], self.system.layout.read(self.residual)[:, ADJOINT].copy(), self._misfits()
+
+    def gauss_newton(self, slopes: list[list[np.ndarray]], curvature: list[Term]) -> np.ndarray:
+        """Return J's Hessian by some numbers, from the derivatives of those last two by each, and a cost's curvature."""
+        layout, answers, pulls, readings = self.system.layout, [], [], []
+        self._linearise(True)
+        self.system.linearise(curvature)
+        for residual, misfits in slopes:
+            with layout.write(self._load) as fields:
+                fields[:, STATE], fields[:, ADJOINT] = 0, residual
+            if self.krylov.iterate(self._load, self._step, FORCING / 10, False) < 0:
+                return np.full((len(slopes),) * 2, np.nan)
+            answers.append(layout.read(self._step)[:, STATE].copy())
+            readings.append(self.outputs.of(self.outputs.series(answers[-1])) + misfits)
+            with layout.write(self._step) as fields:
+                fields[:, ADJOINT] = 0
+            self.system.mult(None, self._step, self._load)
+            pulls.append(layout.read(self._load)[:, STATE].copy())
+        self.system.linearise([])
+        tracking = self.system.comm.allreduce(np.array([[np.vdot(a, b) for a in answers] for b in pulls]))
+        return np.asarray(tracking + np.array(readings) * self.outputs.weights @ np.transpose(readings))
 
     def sensitivity(self) -> np.ndarray:
         """Return the derivative of J by the loads' amplitudes, if the adjoint's equation holds."""

@@ -67,6 +67,11 @@ class SQP(Descent):
         self._warn_of_doubt(reason)
         self.plant.polish()
 
+    @property
+    def cost(self) -> tuple[float, float]:
+        """J, and how much less its least may be."""
+        return self._objective, self._noise + 1e-3 * GAP * self._size
+
     def _warn_of_doubt(self, reason: Reason) -> None:
         """Amplitudes that cancel each other's effects can be so large that J is flat only to their rounding."""
         assert self._answer is not None
