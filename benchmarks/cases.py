@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import meshing
+import numpy as np
 
 import fem_ocp
 
@@ -87,6 +88,7 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
     **{name: changes for name, (changes, _) in CAPPED.items()},
     **{f"{name}, capped": changes | {"state_bounds": (None, cap)} for name, (changes, cap) in CAPPED.items()},
     "cubic": {"nonlinear_form": lambda y, t: 50 * y**3 * fd.TestFunction(y.function_space()) * fd.dx},
+    "enthalpy": {"enthalpy": lambda y: (y + 50 * y**3) * fd.TestFunction(y.function_space()) * fd.dx},
     "radiation": {
         "nonlinear_form": lambda y, t: ((y + 1) ** 4 - 1) * fd.TestFunction(y.function_space()) * fd.ds,
         "bcs": [],
@@ -137,6 +139,27 @@ def actuated(mesh: Any, steps: int, count: int, variant: str = "linear") -> dict
     more = {"cubic": EXTENSIONS["cubic"], "unequal steps": graded, "state bounds": EXTENSIONS["state bounds"]}
     given = {"target": lambda t: level * disc(t), "gamma": 1e-7, "actuators": actuators, "level": level}
     return arguments | given | more.get(variant, {})
+
+
+def fitted(mesh: Any, steps: int, count: int) -> dict[str, Any]:
+    """Return a fit of `count` strips' diffusivities to nine thermometers, from starts that are wrong by up to 3.
+
+    With the count 0, the unknown is the initial state.
+    """
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    strips, start = [fd.Constant(0.1 + 0.05 * k) for k in range(count or 1)], fd.Function(V)
+    start.interpolate(fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]) * (1 + x[0]))
+    arguments = {"V": V, "final_time": 1, "steps": steps, "bcs": fd.DirichletBC(V, 0, "on_boundary"), "source": 1}
+    strip = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(len(strips) * x[0])
+    arguments["diffusivity"] = sum(fd.conditional(abs(strip - k - 0.5) < 0.5, a, 0) for k, a in enumerate(strips))
+    arguments["initial_state"], places = start, [(i / 4 - 0.05, j / 4) for i in (1, 2, 3) for j in (1, 2, 3)]
+    watching = {str(place): fem_ocp.Sensor(place, None, 0) for place in places}
+    readings = fem_ocp.ControlProblem(**arguments, gamma=1, sensors=watching).simulate().readings
+    noise = np.random.default_rng(0).normal(0, 1e-3, (len(places), steps + 1))
+    sensors = {str(at): fem_ocp.Sensor(at, readings[str(at)] + e, 1e6) for at, e in zip(places, noise, strict=True)}
+    unknowns: dict[str, Any] = {str(k): fem_ocp.Unknown(a.assign(float(a) * [3, 0.4][k % 2]), (1e-3, 9)) for k, a in enumerate(strips[:count])}
+    unknowns = unknowns or {"start": fem_ocp.Unknown(start.assign(0), weight=1, smoothing=0.1)}
+    return arguments | {"target": None, "sensors": sensors, "unknowns": unknowns}
 
 
 def _chequered(low: float, high: float) -> Callable[[Any], Any]:

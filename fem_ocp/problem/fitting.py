@@ -27,6 +27,8 @@ from .terms.priors import Priors
 
 #: A difference quotient's step, as a share of the unknown's size.
 INCREMENT = 1e-6
+#: The Gauss–Newton Hessian is kept while no unknown has changed by this share.
+UNCHANGED = 1e-2
 
 
 class Fit(Estimation):
@@ -51,6 +53,7 @@ class Fit(Estimation):
         self._reach = 0.8 * abs(self.values[: self.space.numbers])
         self._names, self._aside = list(priors.unknowns), copy(first.work)
         self._sizes, self._is_checked, self._is_first = abs(self.values[: self.space.numbers]), False, True
+        self._kept: tuple[np.ndarray, np.ndarray] | None = None
         work, y = first.work, statement.y
         work.gradients = work.gradients or Gradients(
             y, statement.scheme_type.theta, lambda form: kinks.guarded(kinks.with_fixed_quadrature(form), y)
@@ -114,7 +117,11 @@ class Fit(Estimation):
         here = control.lagrangian(self._krylov, control.amplitudes) if count or is_first else (0.0, gradient, gradient)
         slopes = [self._quotients(number, here) for number in range(count)]
         gradient[:count], self._is_checked = [each[0] for each in slopes], True
-        hessian = control.gauss_newton(self._krylov, [each[1:] for each in slopes]) if count else np.zeros((0, 0))
+        if count and not (
+            self._kept and not self._statement.actuators and np.allclose(values, self._kept[0], rtol=UNCHANGED, atol=0)
+        ):
+            self._kept = values, control.gauss_newton(self._krylov, [each[1:] for each in slopes])
+        hessian = self._kept[1] if self._kept else np.zeros((0, 0))
         # A Constant that passes through zero keeps a size: one that would change J as much as it is.
         with np.errstate(all="ignore"):
             telling = np.nan_to_num(np.sqrt(abs(control.cost[0]) / hessian.diagonal()), posinf=0)

@@ -63,7 +63,7 @@ class Descent(ABC):
                 return Reason.CONVERGED
             length = self._search(taken.fall)
             self.accept(length)
-            self.steps += length > 0
+            self.steps += int(length > 0)
             caution = 0 if length else caution + 1
             if caution > RETRIES or caution and is_stationary:
                 return Reason.CONVERGED if is_stationary else Reason.LINE_SEARCH

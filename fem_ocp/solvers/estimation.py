@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from ..system.stopping import FIELD_TOLERANCE
-from .descent import Descent, Reason, Step
+from .descent import RETRIES, Descent, Reason, Step
 from .iterate import GAP
 
 #: A combination of numbers whose scaled curvature is below this is one that the data cannot tell.
@@ -33,7 +33,7 @@ class Space:
     regularisation
         The Hessian of J's terms in m − `prior`.
     metrics
-        For each field its entries, and a positive definite matrix that is its regularisation if that is one.
+        For each field its entries, a positive definite matrix, and whether that is its regularisation.
     """
 
     numbers: int
@@ -42,7 +42,7 @@ class Space:
     upper: np.ndarray
     prior: np.ndarray
     regularisation: sparse.csr_array
-    metrics: list[tuple[slice, sparse.csr_array]]
+    metrics: list[tuple[slice, sparse.csr_array, bool]]
 
 
 def spectrum(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -95,7 +95,7 @@ class Estimation(Descent):
         self._is_linearised, reason = False, Reason.NOT_FINITE
         if math.isfinite(self._objective):
             reason = self.descend(10 * MEMORY if self.space.metrics else MEMORY)
-        if reason is Reason.LINE_SEARCH and self._falls[-1] <= GAP * abs(self._objective) + 10 * self._noise:
+        if reason is Reason.LINE_SEARCH and self._falls[-1 - RETRIES] <= GAP * abs(self._objective) + 10 * self._noise:
             return Reason.CONVERGED
         return reason
 
@@ -104,19 +104,20 @@ class Estimation(Descent):
         if not self._is_linearised:
             self.gradient, self.hessian = self.linearise(now)
             self.gradient += space.regularisation @ (now - space.prior)
-            self.hessian += space.regularisation[:count, :count].toarray()
+            self.hessian = self.hessian + space.regularisation[:count, :count].toarray()
             if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
                 return Reason.NOT_FINITE
             if self._learns and self._last is not None:
                 self._pairs = [*self._pairs[-MEMORY:], (now - self._last[0], self.gradient - self._last[1])]
             self._last, self._is_linearised = (now, self.gradient), True
-        self._pairs = [] if caution > 1 else self._pairs
+        self._pairs, self._caution = [] if caution > 1 else self._pairs, caution
         self._step = self._direction(100.0 ** (caution - 2) * (caution > 0))
         self._before, self._length = (now, self._objective + self._noise), 0.0
         self._falls.append(fall := max(0.0, -self.gradient @ self._step / 2))
         is_short = (abs(self._step[:count]) <= FIELD_TOLERANCE * abs(now[:count])).all() and not self._learns
         # A quasi-Newton step can understate what is left, so several must agree.
-        is_flat = max(self._falls[-1 - 2 * self._learns :]) <= 1e-4 * GAP * abs(self._objective) + self._noise
+        agreeing = 1 if not self._learns else 3 if self._most_fall <= GAP * abs(self._objective) else 10
+        is_flat = max(self._falls[-agreeing:]) <= 1e-4 * GAP * abs(self._objective) + self._noise
         return Step(0.0, True) if fall == 0 or not caution and (is_short or is_flat) else Step(fall)
 
     def _direction(self, damping: float) -> np.ndarray:
@@ -157,15 +158,18 @@ class Estimation(Descent):
         for s, y in reversed(pairs):
             shares.append(s @ pull / (s @ y))
             pull -= shares[-1] * y
-        found = np.zeros(len(pull))
+        found, self._most_fall = np.zeros(len(pull)), 0.0
         found[: self.space.numbers] = numbers(pull)
-        for number, (field, _) in enumerate(self.space.metrics):
+        for number, (field, _, is_prior) in enumerate(self.space.metrics):
             solve = partial(self._solve_metric, number, is_free[field])
             s, y = (each[field] for each in pairs[-1]) if pairs else (0 * pull[field],) * 2
             # The first step is Polyak's, and later ones have Barzilai and Borwein's scale.
             along = y if s @ y > 0 else self.gradient[field] * is_free[field]
             scale = (s @ y if s @ y > 0 else abs(self._objective)) / (along @ solve(along) or 1)
-            found[field] = scale * solve(pull[field])
+            # The data only add to the prior's curvature. So that bounds the step, and how far J can still fall.
+            found[field] = min(scale, 1 if is_prior else np.inf) / 1e5**self._caution * solve(pull[field])
+            gradient = self.gradient[field] * is_free[field]
+            self._most_fall += gradient @ solve(gradient) / 2 if is_prior else np.inf
         for s, y in pairs:
             found += (shares.pop() - y @ found / (s @ y)) * s
         return found

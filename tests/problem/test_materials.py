@@ -121,7 +121,8 @@ def test_tabulated_steel_in_kelvin_follows_a_plain_simulation():
     conduction = lambda y, t: k(y) * y.dx(0) * v.dx(0) * dx(degree=3)  # noqa: E731
     solution = ControlProblem(
         V, None, terminal_target=1200, gamma=1e-13, final_time=600, steps=20, bcs=[], initial_state=293, diffusivity=0,
-        enthalpy=lambda y: c.integral(y) * v * dx(degree=3), nonlinear_form=conduction, actuators={"flux": Actuator(v * ds(2), (0, 1e6))},
+        enthalpy=lambda y: c.integral(y) * v * dx(degree=3), nonlinear_form=conduction,
+        actuators={"flux": Actuator(v * ds(2), (0, 1e6))},
     ).solve()  # fmt: skip
     y, before, flux = Function(V).assign(293), Function(V), Constant(0)
     F = (c.integral(y) - c.integral(before)) / 30 * v * dx(degree=3) + conduction(y, 0) - flux * v * ds(2)
@@ -135,7 +136,7 @@ def test_tabulated_steel_in_kelvin_follows_a_plain_simulation():
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_spray_with_bounds_ramps_and_a_limit_is_slsqps(scheme):
-    (V, x, v), steps, theta = rod(8), 10, 0.5 if scheme == "crank-nicolson" else 1
+    (V, _, v), steps, theta = rod(8), 10, 0.5 if scheme == "crank-nicolson" else 1
     u = TrialFunction(V)
     M, K, B = (assemble(form).petscmat[:, :] for form in (u * v * dx, u.dx(0) * v.dx(0) * dx, u * v * ds(2)))
     core, skin = (V.boundary_nodes(end)[0] for end in (1, 2))

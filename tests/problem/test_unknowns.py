@@ -140,10 +140,15 @@ def test_a_conductivity_beside_an_unknown_flux(tmp_path):
     k.assign(10)
     fit = ControlProblem(**bar, sensors=sensors, unknowns={"k": k}).solve()
     assert fit.estimates["k"] == pytest.approx(30, rel=1e-4) and difference(fit.amplitudes["flux"], flux) < 1e-3
-    fixed = ControlProblem(
-        **BAR, diffusivity=k, load=[0, *(Constant(f) * v * ds(2) for f in flux)], sensors=sensors, unknowns={"k": k}
-    )
-    assert 1.2 * fixed.solve().standard_errors["k"] < fit.standard_errors["k"] < 1
+    problem = ControlProblem(**bar, gamma=0, sensors=sensors)
+
+    def readings(change):
+        k.assign(30 + change[0])
+        run = problem.simulate({"flux": flux + 1e3 * change[1:]})
+        return np.concatenate([np.interp(STAMPS, run.times, each) for each in run.readings.values()])
+
+    slopes = np.array([2 * (readings(each) - readings(0 * each)) / 0.01 for each in 0.01 * np.eye(21)])
+    assert fit.standard_errors["k"] == pytest.approx(np.linalg.inv(slopes @ slopes.T)[0, 0] ** 0.5, rel=0.03)
 
 
 def test_a_fit_is_printed_saved_simulated_and_resumed(tmp_path):

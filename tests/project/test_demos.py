@@ -88,15 +88,26 @@ def test_the_billet_follows_a_plain_simulation_and_just_reaches_its_limit(run):
     assert state[:, skin].max() == pytest.approx(names["HOTTEST"], rel=1e-6)
     r, v, given = names["r"], names["v"], names["arguments"]
     y, before, flux = (Function(names["V"]).assign(names["START"]) for _ in range(3))
-    rate = names["CAPACITY"] * given["steps"] / given["final_time"]
-    F = r * (rate * (y - before) * v + names["conductivity"](y) * inner(grad(y), grad(v))) * dx(degree=3)
+    heat = (names["capacity"].integral(y) - names["capacity"].integral(before)) * given["steps"] / given["final_time"]
+    F = r * (heat * v + names["conductivity"](y) * inner(grad(y), grad(v))) * dx(degree=3)
     F += r * (names["RADIATION"] * (y**4 - names["WALL"] ** 4) - flux) * v * names["skin"]
-    stepper = NonlinearVariationalSolver(NonlinearVariationalProblem(F, y))
+    stepper = NonlinearVariationalSolver(
+        NonlinearVariationalProblem(F, y), solver_parameters={"snes_linesearch_type": "bt"}
+    )
     for control in names["solution"].control[1:]:
         flux.assign(control)
         stepper.solve()
         before.assign(y)
     assert difference(state[-1], y.dat.data_ro) < 1e-5
+
+
+def test_the_quench_finds_its_heat_transfer_and_rides_the_limit(run):
+    names = run("quench")
+    fit, schedule = names["fit"], names["schedule"]
+    for name, true in names["TRUE"].items():
+        assert abs(fit.estimates[name] - true) < 4 * fit.standard_errors[name] < 0.03 * true
+    surface = (schedule.readings["surface"][1:] + schedule.readings["surface"][:-1]) / 2
+    assert surface.min() == pytest.approx(names["MARTENSITE"], abs=1e-2) and schedule.amplitudes["spray"][0] == 1
 
 
 def test_convergence_shows_each_schemes_order(run):

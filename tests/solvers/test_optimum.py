@@ -7,11 +7,12 @@ from firedrake import *
 
 from fem_ocp import Actuator, ControlProblem, Sensor
 
+#: Some seeds in a row, and others that need one safeguard each.
+SEEDS = {"convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701], "nonlinear": [*range(8), 1135]}
+
 
 @pytest.mark.filterwarnings("ignore::fem_ocp.system.stopping.AccuracyWarning")
-@pytest.mark.parametrize(
-    "family, seeds", [("convex", [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701]), ("nonlinear", [*range(8), 1135])]
-)
+@pytest.mark.parametrize("family, seeds", SEEDS.items())
 def test_random_problems_in_si_units(family, seeds):
     assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed)[0])} == {}
 

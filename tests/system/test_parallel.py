@@ -252,6 +252,33 @@ def test_logs_simulations_and_a_callable_that_fails_on_one_rank(members):
         solved(general(mesh := square(comm), target=too_hot, ensemble=ensemble))
 
 
+@pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
+def test_a_fit_of_a_material_with_an_enthalpy_and_a_spray(members):
+    ensemble, comm = split(members)
+
+    def fitted(mesh, **more):
+        arguments = general(mesh, steps=4, scheme="crank-nicolson", **more)
+        V, a = arguments["V"], Constant(1)
+        v, start = TestFunction(V), Function(V)
+        spray = fem_ocp.Actuator((0.1 - TrialFunction(V)) * v * ds(RIGHT), (0, 2))
+        unknowns = {"a": fem_ocp.Unknown(a, (0.1, 9), weight=0.01), "start": fem_ocp.Unknown(start, weight=1)}
+        laws = {"enthalpy": lambda y: (y + y**3) * v * dx, "diffusivity": a, "initial_state": 1 + start}
+        schedule = solved(arguments | laws | {"actuators": {"spray": spray}})
+        return schedule, solved(arguments | laws | {"unknowns": unknowns})
+
+    (schedule, fit), expected = fitted(square(comm), ensemble=ensemble), fitted(square(COMM_SELF))
+    assert schedule.amplitudes["spray"] == pytest.approx(expected[0].amplitudes["spray"], abs=1e-5)
+    folder = Path(COMM_WORLD.bcast(tempfile.mkdtemp() if COMM_WORLD.rank == 0 else None))
+    fit.save(folder / "fit.h5")
+    fit = fem_ocp.load_solution(folder / "fit.h5", ensemble=ensemble)
+    assert fit.estimates["a"] == pytest.approx(expected[1].estimates["a"], rel=1e-4)
+    assert fit.standard_errors == pytest.approx(expected[1].standard_errors, rel=1e-2)
+    assert norm(fit.estimates["start"]) == pytest.approx(norm(expected[1].estimates["start"]), rel=1e-4)
+    COMM_WORLD.Barrier()
+    if COMM_WORLD.rank == 0:
+        shutil.rmtree(folder)
+
+
 @pytest.mark.parallel(4)
 def test_members_partition_a_large_mesh_alike():
     ensemble, comm = split(2)

@@ -77,6 +77,9 @@ class Samples:
             for each in setters if len(setters) > 1 or not set(setters) <= set(wanted) else ():
                 each.run(time)
             for each in sorted(wanted, key=lambda each: (not each.is_setter, not each.is_callable)):
+                if not (each.varies or setters) and (found := self._samples[each.name]):
+                    found[step] = next(iter(found.values()))
+                    continue
                 watched = self._watched(each) if each.is_callable and not each.is_setter else ()
                 self._samples[each.name][step] = each.at(step, time, is_middle, watched)
 

@@ -110,6 +110,11 @@ class TimeData:
         for step in range(1, steps + 1 if self._is_sequence else 2 - self.is_callable):
             self.at(step, 0.0)
 
+    @property
+    def varies(self) -> bool:
+        """Whether it can change in time by itself."""
+        return self.is_callable or self._is_sequence
+
     def refresh(self) -> None:
         """Sample anew next time. An edit through an array held earlier leaves no other trace."""
         self._seen: list[Any] | None = None

@@ -88,7 +88,9 @@ class Priors:
             blocks.append(weight * mass + smoothing * _whole(_smoothing(space)) if smoothing else weight * mass)
             # Smoothing alone leaves the mean free, which then counts as the longest wave does.
             length = mass.sum() ** (1 / V.mesh().topological_dimension)
-            metrics.append((self.places[name], blocks[-1] + (not weight) * (smoothing / length**2 or 1) * mass))
+            metrics.append(
+                (self.places[name], blocks[-1] + (not weight) * (smoothing / length**2 or 1) * mass, weight > 0)
+            )
             counts = self._comm.allgather(space.dof_dset.size)
             self._mine[name] = slice(sum(counts[: self._comm.rank]), sum(counts[: self._comm.rank + 1]))
         numbers, regularisation = len(blocks) - len(metrics), sparse.csr_array(sparse.block_diag(blocks))

@@ -182,7 +182,7 @@ class Plant(RootFinding):
         return self.cost()[0], self.system.layout.read(self.residual)[:, ADJOINT].copy(), self._misfits()
 
     def gauss_newton(self, slopes: list[list[np.ndarray]], curvature: list[Term]) -> np.ndarray:
-        """Return J's Hessian by some numbers, from the derivatives of those last two by each, and a cost's curvature."""
+        """Return J's Hessian by some numbers, from those last two's derivatives by each, and a cost's curvature."""
         layout, answers, pulls, readings = self.system.layout, [], [], []
         self._linearise(True)
         self.system.linearise(curvature)
