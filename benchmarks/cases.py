@@ -157,7 +157,9 @@ def fitted(mesh: Any, steps: int, count: int) -> dict[str, Any]:
     readings = fem_ocp.ControlProblem(**arguments, gamma=1, sensors=watching).simulate().readings
     noise = np.random.default_rng(0).normal(0, 1e-3, (len(places), steps + 1))
     sensors = {str(at): fem_ocp.Sensor(at, readings[str(at)] + e, 1e6) for at, e in zip(places, noise, strict=True)}
-    unknowns: dict[str, Any] = {str(k): fem_ocp.Unknown(a.assign(float(a) * [3, 0.4][k % 2]), (1e-3, 9)) for k, a in enumerate(strips[:count])}
+    unknowns: dict[str, Any] = {
+        str(k): fem_ocp.Unknown(a.assign(float(a) * [3, 0.4][k % 2]), (1e-3, 9)) for k, a in enumerate(strips[:count])
+    }
     unknowns = unknowns or {"start": fem_ocp.Unknown(start.assign(0), weight=1, smoothing=0.1)}
     return arguments | {"target": None, "sensors": sensors, "unknowns": unknowns}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import meshing
 from cases import CAPPED, CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
-from cost_model import Iteration, prediction
+from cost_model import Cycle
 from firedrake.petsc import PETSc
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
@@ -62,6 +62,62 @@ def cost(result: dict[str, Any]) -> list[Any]:
     """Return the seconds, the multigrid's cycles or else the iterations, and the MB."""
     count = result.get("cycles") or result.get("iterations", "")
     return [f"{result['seconds']:.2f}", count, f"{result['peak'] / 1e6:.0f}"]
+
+
+#: Each case's size, and how it is run.
+HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
+    **{f"multigrid, {name}": (name, "control", {"parameters": MULTIGRID}) for name in SIZES},
+    **{f"RBD, {name}": (name, "control", {"parameters": RBD}) for name in (LARGE, SOLID)},
+    **{case: (SMALL, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic", "enthalpy")},
+    "bang-bang": (SMALL, "control", {"case": "bang-bang, a = 0.02", "gamma": 1e-6}),
+    **{f"{count} actuators": (SMALL, "schedule", {"count": count, "again": False}) for count in (4, 16)},
+}
+
+
+def headline() -> None:
+    def simulated(name: str) -> dict[str, Any]:
+        return measure("simulation", **named(name), solver="CG, BoomerAMG" if name == SOLID else "Cholesky")
+
+    runs = {name: partial(simulated, name) for name in SIZES}
+    runs |= {
+        case: partial(measure, how, **named(name) | {"repeats": 1}, **more)
+        for case, (name, how, more) in HEADLINES.items()
+    }
+    rounds = in_rounds(dict(sorted(runs.items(), key=lambda run: HEADLINES.get(run[0], run)[0])), chosen.repeats)
+
+    def rows() -> Rows:
+        for case, (name, _, _) in HEADLINES.items():
+            run, ratios = typical(rounds, case), [each[case]["seconds"] / each[name]["seconds"] for each in rounds]
+            memory = f"{run['added'] / run['unknowns']:.0f}" if "unknowns" in run else ""
+            yield [case, f"{run['seconds']:.2f}", run["cycles"] or run["iterations"], spread(ratios, 1), memory]
+
+    print_table("In tuned simulations", ["case", "s", "cycles or iterations", "simulations", "B/unknown"], rows())
+    print({name: round(typical(rounds, name)["seconds"], 2) for name in SIZES})
+
+
+def fits() -> None:
+    def rows() -> Rows:
+        for count, label in ((4, "4 Constants"), (0, "an initial state")):
+            mine = measure("fit", **(given := size(2, 2300, 32) | {"repeats": 1}), count=count)
+            theirs = measure("fit_optimiser", path=given["path"], steps=32, count=count, goal=mine["objective"])
+            yield [
+                label,
+                "2,300 × 32",
+                f"{mine['seconds']:.1f}",
+                mine["newton_steps"],
+                f"{theirs['seconds'] / mine['seconds']:.0f} ({theirs['iterations']} evaluations, "
+                f"J {theirs['objective'] / mine['objective']:.4g} times ours)",
+            ]
+        mine = measure("fit", **named(SMALL) | {"repeats": 1}, count=4)
+        yield [
+            "4 Constants",
+            SMALL,
+            f"{mine['seconds']:.1f}",
+            mine["newton_steps"],
+            f"{simulations(SMALL, mine)} simulations",
+        ]
+
+    print_table("Fits", ["unknowns", "size", "s", "steps", "firedrake.adjoint with L-BFGS-B, in our times"], rows())
 
 
 def simulation() -> None:
@@ -264,8 +320,11 @@ def adjoint() -> None:
 
 
 def parallel() -> None:
-    arguments = named(LARGE) | {"parameters": MULTIGRID}
+    for parameters in (MULTIGRID, RBD):
+        _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 1})
 
+
+def _in_parallel(arguments: dict[str, Any]) -> None:
     def copies() -> dict[str, Any]:
         pair = [start("control", **arguments) for _ in range(2)]
         slower = max(map(finish, pair), key=lambda result: result["seconds"])
@@ -287,75 +346,32 @@ def parallel() -> None:
             yield [name, *cost(run), spread(speed_ups), f"{run['peak'] / serial['peak']:.0%}"]
 
     header = ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"]
-    print_table(f"In parallel, {LARGE}", header, rows())
+    print_table(f"In parallel, {LARGE}, {arguments['parameters']['pc_python_type']}", header, rows())
 
 
 def model() -> None:
-    runs = {(name, 1, 1): ours(name, PRESB) for name in (SMALL, LARGE, SOLID)}
-    runs |= {(LARGE, 2, members): ours(LARGE, PRESB, ranks=2, members=members) for members in (1, 2)}
-
-    def profile() -> Rows:
-        for (name, ranks, _), run in runs.items():
-            events = [
-                run["events"][f"OCP{event}"][0]
-                for event in ("SetUp", "Blocks", "Transform", "Combine", "Product", "Transpose")
-            ]
-            set_up, blocks, transform, combine, product, _ = events
-            parts = [
-                blocks,
-                transform + combine,
-                product,
-                run["phases"]["iterations"] - sum(events),
-                set_up + run["phases"]["matrices"],
-            ]
-            if ranks == 1:
-                yield [name, *(f"{part / run['seconds']:.0%}" for part in (*parts, run["seconds"] - sum(parts)))]
-
-    def check() -> Rows:
-        for (name, ranks, members), run in runs.items():
-            one, events, count = (
-                Iteration(run["grids"], SIZES[name][2], members, run["batch_size"]),
-                run["events"],
-                run["iterations"],
-            )
-            exchanges = (events["SFBcastBegin"][1] + events["SFReduceBegin"][1]) / count
+    def rows() -> Rows:
+        for name in (SMALL, LARGE, SOLID):
+            cycle = Cycle((run := ours(name))["grids"])
+            seconds, count = run["events"]["OCPCycle"]
+            times = cycle.bytes * run["unknowns"] / bandwidth(), seconds / count
             yield [
                 name,
-                f"{ranks // members} × {members}",
-                f"{one.bytes / one.unknowns:.0f}",
-                f"{one.flops / one.unknowns:.0f}",
-                f"{one.exchanges}, {exchanges:.0f}" if ranks > members else "",
-                f"{1e3 * one.bytes / bandwidth(ranks):.0f}",
-                f"{1e3 * (run['phases']['iterations'] - events['OCPSetUp'][0]) / count:.0f}",
-                f"{one.cycle_bytes * events['OCPBlocks'][1] / 2 / events['OCPBlocks'][0] / bandwidth(ranks):.0%}",
+                f"{cycle.bytes:.0f}",
+                f"{cycle.flops:.0f}",
+                cycle.exchanges,
+                *(f"{1e3 * t:.0f}" for t in times),
             ]
 
-    print_table(
-        "Where the time goes",
-        ["nodes × steps", "V-cycles", "transforms", "product", "Krylov", "set-up", "data and results"],
-        profile(),
-    )
-    header = [
-        "nodes × steps",
-        "space × time",
-        "B/unknown",
-        "flops/unknown",
-        "exchanges: model, logged",
-        "model ms",
-        "measured ms",
-    ]
-    print_table("One iteration", [*header, "V-cycle's share of bandwidth"], check())
-    print(f"\nBandwidth per rank: {bandwidth() / 1e9:.1f} GB/s alone, {bandwidth(2) / 1e9:.1f} GB/s for two.")
-    parts = prediction(5e9, runs[LARGE, 1, 1]["grids"])
-    print(
-        "Prediction for 1,000 ranks at 5 GB/s each and 1e10 unknowns (PETSc with 64-bit indices), s per iteration:",
-        {k: round(v, 3) for k, v in parts.items()},
-    )
+    header = ["nodes × steps", "B/unknown", "flops/unknown", "exchanges", "model ms", "measured ms"]
+    print_table(f"One cycle, at {bandwidth() / 1e9:.0f} GB/s", header, rows())
 
 
 TABLES = {
     table.__name__: table
     for table in (
+        headline,
+        fits,
         simulation,
         baselines,
         growth,

@@ -19,16 +19,7 @@ from firedrake.petsc import PETSc
 import fem_ocp
 
 COMM = fd.COMM_WORLD
-EVENTS = (
-    "OCPSetUp",
-    "OCPBlocks",
-    "OCPTransform",
-    "OCPCombine",
-    "OCPProduct",
-    "OCPTranspose",
-    "SFBcastBegin",
-    "SFReduceBegin",
-)
+EVENTS = ("OCPSetUp", "OCPCycle", "OCPProduct")
 FORWARD_SOLVERS = {
     "LU": taped.LU,
     "MUMPS Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
@@ -101,8 +92,7 @@ def control(
             if not hasattr(fem_ocp, "MultigridPC"):  # an earlier checkout, whose insides differ
                 return result
             krylov, report = problem._workspace._krylov, solution._record.report
-            blocks = getattr(getattr(krylov.method, "solver", None), "blocks", None)
-            grids = getattr(blocks, "grids", [])
+            grids = getattr(getattr(krylov.method, "cycle", None), "levels", [])
             return result | {
                 "unknowns": 2 * krylov.system.operators.size * krylov.system.layout.levels,
                 "phases": report.seconds,
@@ -110,7 +100,6 @@ def control(
                 "newton_steps": report.newton_steps,
                 "events": dict(zip(EVENTS, (logged() - before).tolist(), strict=True)),
                 "grids": [(grid.rows.rows, len(grid.rows.column)) for grid in grids],
-                "batch_size": blocks.kernels.batch_size if grids else 0,
             }
 
         return run
@@ -118,7 +107,9 @@ def control(
     return _best(prepare, path, steps, repeats, ensemble.comm if ensemble else COMM)
 
 
-def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats: int = 1) -> dict[str, Any]:
+def schedule(
+    path: str, steps: int, count: int, variant: str = "linear", repeats: int = 1, again: bool = True
+) -> dict[str, Any]:
     """Time a problem with actuators; if it is linear, then again for a higher target, and for another start."""
 
     def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
@@ -128,7 +119,9 @@ def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats
 
         def run() -> dict[str, Any]:
             start, problem, seconds = time.perf_counter(), fem_ocp.ControlProblem(**arguments), []
-            for constant, value in [(level, 1), (level, 1.2), (first, 0.1)][: 3 if variant == "linear" else 1]:
+            for constant, value in [(level, 1), (level, 1.2), (first, 0.1)][
+                : 3 if variant == "linear" and again else 1
+            ]:
                 constant.assign(value)
                 solution = problem.solve()
                 for _ in solution.state:
@@ -141,6 +134,31 @@ def schedule(path: str, steps: int, count: int, variant: str = "linear", repeats
 
     result = _best(prepare, path, steps, repeats)
     return result | {"seconds": result["solves"][0]}
+
+
+def fit(path: str, steps: int, count: int, repeats: int = 1) -> dict[str, Any]:
+    """Time a fit of unknowns."""
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.fitted(mesh, steps, count)
+
+        def run() -> dict[str, Any]:
+            solution = fem_ocp.ControlProblem(**arguments).solve()
+            return {"objective": solution.objective, "newton_steps": solution._record.report.newton_steps}
+
+        return run
+
+    return _best(prepare, path, steps, repeats)
+
+
+def fit_optimiser(path: str, steps: int, count: int, goal: float, most: int = 25) -> dict[str, Any]:
+    """Time firedrake.adjoint on that fit, until its J is within 1e-3 of `goal` or for `most` evaluations."""
+
+    def prepare(mesh: Any, length: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.fitted(mesh, length, count)
+        return lambda: taped.fit(arguments, goal, most if length == steps else 1)
+
+    return _best(prepare, path, steps, 1)
 
 
 def heated_days(days: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The usual way: tape a backward Euler simulation with firedrake.adjoint, and hand it to an optimiser."""
 
+import contextlib
 from typing import Any
 
 import firedrake as fd
@@ -152,3 +153,59 @@ def newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most
 
 
 OPTIMISERS = {"L-BFGS-B": quasi_newton, "TAO Newton": newton}
+
+
+def fit(arguments: dict[str, Any], goal: float, most: int) -> dict[str, float]:
+    """Run L-BFGS-B on `cases.fitted`, in the Constants' logarithms or in L², until J is within 1e-3 of `goal`."""
+    V, steps, sensors, unknowns = (arguments[name] for name in ("V", "steps", "sensors", "unknowns"))
+    u, v, state, before = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(V)
+    cloud = fd.VertexOnlyMesh(V.mesh(), [each.point for each in sensors.values()])
+    points, ordered = (fd.FunctionSpace(mesh, "DG", 0) for mesh in (cloud, cloud.input_ordering))
+    data = [
+        fd.Function(points).interpolate(fd.Function(ordered, val=row.copy()))
+        for row in np.transpose([s.target for s in sensors.values()])
+    ]
+    is_field, real = "start" in unknowns, fd.FunctionSpace(V.mesh(), "R", 0)
+    controls = [fd.Function(V)] if is_field else [fd.Function(real, val=float(m.value)) for m in unknowns.values()]
+    a = arguments["diffusivity"]
+    a = a if is_field else fd.replace(a, dict(zip((m.value for m in unknowns.values()), controls, strict=True)))
+    continue_annotation()
+    try:
+        with set_working_tape() as tape:
+            J, m = 0.0, controls[0]
+            before.assign(m if is_field else arguments["initial_state"])
+            if is_field:
+                J += fd.assemble(
+                    (unknowns["start"].weight * m**2 + unknowns["start"].smoothing * fd.grad(m) ** 2) / 2 * fd.dx
+                )
+            forms = (steps * u * v + a * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx, (steps * before + 1) * v * fd.dx
+            problem = fd.LinearVariationalProblem(*forms, state, bcs=arguments["bcs"], constant_jacobian=is_field)
+            solver, weight = (
+                fd.LinearVariationalSolver(problem, solver_parameters=LU),
+                next(iter(sensors.values())).weight,
+            )
+            for readings in data[1:]:
+                solver.solve()
+                before.assign(state)
+                J += fd.assemble(
+                    weight / steps / 2 * (fd.assemble(fd.interpolate(state, points)) - readings) ** 2 * fd.dx
+                )
+            functional = ReducedFunctional(J, [Control(each) for each in controls], tape=tape)
+    finally:
+        pause_annotation()
+    scale, found = np.sqrt(fd.assemble(v * fd.dx).dat.data_ro), []
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        values = [fd.Function(V, val=z / scale)] if is_field else [fd.Function(real, val=each) for each in np.exp(z)]
+        found.append(float(functional(values)))
+        if found[-1] <= (1 + 1e-3) * goal or len(found) > most:
+            raise StopIteration
+        gradient = np.concatenate([each.dat.data_ro.ravel() for each in functional.derivative()])
+        return found[-1], gradient / scale if is_field else gradient * np.exp(z)
+
+    with contextlib.suppress(StopIteration):
+        first = 0 * scale if is_field else np.log([float(each.value) for each in unknowns.values()])
+        scipy.optimize.minimize(
+            evaluate, first, jac=True, method="L-BFGS-B", options={"maxcor": 50, "ftol": 0, "gtol": 0}
+        )
+    return {"iterations": len(found), "objective": min(found)}

@@ -22,9 +22,9 @@ def bar(cells, steps, h0, h1, spray):
     y, v, r = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())[0]
     cooling = r * (y - WATER) * v * ds(2)
     steel = dict(V=V, target=None, final_time=SECONDS, steps=steps, bcs=[], capacity=5e6 * r, diffusivity=28 * r)
-    steel |= dict(initial_state=START, scheme="crank-nicolson")
+    steel |= dict(initial_state=START)
     if spray:
-        return steel | dict(form=lambda t: (h0 + h1 * Constant(spray(t))) * cooling)
+        return steel | dict(scheme="crank-nicolson", form=lambda t: (h0 + h1 * Constant(spray(t))) * cooling)
     return steel | dict(form=h0 * cooling, actuators={"spray": fem_ocp.Actuator(-h1 * cooling, (0, 1), max_rate=0.1)})
 
 
@@ -47,7 +47,7 @@ h0.assign(fit.estimates["h0"]), h1.assign(fit.estimates["h1"])
 
 # The schedule, on the fitted model.
 schedule = fem_ocp.ControlProblem(
-    **bar(25, 90, h0, h1, None),
+    **bar(25, 180, h0, h1, None),
     gamma=100,
     sensors={"core": fem_ocp.Sensor((0.0,), MARTENSITE), "surface": fem_ocp.Sensor((RADIUS,), None, weight=0)},
     state_bounds=(MARTENSITE, None, ds(2)),

@@ -53,6 +53,7 @@ class Fit(Estimation):
         self._reach = 0.8 * abs(self.values[: self.space.numbers])
         self._names, self._aside = list(priors.unknowns), copy(first.work)
         self._sizes, self._is_checked, self._is_first = abs(self.values[: self.space.numbers]), False, True
+        self._is_solved = False
         self._kept: tuple[np.ndarray, np.ndarray] | None = None
         work, y = first.work, statement.y
         work.gradients = work.gradients or Gradients(
@@ -79,7 +80,7 @@ class Fit(Estimation):
         self._krylov.announce(f"Fitting, step {self.steps + 1}")
         try:
             control = self._pose(self.control.work, self._krylov)
-            control.is_warm = not self._is_first and self._is_solved
+            control.is_warm = self._is_solved
             control.solve(self._krylov, self._guess if self._is_first else None)
         except (ValueError, ArithmeticError, ConvergenceError):
             if self._is_first or self._krylov.is_spent:
@@ -106,7 +107,7 @@ class Fit(Estimation):
         for step in size * np.array([INCREMENT, 1, 1 / INCREMENT])[: 1 + 2 * (self.values[number] == 0 == self.steps)]:
             step *= -1 if self.values[number] + step > self.space.upper[number] else 1
             there = self._nearby(self.values + step * (np.arange(len(self.values)) == number))
-            changes = [np.subtract(new, old) for new, old in zip(there, here, strict=True)]
+            changes = [np.asarray(new) - np.asarray(old) for new, old in zip(there, here, strict=True)]
             if comm.allreduce(sum(abs(each).sum() for each in changes)):
                 break
         return [each / step for each in changes]

@@ -106,7 +106,7 @@ def test_the_quench_finds_its_heat_transfer_and_rides_the_limit(run):
     fit, schedule = names["fit"], names["schedule"]
     for name, true in names["TRUE"].items():
         assert abs(fit.estimates[name] - true) < 4 * fit.standard_errors[name] < 0.03 * true
-    surface = (schedule.readings["surface"][1:] + schedule.readings["surface"][:-1]) / 2
+    surface = schedule.readings["surface"]
     assert surface.min() == pytest.approx(names["MARTENSITE"], abs=1e-2) and schedule.amplitudes["spray"][0] == 1
 
 

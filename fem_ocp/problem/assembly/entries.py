@@ -100,7 +100,7 @@ class EntrySeries:
 
     def is_symmetric(self, values: np.ndarray) -> bool:
         """Whether this rank's matrices (entry, step) all are, to six digits."""
-        mixture = values @ np.random.default_rng(0).uniform(1, 2, values.shape[1]).astype(values.dtype)
+        mixture = values @ np.asarray(np.random.default_rng(0).uniform(1, 2, values.shape[1]), values.dtype)
         return self._mirror is not None and np.allclose(mixture, mixture[self._mirror], rtol=1e-6, atol=0)
 
     def over_time(
@@ -110,6 +110,6 @@ class EntrySeries:
         found = assembler.over_time(varying, weights, dtype)
         if self._is_whole[id(assembler)]:
             return found
-        values = np.zeros((len(self.row), len(weights)), dtype)
+        values: np.ndarray = np.zeros((len(self.row), len(weights)), dtype)
         values[self._places[id(assembler)]] = found
         return values

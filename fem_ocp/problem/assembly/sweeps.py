@@ -50,7 +50,7 @@ def _code(loop: Loop, size: int, output: str, inputs: list[tuple[str, int, list[
     gather = [f"{output} *out{j} = ({output} *)arrays[0] + times * {row(1, size, j)};" for j in range(size)]
     arguments = []
     for number, (kind, arity, varies, has_times) in enumerate(inputs, 1):
-        values = []
+        values: list[str] = []
         for j, (k, does) in ((j, pair) for j in range(arity) for pair in enumerate(varies)):
             place = f"({row(2 * number + 1, arity, j)} * {len(varies)} + {k})" + " * times" * has_times
             pointer, label = f"(const {kind} *)arrays[{2 * number}] + {place}", f"in{number}_{len(values)}"
@@ -95,7 +95,8 @@ class Assembler(ABC):
             self.comm.allreduce(sum(len(each.entities) for each in loops)) * count >= SMALLEST and loops and is_plain
         ):
             return self._step_by_step(varying, weights, dtype)
-        out, given = np.zeros((self.size, count), dtype), {}
+        out: np.ndarray = np.zeros((self.size, count), dtype)
+        given = {}
         for terminal, values in varying.items():
             if isinstance(terminal, Constant) or terminal.ufl_element().family() == "Real":
                 varies = np.any(self.comm.allgather((values != values[:, :1]).any(axis=1)), axis=0).tolist()

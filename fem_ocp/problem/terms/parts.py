@@ -72,9 +72,11 @@ class StepTerms:
         if not self.steps:
             return np.zeros((len(matrix.series.row), 0), matrix.dtype) if matrix else np.zeros((self._rows.nodes, 0))
 
-        def assemble(assemblers: Assemblers, *arguments: Any) -> Any:
+        def assemble(assemblers: Assemblers, varying: sweeps.Varying, weights: np.ndarray) -> Any:
             chosen = choose(assemblers.rounded if self.width else assemblers)
-            return matrix.series.over_time(chosen, *arguments, matrix.dtype) if matrix else chosen.over_time(*arguments)
+            if matrix:
+                return matrix.series.over_time(chosen, varying, weights, matrix.dtype)
+            return chosen.over_time(varying, weights)
 
         kernels.width.assign(self.width)
         varying = {kernels.y: self.fields[0]}

@@ -94,7 +94,8 @@ class Priors:
             counts = self._comm.allgather(space.dof_dset.size)
             self._mine[name] = slice(sum(counts[: self._comm.rank]), sum(counts[: self._comm.rank + 1]))
         numbers, regularisation = len(blocks) - len(metrics), sparse.csr_array(sparse.block_diag(blocks))
-        self.space = Space(numbers, *map(np.concatenate, zip(*rows, strict=True)), regularisation, metrics)  # type: ignore[call-arg]
+        start, lower, upper, prior = map(np.concatenate, zip(*rows, strict=True))
+        self.space = Space(numbers, start, lower, upper, prior, regularisation, metrics)
 
     def _nodal(self, like: Any, given: Any, name: str, absent: Any) -> np.ndarray:
         size = 1 if isinstance(like, Constant) else like.function_space().dim()
