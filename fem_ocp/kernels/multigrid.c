@@ -303,9 +303,10 @@ int load_padded(const double *from, ptrdiff_t n, double factor, REAL *to, ptrdif
   return DONE;
 }
 
-int store_padded(const REAL *from, ptrdiff_t n, double factor, double *to, ptrdiff_t begin, ptrdiff_t end) {
+int store_padded(const REAL *from, ptrdiff_t n, double factor, ptrdiff_t adds, double *to, ptrdiff_t begin,
+                 ptrdiff_t end) {
   for (ptrdiff_t i = begin; i < end; i++)
-    for (ptrdiff_t k = 0; k < n; k++) to[i * n + k] = factor * from[i * padded(n) + k];
+    for (ptrdiff_t k = 0; k < n; k++) to[i * n + k] = (adds ? to[i * n + k] : 0) + factor * from[i * padded(n) + k];
   return DONE;
 }
 #endif

@@ -93,7 +93,7 @@ class SystemPC(petsctools.PCBase):
 
     def prepare_for(self, ksp: PETSc.KSP) -> Method:
         """Return the method, in the form that suits the KSP."""
-        linear = ksp.getType() not in FLEXIBLE
+        linear = not (ksp.getType() in FLEXIBLE or ksp.getAttr("is_flexible"))
         if linear != self._linear:
             self._linear, self.made = linear, None
         return self.method

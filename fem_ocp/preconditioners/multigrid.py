@@ -74,8 +74,8 @@ class Multigrid(Method):
         rtol, atol, _, _ = ksp.getTolerances()
         self._goal, self._history, self._judged = max(rtol * ksp.getRhs().norm(), atol), [], 0
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None) -> None:
-        """Precondition x into y, which may be x."""
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None, adds: bool = False) -> None:
+        """Precondition x into y, which may be x, or add the result to y."""
         count = self.settings.cycles or 1
         if ksp is not None:
             count = self.settings.cycles or self._worthwhile_cycles(ksp.getResidualNorm())
@@ -87,7 +87,7 @@ class Multigrid(Method):
             self._strengthen()
             self.cycles += count
             self.cycle.run(x, count)
-        self.cycle.store(y)
+        self.cycle.store(y, adds)
 
     def _can_strengthen(self) -> bool:
         return self.cycle.effort < MOST_EFFORT and not self.system.is_uniform

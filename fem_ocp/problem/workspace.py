@@ -131,7 +131,8 @@ class Workspace:
         if footprint not in self._affordable:
             self._affordable[footprint] = footprint.require()
         self._footprint = footprint
-        return SolverOptions(parameters, prefix, Needs(is_plain, is_linear, self._affordable[footprint]))
+        needs = Needs(is_plain, is_linear, self._has_field, self._affordable[footprint])
+        return SolverOptions(parameters, prefix, needs)
 
     def take_krylov(self, options: SolverOptions) -> tuple[KrylovSolver, bool]:
         """Return the KSP, and whether it is new. One that is not given back, since an error came, is not used again."""

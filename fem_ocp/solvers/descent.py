@@ -58,15 +58,15 @@ class Descent(ABC):
         for _ in range(most_steps):
             if isinstance(step := self.propose(caution), Reason):
                 return step
-            is_stationary = step.is_optimal
-            if (taken := self.escape() if is_stationary else step) is None:
+            taken = self.escape() if step.is_optimal else step
+            length = self._search(taken.fall) if taken else 0.0
+            if step.is_optimal and not length:
                 return Reason.CONVERGED
-            length = self._search(taken.fall)
             self.accept(length)
             self.steps += int(length > 0)
             caution = 0 if length else caution + 1
-            if caution > RETRIES or caution and is_stationary:
-                return Reason.CONVERGED if is_stationary else Reason.LINE_SEARCH
+            if caution > RETRIES:
+                return Reason.LINE_SEARCH
         return Reason.STEPS
 
     def _search(self, fall: float) -> float:
@@ -109,12 +109,15 @@ class RootFinding(Descent):
             size := Reason.LINE_SEARCH if caution > 1 else self.correct(caution > 0 or self._is_slow), Reason
         ):
             return size
-        if size <= 1 or self._is_slow and self._is_rounding():
+        if size <= 1 or self._is_slow and size <= 100 and self._is_rounding():
             return Reason.CONVERGED if math.isfinite(self.move(1.0)) else Reason.NOT_FINITE
         return Step(self._norm_before / 2)
 
     def _is_rounding(self) -> bool:
-        """If the equations are linear over a million corrections, only their rounding can spoil a single one."""
+        """If the equations are linear over a million corrections, only their rounding can spoil a single one.
+
+        That holds for a short one only: seen from afar, a table is linear too.
+        """
         is_linear = abs(self.move(1e6) / (1e6 * self._norm_before or 1) - 1) < 1e-3
         self.move(0.0)
         return is_linear

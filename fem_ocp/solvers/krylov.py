@@ -16,11 +16,10 @@ from ..preconditioners.multigrid import Multigrid, MultigridSettings
 from ..system.matrix import AllAtOnceMatrix
 from ..system.stopping import DEFAULT_RTOL, Stopping, Tolerance
 from .options import FGMRES_WORK_VECTORS, SolverOptions
+from .refinement import Refinement
 
 Reason = PETSc.KSP.ConvergedReason
 
-#: Restarting after every iteration costs nothing while each gains this much.
-AMPLE_GAIN = 30
 #: If this many iterations have not halved the residual, the next restart asks whether it is all rounding.
 STALL = 20
 
@@ -33,7 +32,7 @@ class _History:
         self.first, self.restart = 0, 1
         self.report: Callable[[float, str], None] | None = None
         self.title = ""
-        self.stops_at_stall = self.stops_if_slow = self.has_stalled = self.is_slow = False
+        self.stops_at_stall = self.has_stalled = False
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         index = self.first + iteration
@@ -43,13 +42,11 @@ class _History:
         self.has_stalled = has_risen or is_flat
         if iteration > 0 or not self.norms:
             self.norms[index:] = [norm]
-        self.is_slow = iteration > 1 and AMPLE_GAIN * norm > self.norms[index - 1]
         if self.report and 0 < norm < self.norms[0]:
             self.report(math.log(norm / self.norms[0]) / math.log(DEFAULT_RTOL), self.title)
 
     def interrupt(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        stops = self.stops_at_stall and self.has_stalled or self.stops_if_slow and self.is_slow
-        return int(Reason.DIVERGED_BREAKDOWN if stops else Reason.ITERATING)
+        return int(Reason.DIVERGED_BREAKDOWN if self.stops_at_stall and self.has_stalled else Reason.ITERATING)
 
 
 class KrylovSolver:
@@ -83,10 +80,23 @@ class KrylovSolver:
         if is_fgmres:
             self.ksp.addConvergenceTest(self._history.interrupt)
         self._history.stops_at_stall = self.tolerance.wants_digits
-        self._history.stops_if_slow = is_fgmres and self.restart == 1 and "ksp_gmres_restart" not in options.given
+        self._refinement: Refinement | None = None
+        self._refine(options.starts_with_refinement)
         self._matrix: PETSc.Mat | None = None
         self._estimator: Multigrid | None = None
         self.system: AllAtOnceMatrix
+
+    def _refine(self, does: bool) -> None:
+        """Turn FGMRES into iterative refinement, or back."""
+        if does:
+            self.ksp.setType("python")
+            self.ksp.setPythonContext(refinement := Refinement())
+            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        elif self._refinement:
+            self.ksp.setType("fgmres")
+            self.ksp.setGMRESRestart(self.restart)
+        self._refinement = refinement if does else None
+        self.ksp.setAttr("is_flexible", does)
 
     @property
     def vectors(self) -> int:
@@ -94,7 +104,7 @@ class KrylovSolver:
         restart = min(self.most_iterations, self.restart)
         flexible = 2 * restart + FGMRES_WORK_VECTORS
         known = {"fgmres": flexible, "gmres": restart + 5, "gcr": 63, "richardson": 2, "chebyshev": 3}
-        return int(known.get(self.ksp.getType(), 8))
+        return 2 if self._refinement else int(known.get(self.ksp.getType(), 8))
 
     @property
     def is_spent(self) -> bool:
@@ -124,7 +134,10 @@ class KrylovSolver:
                 if self._matrix is not None:
                     self.ksp.reset()
                     self.ksp.setFromOptions()
+                    self._refine(self.options.starts_with_refinement)
                 self._b_and_x = system.layout.vector(), system.layout.vector()
+                if self._refinement:
+                    self._refinement.residual = system.layout.vector()
             self.system, self._matrix, self._estimator = system, system.as_petsc(), None
             self.ksp.setOperators(self._matrix)
         return self._b_and_x
@@ -156,17 +169,10 @@ class KrylovSolver:
         with self.system.kernels.huge_pages():
             self.ksp.solve(b, x)
         self.iterations += self.ksp.getIterationNumber()
-        reason = int(self.ksp.getConvergedReason())
-        if (
-            reason == Reason.DIVERGED_BREAKDOWN
-            and history.stops_if_slow
-            and history.is_slow
-            and not history.has_stalled
-        ):
-            history.stops_if_slow, history.restart = False, self.options.needs.long_restart
-            self.ksp.setGMRESRestart(history.restart)
+        if self._refinement and self._refinement.is_slow:
+            self._refine(False)
             return self.iterate(b, x, rtol, True, most)
-        return reason
+        return int(self.ksp.getConvergedReason())
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> None:
         """Solve until `Stopping` is content."""
@@ -175,11 +181,12 @@ class KrylovSolver:
             x.zeroEntries()
             return
         stopping, rtol, least = Stopping(system, self.tolerance, b_norm), self.tolerance.rtol, math.inf
-        residual = system.layout.vector()
+        residual = self._refinement.residual if self._refinement else system.layout.vector()
         try:
             while True:
                 reason, from_x = self.iterate(b, x, rtol, from_x), True
-                system.residual(b, x, residual)
+                if not self._refinement:
+                    system.residual(b, x, residual)
                 norm, wants_digits = residual.norm(), self.tolerance.wants_digits
                 is_rounding = stopping.is_rounding(norm, x)
                 if reason < 0 and not (wants_digits and is_rounding):
@@ -201,7 +208,8 @@ class KrylovSolver:
                     raise self._failure(norm / b_norm, False)
                 rtol = min(rtol, norm / b_norm) / (3 * shortfall)
         finally:
-            residual.destroy()
+            if not self._refinement:
+                residual.destroy()
 
     def respond(self, residual: PETSc.Vec) -> None:
         """Replace a residual by an estimate of its error: our preconditioners are near the matrix's inverse."""
@@ -229,9 +237,10 @@ class KrylovSolver:
     def _failure(self, reached: float, is_rounding: bool) -> ConvergenceError:
         names = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
         cure = "Raise ksp_max_it or ksp_gmres_restart, or use ksp_type fgmres with pc_python_type fem_ocp.MultigridPC."
+        method = "refinement" if self._refinement else self.ksp.getType()
         if is_rounding:
             cure = "Rounding allows no less: loosen ksp_rtol, or leave it unset."
         return ConvergenceError(
             f"The all-at-once solve did not converge ({names.get(self.ksp.getConvergedReason(), 'stalled')}): after "
-            f"{self.iterations} iterations of {self.ksp.getType()} the relative residual is {reached:.1e}. {cure}"
+            f"{self.iterations} iterations of {method} the relative residual is {reached:.1e}. {cure}"
         )

@@ -59,7 +59,8 @@ class Newton(Descent):
             error = self._barrier.gap if self._barrier else 0.0
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
-                if reason is Reason.ITERATIONS or not (self._is_feasible() and error <= GAP * self._cost()):
+                is_near = self._is_sharp and self._is_feasible() and error <= GAP * self._cost()
+                if reason is Reason.ITERATIONS or not is_near:
                     where = self._state.furthest(point) if self._state and not self._is_feasible() else ""
                     raise point.failure(subject, reason, self.steps, krylov.iterations, where)
             if self._doubt > FIELD_TOLERANCE and krylov.tolerance.wants_digits:

@@ -15,10 +15,12 @@ from ..system.stopping import DEFAULT_RTOL
 
 DEFAULT_PREFIX = "fem_ocp_"
 OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_")
+#: These options mean the same for every KSP.
+KSP_NEUTRAL = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view", "ksp_converged_reason")
 #: FGMRES keeps two vectors for each iteration until it restarts, and these.
 FGMRES_WORK_VECTORS = 4
 #: The paper's problem loses little by restarting often, and that saves memory and time.
-SHORT_RESTARTS = {"RBDPC": 5, "PRESBPC": 4, "MultigridPC": 1}
+SHORT_RESTARTS = {"RBDPC": 5, "PRESBPC": 4}
 #: A slow solve restarts as late as memory allows, within these limits.
 PLAIN_RESTARTS, RESTARTS = (1, 20), (8, 100)
 
@@ -31,12 +33,15 @@ class Needs:
     ----------
     plain
         Whether the problem is the paper's: it has no regions, bounds or terminal target, and is the same at all times.
+    has_field
+        Whether there is a control field, which couples state and adjoint.
     most_vectors
         How many the KSP has memory for.
     """
 
     plain: bool
     linear: bool
+    has_field: bool
     most_vectors: int
 
     @property
@@ -51,7 +56,8 @@ def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any
     # RBD's eigenvalues lie up to 1 ± i, where a stationary method does not converge.
     suits_rbd = needs.plain and chosen.get("ksp_type") not in ("richardson", "chebyshev")
     preconditioner = str(chosen.get("pc_python_type", "fem_ocp.RBDPC" if suits_rbd else "fem_ocp.MultigridPC"))
-    short_restart = SHORT_RESTARTS.get(preconditioner.rpartition(".")[2], 5)
+    name = preconditioner.rpartition(".")[2]
+    short_restart = needs.long_restart if name == "MultigridPC" else SHORT_RESTARTS.get(name, 5)
     return {
         "ksp_gmres_restart": short_restart if needs.plain else needs.long_restart,
         # Long runs to full accuracy lose orthogonality, and then stall until they restart.
@@ -83,6 +89,14 @@ class SolverOptions:
             self.manager.set_default_parameter(key, value)
         # A value that the caller gives means more than the same one by default.
         self.key = (self.prefix, dict(self.manager.parameters), sorted(self.given))
+
+    @property
+    def starts_with_refinement(self) -> bool:
+        """Whether the multigrid is likely to converge fast by itself, and the caller has left the KSP to us."""
+        chosen = self.manager.parameters
+        is_multigrid = (chosen["pc_type"], chosen["pc_python_type"]) == ("python", "fem_ocp.MultigridPC")
+        is_left = all(key.startswith(KSP_NEUTRAL) for key in self.given if key.startswith("ksp_"))
+        return is_multigrid and is_left and (self.needs.plain or not self.needs.has_field)
 
     @contextmanager
     def inserted(self) -> Iterator[None]:

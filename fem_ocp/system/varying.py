@@ -103,6 +103,8 @@ class Term:
     is_penalty: bool = False
     #: Whether it is a capacity at each step's end, and so stands inside the time difference.
     is_capacity: bool = False
+    #: Whether it is a curvature at each step's end. It only steers, so the kernels put it on the step's mean.
+    is_at_ends: bool = False
 
     def is_in(self, field: int, equation: int) -> bool:
         """Return whether it is a part of this block, and acts at each level by itself."""

@@ -1,5 +1,7 @@
 """Enthalpies, tabulated laws, and actuators that multiply the state, against exact solutions and a NumPy rod."""
 
+import itertools
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -32,7 +34,7 @@ def test_a_linear_enthalpy_and_conduction_in_the_nonlinear_form_are_the_plain_pr
     assert_same_fields(problem.solve(), solved(plain | {"capacity": 3 * (2 + x[0])}))
 
 
-@pytest.mark.parametrize("scheme, order", zip(SCHEMES, [1, 2], strict=True))
+@pytest.mark.parametrize("scheme, order", [(SCHEMES[0], 1), (SCHEMES[1], 2)])
 def test_a_manufactured_optimum_has_each_schemes_order(scheme, order):
     def error(steps):
         V, x, v = rod(steps, degree=2)
@@ -187,3 +189,25 @@ def test_a_fan_that_has_no_effect_until_the_heater_has_run():
 def test_what_is_wrong_is_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solved(general(**changes))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_simulation_through_a_latent_peak_conserves_heat(scheme, seed):
+    V, _, v = rod(16)
+    given = {"gamma": 1, "final_time": 1, "steps": 16, "bcs": [], "scheme": scheme, "actuators": {"u": v * ds(1)}}
+    problem = ControlProblem(V, 0, **given, enthalpy=lambda y: latent(y) * v * dx(degree=5))
+    flux = np.random.default_rng(seed).uniform(1, 2.5, 16)
+    heat = np.diff([assemble(latent(y) * dx(degree=5)) for y in problem.simulate({"u": flux}).state])
+    assert 16 * heat == pytest.approx(flux, rel=1e-5)
+
+
+def test_a_law_that_is_written_in_another_order_at_each_call_is_the_same_law():
+    given = general()
+    v, orders = TestFunction(given["V"]), itertools.cycle([1, -1, -1])
+
+    def law(y, t):
+        return sum([y**3 * v * dx, y * abs(y) * v * dx(degree=4), y**5 * v * dx][:: next(orders)])
+
+    orderly = solved(given | {"nonlinear_form": lambda y, t: (y**3 + y**5) * v * dx + y * abs(y) * v * dx(degree=4)})
+    assert_same_fields(solved(given | {"nonlinear_form": law}), orderly)

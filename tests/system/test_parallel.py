@@ -252,7 +252,7 @@ def test_logs_simulations_and_a_callable_that_fails_on_one_rank(members):
         solved(general(mesh := square(comm), target=too_hot, ensemble=ensemble))
 
 
-@pytest.mark.parametrize("members", [SPLITS[2], SPLITS[4]])
+@pytest.mark.parametrize("members", SPLITS[:2])
 def test_a_fit_of_a_material_with_an_enthalpy_and_a_spray(members):
     ensemble, comm = split(members)
 

@@ -137,11 +137,11 @@ class Cycle:
         """Return whether the sweeps have diverged."""
         return bool(self.system.comm.allreduce(not np.isfinite(self.levels[0].x.max(initial=0)), op=MPI.LOR))
 
-    def store(self, y: PETSc.Vec) -> None:
-        """Set y to the last result."""
+    def store(self, y: PETSc.Vec, adds: bool) -> None:
+        """Set y to the last result, or add that."""
         layout = self.system.layout
         with layout.write(y) as result:
-            arguments = self.levels[0].x, layout.levels, self._size * self.unit, result
+            arguments = self.levels[0].x, layout.levels, self._size * self.unit, adds, result
             self.kernels.over_rows("store_padded", layout.rows * layout.fields, layout.levels, *arguments)
 
     def _descend(self, depth: int, is_zero: bool) -> None:

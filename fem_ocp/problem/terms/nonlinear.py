@@ -107,13 +107,13 @@ class NonlinearTerms(Feature, Nonlinearity):
             part.kernels.y.dat.data_wo[:] = part.fields[0][:, step - part.steps[0]]
 
         again = resample(NAMES, part.steps, prepare)
-        for name in (name for name in NAMES if name in again):
-            is_same = all(again[name][step].equals(self._samples[name][step]) for step in part.steps)
-            if not self._system.comm.allreduce(is_same, op=MPI.LAND):
-                raise ValueError(
-                    f"{name} gives another form when it is called again, with the final state. Let it depend on y only "
-                    "through UFL, and on nothing that changes between calls."
-                )
+        for each in self._parts:
+            for name in (name for name in each.kernels.names[:2] if name in again):
+                if not self._system.comm.allreduce(each.agrees(name, again), op=MPI.LAND):
+                    raise ValueError(
+                        f"{name} gives another form when it is called again, with the final state. Let it depend on y "
+                        "only through UFL, and on nothing that changes between calls."
+                    )
 
     def complete_ends(self, ends: EndSolves) -> None:
         for part in self._parts:

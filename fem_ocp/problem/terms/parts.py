@@ -17,6 +17,7 @@ from ...system.varying import Term
 from ..assembly import sweeps
 from ..assembly.ends import EndSolves
 from ..assembly.loads import Loads
+from ..data.samples import Samples
 from .derivatives import Derivative, lumped
 from .laws import Assemblers, NonlinearKernels
 
@@ -109,6 +110,22 @@ class StepTerms:
         )
         return float(self._loads.members.across.allreduce(mine))
 
+    def agrees(self, name: str, again: Samples) -> bool:
+        """Return whether other samples of one argument have the same values, at the last evaluation's state."""
+        kernels, comm, place = self.kernels, self._loads.matrices.V.mesh().comm, self.kernels.names.index(name)
+        for column, (step, used) in enumerate(zip(self.steps, self._by_time, strict=True)):
+            if comm.allreduce(again[name][step].equals(used[place]), op=MPI.LAND):
+                continue
+            # UFL orders operands by their counts, so one callable can write one form in two ways.
+            kernels.y.dat.data_wo[:] = self.fields[0][:, column]
+            first, second = (
+                np.array(getattr(kernels.evaluator.loaded(*each), ("state", "cost")[place])())
+                for each in (used, [*used[:place], again[name][step], *used[place + 1 :]])
+            )
+            if not comm.allreduce(abs(first - second).sum()) <= 1e-9 * comm.allreduce(abs(first).sum()):
+                return False
+        return True
+
     def has_moved(self, spread: float, renew: bool) -> bool:
         """Return whether the derivatives are out of date."""
         if self._derived_at is None or self._derived_at[1] != self.width:
@@ -156,10 +173,7 @@ class StepTerms:
 
 
 class Enthalpy(StepTerms):
-    """E(yᵏ) − E(yᵏ⁻¹) in the state's equation, where E is what the enthalpy has beyond the constant capacity.
-
-    Under Crank–Nicolson the second derivative is put on the steps' means, since it only steers.
-    """
+    """E(yᵏ) − E(yᵏ⁻¹) in the state's equation, where E is what the enthalpy has beyond the constant capacity."""
 
     _may_lump = False
 
@@ -180,6 +194,7 @@ class Enthalpy(StepTerms):
 
     def derivatives(self) -> tuple[list[Term], list[Term]]:
         jacobian, hessian = super().derivatives()
+        hessian = [replace(term, is_at_ends=self._system.scheme.theta < 1) for term in hessian]
         return [replace(term, is_capacity=True) for term in jacobian], hessian
 
     def complete_ends(self, ends: EndSolves) -> None:

@@ -43,9 +43,9 @@ class Hessian:
         return np.asarray(self.model.pull(loads[..., 0]) + direct)
 
     def has_convex_stages(self) -> bool:
-        """Return whether no stage has negative curvature beyond single precision's rounding."""
+        """Return whether plainly no stage has negative curvature beyond single precision's rounding."""
         values = np.linalg.eigvalsh(self.running)
-        return self.mixed is None and bool((values[:, 0] >= -1e-6 * values[:, -1]).all())
+        return self.mixed is None and not self.on_starts and bool((values[:, 0] >= -1e-6 * values[:, -1]).all())
 
 
 class Riccati:

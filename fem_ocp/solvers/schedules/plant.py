@@ -108,7 +108,8 @@ class Plant(RootFinding):
             self._set_load()
             if self._norms(self._load)[STATE] <= allowed:
                 return
-            self.settle()
+            if (reason := self.settle()) is not Reason.CONVERGED:
+                raise self.point.failure("the adjoint's equation", reason, self.steps, self.krylov.iterations)
 
     def _misfits(self) -> np.ndarray:
         return np.asarray(self.outputs.of(self.outputs.series(self.point.field(STATE))) - self.outputs.targets)

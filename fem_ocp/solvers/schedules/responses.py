@@ -141,16 +141,20 @@ class Responses:
         is_tracked = weights.target.any() or weights.terminal
         mass = basis.project(system.rows.values["target_mass"]) if is_tracked else 0 * capacity
         parts = {ADJOINT: [(-weights.step, stiffness)], STATE: [(weights.target, mass)]}
-        more_capacity: list[tuple[np.ndarray, np.ndarray]] = []
+        more_capacity, on_ends = list[tuple[np.ndarray, np.ndarray]](), list[tuple[np.ndarray, np.ndarray]]()
         for term in (term for term in [*system.own_terms, *terms] if term.field == STATE):
-            (more_capacity if term.is_capacity else parts[term.equation]).extend(basis.project_term(term))
+            place = more_capacity if term.is_capacity else on_ends if term.is_at_ends else parts[term.equation]
+            place.extend(basis.project_term(term))
         squares = [np.outer(vector, vector) for vector in basis.inner(outputs.vectors, basis.shapes.T)]
         on_means, *on_starts = (
             list(zip(outputs.by_level(product).T, squares, strict=True))
             for product in (outputs.on_mean**2, outputs.on_start**2, outputs.on_start * outputs.on_mean)
         )
         parts[STATE] += on_means
-        self.on_starts = on_starts * outputs.joins_steps
+        on_starts[0] += [(np.append(0, by_level[:-1]), matrix) for by_level, matrix in on_ends]
+        on_starts[1] += [(0 * weights.step, mass)]
+        self.on_starts = on_starts * (outputs.joins_steps or bool(on_ends))
+        self.terminal = weights.terminal * mass + sum(by_level[-1] * matrix for by_level, matrix in on_ends)
         is_steady = all(shape.shape[1] == 1 for shape in self.inputs.shapes) and not np.ptp(system.steps)
         loads = np.zeros((1 if is_steady else system.layout.levels, len(capacity), len(self.inputs.shapes)))
         for number, shape in self.inputs.loads.items():
@@ -160,7 +164,7 @@ class Responses:
             self.mixed[:, :, number] = -basis.inner(basis.shapes, pull).T  # type: ignore[index]
         step, more = ([(-by_level, matrix) for by_level, matrix in each] for each in (parts[ADJOINT], more_capacity))
         self.model = Model(capacity, step, loads, np.flatnonzero(self.inputs.is_value), system.scheme.theta, more)
-        self.running, self.terminal, self._terms = parts[STATE], weights.terminal * mass, terms
+        self.running, self._terms = parts[STATE], terms
 
     def state(self, amplitudes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the state's answer (row, level) to a change of the amplitudes."""

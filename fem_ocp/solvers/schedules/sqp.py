@@ -60,7 +60,8 @@ class SQP(Descent):
             reason = self.descend(MOST_STEPS if self._point.nonlinearity else MOST_STEPS // 10)
         finally:
             self._start.destroy()
-        is_near = self._point.nonlinearity is None or self._answer and self._answer.fall <= GAP * self._size
+        terms, answer = self._point.nonlinearity, self._answer
+        is_near = terms is None or terms.is_sharp(self._spread) and answer and answer.fall <= GAP * self._size
         if reason is not Reason.CONVERGED and (reason is Reason.ITERATIONS or not (self._is_feasible and is_near)):
             where = self._limits.box.furthest(self._point) if self._limits.box and not self._is_feasible else ""
             raise self._point.failure("actuators", reason, self.steps, self.plant.krylov.iterations, where)

@@ -1,0 +1,49 @@
+"""Iterative refinement, which serves in FGMRES's place for as long as the multigrid converges fast by itself."""
+
+from itertools import count
+
+from petsc4py import PETSc
+
+Reason = PETSc.KSP.ConvergedReason
+
+#: A Krylov space adds nothing while each iteration gains this much.
+AMPLE_GAIN = 30
+
+
+class Refinement:
+    """The Python context of a KSP. An iteration has one product and one work vector, and FGMRES's two and six.
+
+    Attributes
+    ----------
+    residual
+        The true one of the last solve's x.
+    is_slow
+        Whether it has given up, so that FGMRES should go on from x.
+    """
+
+    residual: PETSc.Vec
+    is_slow = False
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Add the cycles' answer to the residual, again and again."""
+        pc, residual, before = ksp.pc.getPythonContext(), b, float("inf")
+        for iteration in count():
+            if iteration or ksp.getInitialGuessNonzero():
+                pc.system.residual(b, x, residual := self.residual)
+            norm = residual.norm()
+            if iteration and not norm < b.norm():
+                x.zeroEntries()
+                norm, self.is_slow = b.norm(), True
+            ksp.setIterationNumber(iteration)
+            ksp.setResidualNorm(norm)
+            ksp.monitor(iteration, norm)
+            reason = ksp.callConvergenceTest(iteration, norm)
+            # The first iteration turns a smooth residual into a rough one, and seems to gain little.
+            self.is_slow = reason <= 0 and (self.is_slow or iteration > 1 and AMPLE_GAIN * norm > before)
+            if reason or self.is_slow or iteration >= ksp.max_it:
+                if residual is b:
+                    b.copy(self.residual)
+                ksp.setConvergedReason(reason or (Reason.DIVERGED_BREAKDOWN if self.is_slow else Reason.DIVERGED_ITS))
+                return
+            pc.method.apply(residual, x, ksp, adds=True)
+            before = norm
