@@ -136,8 +136,6 @@ class KrylovSolver:
                     self.ksp.setFromOptions()
                     self._refine(self.options.starts_with_refinement)
                 self._b_and_x = system.layout.vector(), system.layout.vector()
-                if self._refinement:
-                    self._refinement.residual = system.layout.vector()
             self.system, self._matrix, self._estimator = system, system.as_petsc(), None
             self.ksp.setOperators(self._matrix)
         return self._b_and_x
@@ -181,7 +179,9 @@ class KrylovSolver:
             x.zeroEntries()
             return
         stopping, rtol, least = Stopping(system, self.tolerance, b_norm), self.tolerance.rtol, math.inf
-        residual = self._refinement.residual if self._refinement else system.layout.vector()
+        residual = system.layout.vector()
+        if refinement := self._refinement:
+            refinement.residual = residual
         try:
             while True:
                 reason, from_x = self.iterate(b, x, rtol, from_x), True
@@ -208,8 +208,9 @@ class KrylovSolver:
                     raise self._failure(norm / b_norm, False)
                 rtol = min(rtol, norm / b_norm) / (3 * shortfall)
         finally:
-            if not self._refinement:
-                residual.destroy()
+            if refinement:
+                refinement.residual = None
+            residual.destroy()
 
     def respond(self, residual: PETSc.Vec) -> None:
         """Replace a residual by an estimate of its error: our preconditioners are near the matrix's inverse."""

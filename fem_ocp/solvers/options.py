@@ -20,7 +20,7 @@ KSP_NEUTRAL = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view", 
 #: FGMRES keeps two vectors for each iteration until it restarts, and these.
 FGMRES_WORK_VECTORS = 4
 #: The paper's problem loses little by restarting often, and that saves memory and time.
-SHORT_RESTARTS = {"RBDPC": 5, "PRESBPC": 4}
+SHORT_RESTARTS = {"RBDPC": 4, "PRESBPC": 4}
 #: A slow solve restarts as late as memory allows, within these limits.
 PLAIN_RESTARTS, RESTARTS = (1, 20), (8, 100)
 

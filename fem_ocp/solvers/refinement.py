@@ -16,20 +16,21 @@ class Refinement:
     Attributes
     ----------
     residual
-        The true one of the last solve's x.
+        If given, a solve leaves the true residual of its x there.
     is_slow
         Whether it has given up, so that FGMRES should go on from x.
     """
 
-    residual: PETSc.Vec
+    residual: PETSc.Vec | None = None
     is_slow = False
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Add the cycles' answer to the residual, again and again."""
         pc, residual, before = ksp.pc.getPythonContext(), b, float("inf")
+        work = self.residual or pc.system.layout.vector()
         for iteration in count():
             if iteration or ksp.getInitialGuessNonzero():
-                pc.system.residual(b, x, residual := self.residual)
+                pc.system.residual(b, x, residual := work)
             norm = residual.norm()
             if iteration and not norm < b.norm():
                 x.zeroEntries()
@@ -41,8 +42,10 @@ class Refinement:
             # The first iteration turns a smooth residual into a rough one, and seems to gain little.
             self.is_slow = reason <= 0 and (self.is_slow or iteration > 1 and AMPLE_GAIN * norm > before)
             if reason or self.is_slow or iteration >= ksp.max_it:
-                if residual is b:
-                    b.copy(self.residual)
+                if self.residual is None:
+                    work.destroy()
+                elif residual is b:
+                    b.copy(work)
                 ksp.setConvergedReason(reason or (Reason.DIVERGED_BREAKDOWN if self.is_slow else Reason.DIVERGED_ITS))
                 return
             pc.method.apply(residual, x, ksp, adds=True)

@@ -27,7 +27,7 @@ from .evaluators import Evaluator, is_empty, load_evaluator, nodal_evaluator
 from .matrices import SpatialMatrices, bilinear_part, data_part, stiffness_forms
 
 #: Data are assembled for this many times at once.
-BATCH = 64
+BATCH = 32
 
 
 class LoadKernels:
