@@ -87,12 +87,12 @@ INLINE void vary_capacity(const System *s, const Term *term, ptrdiff_t i, REAL c
   const ptrdiff_t n = s->width, at = term->diagonal[i];
   const REAL rate = 1 / s->theta, factor = at < 0 ? 0 : -scale * term->factor, least = constant / 1024;
   const REAL *restrict values = at < 0 ? s->step : (const REAL *)term->values + at * n;
-  REAL c[n + 1];
-  c[0] = constant;
-  for (ptrdiff_t k = 0; k < n; k++) c[k + 1] = constant + factor * values[k] > least ? constant + factor * values[k] : least;
-  for (ptrdiff_t k = 0; k < n; k++) {
-    line[D * n + k] += rate * (c[k + 1] - constant);
-    line[G * n + k] = c[k] + (rate - 1) * c[k + 1];
+  vec before = constant + (vec){0};
+  for (ptrdiff_t k = 0; k < n; k += LANES) {
+    const vec c = at_least(constant + factor * AT(values, k), least + (vec){0});
+    AT(line, D * n + k) += rate * (c - constant);
+    AT(line, G * n + k) = shuffled(before, c, lane_numbers() + LANES - 1) + (rate - 1) * c;
+    before = c;
   }
 }
 

@@ -82,12 +82,11 @@ INLINE void alternating_difference(const REAL *z, ptrdiff_t length, int directio
 
 /* Turns the steps' means into their ends, or with direction -1 applies that map's transpose. */
 INLINE void to_ends(const System *s, int direction, REAL *values, REAL *work) {
-  if (s->theta == 1) return;
   alternating_difference(values, padded(s->levels), direction, work);
   for (ptrdiff_t k = 0; k < s->levels; k++) values[k] += work[k] / 2;
 }
 
-/* out += factor (V_k s_k - V_(k-1) s_(k-1)) for the state's ends s, or the transpose for the adjoint. */
+/* out += factor (V_k s_k - V_(k-1) s_(k-1)) for the state's ends s, or the transpose for the adjoint: Crank-Nicolson's. */
 static __attribute__((noinline)) void add_capacity(const System *s, const Term *term, ptrdiff_t i, const REAL *x,
                                                    const REAL *ghost, REAL *restrict out) {
   const ptrdiff_t n = s->width, levels = s->levels, length = padded(levels);
@@ -115,18 +114,37 @@ static __attribute__((noinline)) void add_capacity(const System *s, const Term *
   for (ptrdiff_t k = 0; k < levels; k++) out[k] += sum[k];
 }
 
+/* The same for backward Euler and one entry, whose ends are its means. */
+#define ADD_CAPACITY_ENTRY(type)                                                                             \
+  {                                                                                                          \
+    const type *restrict values = (const type *)term->values + e * n;                                        \
+    prefetch(values + BYTES_AHEAD / sizeof(type), n * sizeof(type));                                         \
+    if (term->field == Y) {                                                                                  \
+      sum[0] += factor * values[0] * z[0];                                                                   \
+      for (ptrdiff_t k = 1; k < n; k++) sum[k] += factor * (values[k] * z[k] - values[k - 1] * z[k - 1]);    \
+    } else {                                                                                                 \
+      for (ptrdiff_t k = 0; k < n - 1; k++) sum[k] += factor * values[k] * (z[k] - z[k + 1]);                \
+      sum[n - 1] += factor * values[n - 1] * z[n - 1];                                                       \
+    }                                                                                                        \
+  }
+
 INLINE void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out, ptrdiff_t out_width) {
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
     REAL *restrict sum = out + term->equation * out_width;
     const REAL factor = term->factor;
-    if (term->is_capacity) {
+    if (term->is_capacity && s->theta != 1) {
       add_capacity(s, term, i, x, ghost, sum);
       continue;
     }
     for (ptrdiff_t e = term->start[i]; e < term->start[i + 1]; e++) {
       const REAL *restrict z = ROW(s->pattern, x, ghost, term->column[e], s->fields * n) + term->field * n;
-      if (sizeof(REAL) == sizeof(float) || term->is_single)
+      const int is_single = sizeof(REAL) == sizeof(float) || term->is_single;
+      if (term->is_capacity && is_single)
+        ADD_CAPACITY_ENTRY(float)
+      else if (term->is_capacity)
+        ADD_CAPACITY_ENTRY(REAL)
+      else if (is_single)
         ADD_ENTRY(float)
       else
         ADD_ENTRY(REAL)

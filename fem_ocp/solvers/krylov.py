@@ -13,6 +13,7 @@ from ..common.options import read_number
 from ..common.progress import progress
 from ..preconditioners.base import Method, SystemPC
 from ..preconditioners.multigrid import Multigrid, MultigridSettings
+from ..system.condensed import Condensed, has_lumped_control
 from ..system.matrix import AllAtOnceMatrix
 from ..system.stopping import DEFAULT_RTOL, Stopping, Tolerance
 from .options import FGMRES_WORK_VECTORS, SolverOptions
@@ -84,6 +85,7 @@ class KrylovSolver:
         self._refine(options.starts_with_refinement)
         self._matrix: PETSc.Mat | None = None
         self._estimator: Multigrid | None = None
+        self._attached: AllAtOnceMatrix
         self.system: AllAtOnceMatrix
 
     def _refine(self, does: bool) -> None:
@@ -128,15 +130,16 @@ class KrylovSolver:
 
     def attach(self, system: AllAtOnceMatrix) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Turn to `system`, and return vectors for its right-hand side and solution."""
-        if self._matrix is None or self.system is not system:
-            resized = self._matrix is None or self.system.layout.sizes != system.layout.sizes
+        if self._matrix is None or self._attached is not system:
+            solved = Condensed(system) if has_lumped_control(system) else system
+            resized = self._matrix is None or self.system.layout.sizes != solved.layout.sizes
             if system.comm.allreduce(resized, op=MPI.LOR):
                 if self._matrix is not None:
                     self.ksp.reset()
                     self.ksp.setFromOptions()
                     self._refine(self.options.starts_with_refinement)
                 self._b_and_x = system.layout.vector(), system.layout.vector()
-            self.system, self._matrix, self._estimator = system, system.as_petsc(), None
+            self._attached, self.system, self._matrix, self._estimator = system, solved, solved.as_petsc(), None
             self.ksp.setOperators(self._matrix)
         return self._b_and_x
 
@@ -160,6 +163,19 @@ class KrylovSolver:
 
     def iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, from_x: bool, most: int | None = None) -> int:
         """Iterate to a relative residual, from x or from zero, and return the KSP's reason for stopping."""
+        with self._condensing(b, x) as (load, answer):
+            return self._iterate(load, answer, rtol, from_x, most)
+
+    @contextmanager
+    def _condensing(self, b: PETSc.Vec, x: PETSc.Vec) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        """Give the vectors as the KSP has them. A condensed system's start is zero."""
+        if isinstance(system := self.system, Condensed):
+            yield system.reduce(b)
+            system.expand(b, x)
+        else:
+            yield b, x
+
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, from_x: bool, most: int | None) -> int:
         history, left = self._history, self.most_iterations - self.iterations
         history.first = self.iterations
         self.ksp.setTolerances(rtol=rtol, max_it=min(left, most or left))
@@ -169,7 +185,7 @@ class KrylovSolver:
         self.iterations += self.ksp.getIterationNumber()
         if self._refinement and self._refinement.is_slow:
             self._refine(False)
-            return self.iterate(b, x, rtol, True, most)
+            return self._iterate(b, x, rtol, True, most)
         return int(self.ksp.getConvergedReason())
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> None:
@@ -214,18 +230,19 @@ class KrylovSolver:
 
     def respond(self, residual: PETSc.Vec) -> None:
         """Replace a residual by an estimate of its error: our preconditioners are near the matrix's inverse."""
-        if pc := self._our_pc:
-            with self.system.kernels.huge_pages():
-                self.ksp.setUp()
-            pc.prepare_for(self.ksp).apply(residual, residual)
-        else:
-            self._respond_by_cycle(residual)
+        with self._condensing(residual, residual) as (load, answer):
+            if pc := self._our_pc:
+                with self.system.kernels.huge_pages():
+                    self.ksp.setUp()
+                pc.prepare_for(self.ksp).apply(load, answer)
+            else:
+                self._respond_by_cycle(load, answer)
 
-    def _respond_by_cycle(self, residual: PETSc.Vec) -> None:
+    def _respond_by_cycle(self, residual: PETSc.Vec, answer: PETSc.Vec | None = None) -> None:
         """RBD and PRESB mix the two fields, so they overstate the smaller one's error where iterating cannot help."""
         if self._estimator is None and not isinstance(self.method, Multigrid):
             self._estimator = Multigrid(self.system, MultigridSettings(self.options.prefix + "multigrid_"), False)
-        (self._estimator or self.method).apply(residual, residual)  # type: ignore[union-attr]
+        (self._estimator or self.method).apply(residual, answer or residual)  # type: ignore[union-attr]
 
     def _doubt(self) -> float:
         """Return how far `respond` may fall short. RBD's and PRESB's spectra are known, the cycle's rate tells."""

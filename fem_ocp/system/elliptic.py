@@ -35,6 +35,8 @@ class EllipticSolver:
     ----------
     levels
         The matrix on the coarser levels of a hierarchy, each with its interpolation. Without them, BoomerAMG is set up.
+    solves
+        About how many will follow. On one rank, enough of them pay for a factorisation.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class EllipticSolver:
         symmetric: bool = True,
         is_mass: bool = False,
         levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = (),
+        solves: int = 1,
     ) -> None:
         self._matrix, self._prefix, self._ksp = matrix, prefix, None
         self._is_default = not options_under(prefix)
@@ -53,7 +56,11 @@ class EllipticSolver:
         defaults["ksp_max_it"] = 10_000 if is_mass or not self._is_default else 200
         if matrix.size[0] == 0:
             return
-        if levels and self._is_default:
+        if self._is_default and solves > 1 and matrix.comm.size == 1 and _factorisation_cost(matrix) < solves:
+            direct = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
+            with default_options(prefix, {"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc"} | direct):
+                self._ksp, self._is_default = configured_ksp(matrix, prefix), False
+        elif levels and self._is_default:
             self._ksp = _multigrid_ksp(matrix, levels, defaults)
         else:
             with default_options(prefix, defaults | ({"pc_type": "jacobi"} if is_mass else amg_options())):
@@ -81,6 +88,12 @@ class EllipticSolver:
                     f"try the options {self._prefix}ksp_type preonly and {self._prefix}pc_type lu."
                 )
         return np.array(x.array_r)
+
+
+def _factorisation_cost(matrix: PETSc.Mat) -> float:
+    """Return it in multigrid solves. Firedrake orders nodes by fronts, so the rows' reach is a separator's size."""
+    start, column, _ = matrix.getValuesCSR()
+    return float(np.mean(column[start[1:] - 1] - np.arange(len(start) - 1)) ** 3 / (3 * len(column)))
 
 
 def _multigrid_ksp(

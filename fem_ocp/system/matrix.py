@@ -41,8 +41,19 @@ class Weights:
         return arrays | {"terminal": self.terminal, "theta": self.theta, "levels": levels}
 
 
-def matrices_for_kernels(values: dict[str, np.ndarray], dtype: np.dtype, unit: float = 1) -> dict[str, Any]:
-    """Return the members of a `compiled.System`, times `unit`. Names that share a matrix still do."""
+def matrices_for_kernels(
+    values: dict[str, np.ndarray], dtype: np.dtype, unit: float, is_read: np.ndarray | slice, has_control: bool
+) -> dict[str, Any]:
+    """Return the members of a `compiled.System`, times `unit`.
+
+    The kernels are faster if C, Mt and Mc are one matrix. They need agree only on the entries that are read for all.
+    """
+    names = ["capacity", "target_mass", "control_mass"]
+    mass = values[names[1 + has_control]]
+    if all(
+        values[n] is mass or np.allclose(values[n][is_read], mass[is_read], 1e-13, 0) for n in names[: 2 + has_control]
+    ):
+        values = values | dict.fromkeys(names, mass)
     distinct = {id(entries): entries for entries in values.values()}
     if unit != 1 or dtype != np.float64:
         distinct = {key: (unit * entries).astype(dtype) for key, entries in distinct.items()}
@@ -70,6 +81,9 @@ class AllAtOnceMatrix:
     has_field
         Whether there is a control field. Without one, Mc drops out.
     """
+
+    #: Whether one of the terms takes the place of α⊗Mc.
+    acts_by_term = False
 
     def __init__(
         self,
@@ -99,10 +113,12 @@ class AllAtOnceMatrix:
         self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 if is_fixed is None else 3)
         self.comm = self.rows.comm.tompi4py()
         self.kernels = compiled.Kernels(np.float64, self.comm)
-        self._constant = self.weights.for_kernels(self.kernels) | matrices_for_kernels(
-            self.rows.values, self.kernels.dtype
-        )
-        self._constant["pattern"] = self.rows.pattern
+        #: The entries that join free nodes. State and adjoint vanish at the others.
+        self.free_entries = slice(None) if is_fixed is None else ~self.rows.touches(is_fixed)
+        has_control = has_field and not self.acts_by_term
+        self._constant = self.weights.for_kernels(self.kernels) | {"pattern": self.rows.pattern}
+        self._constant |= matrices_for_kernels(self.rows.values, self.kernels.dtype, 1, self.free_entries, has_control)
+        self._constant["control"] *= has_control
         self.own_terms = self.terms = list(terms)
         self.response = None if is_fixed is None else np.zeros((self.layout.rows, scheme.levels))
         #: Counts the changes that a preconditioner must follow.
@@ -130,7 +146,7 @@ class AllAtOnceMatrix:
         return (
             self.has_field
             and matrices["target_mass"] is matrices["control_mass"]
-            and not (self.terms or weights.terminal or self.layout.fields > CONTROL)
+            and not (self.terms or weights.terminal or self.layout.fields > CONTROL or self.acts_by_term)
             and np.array_equal(weights.target, np.full_like(weights.target, weights.control[0]))
             and np.array_equal(weights.target, weights.control)
         )
@@ -240,7 +256,8 @@ class AllAtOnceMatrix:
         """Estimate by row how much larger the matrix is than its action on the slowest mode."""
         capacity, weights = self.diagonal_of("capacity"), self.weights
         coupling = np.sqrt(self.diagonal_of("target_mass") * self.diagonal_of("control_mass"))
-        slowest = capacity / self.layout.levels + weights.target.min() * coupling * (self.response is None)
+        is_free = self.response is None and not self.acts_by_term
+        slowest = capacity / self.layout.levels + weights.target.min() * coupling * is_free
         return np.asarray(self._block_sizes[:, 0, 1] / slowest)
 
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:

@@ -22,6 +22,7 @@ class Entries:
         self.start = np.searchsorted(self.row, np.arange(rows.rows + 1)).astype(np.int32)
         self.diagonal = np.full(rows.rows, -1, np.int32)
         self.diagonal[self.row[self.row == self.column]] = np.flatnonzero(self.row == self.column)
+        self.is_diagonal = bool((self.row == self.column).all())
         self._coarsening: tuple[LocalRows, EntryMap] | None = None
 
     def coarsening(self, grid: Grid, coarse: LocalRows) -> "EntryMap":

@@ -124,3 +124,17 @@ def test_a_lumped_control_mass_clips_the_adjoint_and_suits_weak_diffusion():
     consistent, lumped = solved(arguments), solved(arguments | {"control_measure": dx(scheme="KMV", degree=1)})
     assert nodal(lumped.control)[1:] == pytest.approx(np.clip(nodal(lumped.adjoint)[1:] / 1e-6, 0, 5), abs=5e-4)
     assert lumped.iterations < consistent.iterations / 2
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{}, {"scheme": "crank-nicolson", "terminal_target": 1}, {"state_bounds": (None, 1.5), "bcs": []}],
+    ids=["plain", "crank-nicolson", "capped"],
+)
+def test_a_lumped_control_is_no_field_of_the_linear_solves(more):
+    arguments = general(control_bounds=(-2, 3), **more)
+    whole = dx(domain=arguments["V"].mesh())
+    measures = whole(scheme="KMV", degree=1), 1 * whole(scheme="KMV", degree=1) + 1e-9 * whole
+    problems = [fem_ocp.ControlProblem(**arguments | {"control_measure": measure}) for measure in measures]
+    assert_same_fields(*(problem.solve() for problem in problems))
+    assert [problem._workspace._krylov.system.layout.fields for problem in problems] == [2, 3]

@@ -124,7 +124,8 @@ def test_the_serial_solution_in_as_many_iterations(members):
             solved(arguments | {"state_bounds": (5, None, dx(DISC))}, {"ksp_max_it": 60})
 
     # One free node, so that most ranks have none.
-    for changes in ({}, {"control_bounds": (-3, 1)}, {"terminal_target": 1}):
+    lumped = {"control_bounds": (-3, 1), "control_measure": dx(scheme="KMV", degree=1)}
+    for changes in ({}, {"control_bounds": (-3, 1)}, lumped, {"terminal_target": 1}):
         arguments = [general(UnitSquareMesh(2, 2, comm=each), **changes) for each in (comm, COMM_SELF)]
         arguments = [each | {"bcs": DirichletBC(each["V"], 1, "on_boundary")} for each in arguments]
         assert_agree(solved(arguments[0] | {"ensemble": ensemble}), solved(arguments[1]))

@@ -35,7 +35,7 @@ class Cycle:
     ) -> None:
         self.system, self.kernels = system, kernels
         # On a coarse mesh, a bounded control's errors grow for some sweeps before they fall.
-        self.sweeps = sweeps << (effort if system.response is not None else effort // 2)
+        self.sweeps = sweeps << (effort if system.response is not None or system.acts_by_term else effort // 2)
         capacity, stiffness = map(system.diagonal_of, ("capacity", "stiffness"))
         # Single precision then has the range for any units.
         self.unit = 1 / (system.comm.allreduce((capacity + system.tau * stiffness).max(initial=0), op=MPI.MAX) or 1)
@@ -113,12 +113,11 @@ class Cycle:
     def _smooth_response(self) -> Term:
         """Return the term by which a bounded control answers a smooth adjoint."""
         system, rows, lumping = self.system, self._controlled.row, self._lumping
-        assert system.response is not None
-        values = system.response[rows]
+        values, sizes = self.levels[0].response[rows], (lumping * system.hold[rows, None], system.weights.control)
         values /= (1 - 1 / lumping) * values + 1 / lumping
-        values *= lumping * system.hold[rows, None]
-        values *= system.weights.control
-        return Term(self._controlled, values, ADJOINT, ADJOINT)
+        values *= (sizes[0] * sizes[1].max() * self.unit).astype(values.dtype)
+        values[:, : system.layout.levels] *= (sizes[1] / sizes[1].max()).astype(values.dtype)
+        return Term(self._controlled, values, ADJOINT, ADJOINT, 1 / self.unit)
 
     def run(self, x: PETSc.Vec, count: int) -> None:
         """Run `count` cycles from zero on the right-hand side x."""

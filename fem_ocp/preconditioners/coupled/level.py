@@ -1,5 +1,6 @@
 """One level of the coupled multigrid; kernels/multigrid.c does its work."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -47,7 +48,11 @@ class Level:
             for ghosts in (grid.rows.halo.count, shared)
         )
         self._values = _upwinded(grid.rows) if finer else grid.rows.values
-        self._system = system.weights.for_kernels(kernels) | matrices_for_kernels(self._values, kernels.dtype, unit)
+        # On the coarse levels, a bounded control acts through a term.
+        self._acts_by_term = self.fields < system.layout.fields or system.acts_by_term
+        reads = slice(None) if finer else system.free_entries, not self._acts_by_term
+        self._system = system.weights.for_kernels(kernels)
+        self._system |= matrices_for_kernels(self._values, kernels.dtype, unit, *reads)
         self._system["pattern"] = grid.rows.pattern
         self._system |= {"fields": self.fields, "width": self.width}
         self._grid: dict[str, Any] = {"live": (np.arange(self.width) < levels).astype(kernels.dtype)}
@@ -61,8 +66,6 @@ class Level:
             capacity, stiffness, target, control = self._diagonals.T[:4]
             coupling = np.sqrt(target * self.weights.target.max() * control * self.weights.control.max())
             stiffness *= 1 + coupling / (coupling + 0.3 * capacity + stiffness * self.weights.step.max())
-        # On the coarse levels, a bounded control acts through a term.
-        self._acts_by_term = self.fields < system.layout.fields
         if self._acts_by_term:
             self._system["control"] = 0 * self._system["control"]
         if steps := grid.interpolation:
@@ -105,7 +108,9 @@ class Level:
         marks, is_too_large = self._choose_zone(terms, room, effort)
         capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
         stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
-        needs_line = (capacity > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1 or any(t.is_capacity for t in terms))
+        more = [replace(term, is_capacity=False) for term in terms if term.is_capacity]
+        largest = capacity + _largest_diagonal(more, ADJOINT, STATE, self.owned)
+        needs_line = (largest > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
         if self._kinds is None or not np.array_equal((needs_line, marks), self._kinds):
             self._kinds = needs_line, marks
             self._schedules = [self._schedule(rows, needs_line) for rows in self._parts]
@@ -231,5 +236,8 @@ def _largest_diagonal(terms: list[Term], field: int, equation: int, rows: int) -
     total = np.zeros(rows)
     for term in (term for term in terms if term.is_in(field, equation)):
         has_diagonal = term.entries.diagonal >= 0
-        total[has_diagonal] += term.at(term.entries.diagonal[has_diagonal]).max(axis=1, initial=0)
+        values = term.values if term.entries.is_diagonal else term.values[term.entries.diagonal[has_diagonal]]
+        total[has_diagonal] += term.factor * (np.max if term.factor > 0 else np.min)(values, axis=1, initial=0).astype(
+            float
+        )
     return total

@@ -12,7 +12,7 @@ from ..assembly.entries import EntryAssembler, EntrySeries
 from ..assembly.loads import Loads
 
 #: A derivative may be lumped where it is below this share of a time step's diagonal.
-SLIGHT = 0.01
+SLIGHT = 0.1
 
 
 def lumped(loads: Loads, assemble: Callable[[str, float], np.ndarray]) -> tuple[list[Term], list[Term]] | None:

@@ -175,10 +175,10 @@ class StepTerms:
 class Enthalpy(StepTerms):
     """E(yᵏ) − E(yᵏ⁻¹) in the state's equation, where E is what the enthalpy has beyond the constant capacity."""
 
-    _may_lump = False
-
     def __init__(self, kernels: NonlinearKernels, loads: Loads) -> None:
         super().__init__(kernels, loads)
+        # Crank–Nicolson's time difference magnifies rough errors.
+        self._may_lump = self._system.scheme.theta == 1 and self._may_lump
         self._weights = np.ones(len(self.steps))
 
     def evaluate(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -75,8 +75,8 @@ class Responses:
         transposed = values["stiffness_transposed"] + _mean(system, terms, ADJOINT, STATE)
         matrix = system.rows.as_petsc(system.rows.apart(capacity / theta + tau * stiffness, self.inputs.is_driven))
         levels = hierarchy.coarsened(matrix) if (hierarchy := stepping.operators.last_hierarchy) else []
-        solver = EllipticSolver(matrix, prefix, tolerance, system.operators.symmetric and not terms, levels=levels)
-        loads, weights = self._probes(tolerance)
+        (loads, weights), is_symmetric = self._probes(tolerance), system.operators.symmetric and not terms
+        solver = EllipticSolver(matrix, prefix, tolerance, is_symmetric, levels=levels, solves=8 * (len(weights) + 1))
         lifted, weights = np.arange(basis.lifts), np.append(np.ones(basis.lifts), weights)
         block = np.hstack([loads, *(basis.times(each, basis.shapes) for each in (capacity, stiffness))])
         loads = np.hstack([np.zeros((len(loads), basis.lifts)), loads])
