@@ -69,6 +69,7 @@ CAPPED: dict[str, tuple[dict[str, Any], float]] = {
     "−10 ≤ u ≤ 15": ({"control_bounds": (-10, 15)}, 0.15),
     "heater, 0 ≤ u ≤ 8": ({"control_bounds": (0, 8), **REGIONS["heater"]}, 0.08),
 }
+LUMPED = fd.dx(scheme="KMV", degree=1)
 EXTENSIONS: dict[str, dict[str, Any]] = {
     "a = 1": {},
     "Crank–Nicolson": {"scheme": "crank-nicolson"},
@@ -87,6 +88,8 @@ EXTENSIONS: dict[str, dict[str, Any]] = {
     "state bounds": {"state_bounds": (None, 0.15)},
     **{name: changes for name, (changes, _) in CAPPED.items()},
     **{f"{name}, capped": changes | {"state_bounds": (None, cap)} for name, (changes, cap) in CAPPED.items()},
+    "bounds, lumped": {"control_bounds": (0, 20), "control_measure": LUMPED},
+    "bounds, a = 1e-4, lumped": {"control_bounds": (0, 5), "diffusivity": 1e-4, "control_measure": LUMPED},
     "cubic": {"nonlinear_form": lambda y, t: 50 * y**3 * fd.TestFunction(y.function_space()) * fd.dx},
     "enthalpy": {"enthalpy": lambda y: (y + 50 * y**3) * fd.TestFunction(y.function_space()) * fd.dx},
     "radiation": {

@@ -69,6 +69,7 @@ HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{f"multigrid, {name}": (name, "control", {"parameters": MULTIGRID}) for name in SIZES},
     **{f"RBD, {name}": (name, "control", {"parameters": RBD}) for name in (LARGE, SOLID)},
     **{case: (SMALL, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic", "enthalpy")},
+    "bounds, lumped": (SMALL, "control", {"case": "bounds, lumped"}),
     "bang-bang": (SMALL, "control", {"case": "bang-bang, a = 0.02", "gamma": 1e-6}),
     **{f"{count} actuators": (SMALL, "schedule", {"count": count, "again": False}) for count in (4, 16)},
 }
@@ -80,18 +81,22 @@ def headline() -> None:
 
     runs = {name: partial(simulated, name) for name in SIZES}
     runs |= {
-        case: partial(measure, how, **named(name) | {"repeats": 1}, **more)
+        case: partial(measure, how, **named(name) | {"repeats": 2}, **more)
         for case, (name, how, more) in HEADLINES.items()
     }
     rounds = in_rounds(dict(sorted(runs.items(), key=lambda run: HEADLINES.get(run[0], run)[0])), chosen.repeats)
 
     def rows() -> Rows:
         for case, (name, _, _) in HEADLINES.items():
-            run, ratios = typical(rounds, case), [each[case]["seconds"] / each[name]["seconds"] for each in rounds]
+            run = typical(rounds, case)
+            best, first = (
+                spread([r[case][key] / r[name]["seconds"] for r in rounds], 2) for key in ("seconds", "first")
+            )
             memory = f"{run['added'] / run['unknowns']:.0f}" if "unknowns" in run else ""
-            yield [case, f"{run['seconds']:.2f}", run["cycles"] or run["iterations"], spread(ratios, 1), memory]
+            yield [case, f"{run['seconds']:.2f}", run["cycles"] or run["iterations"], best, first, memory]
 
-    print_table("In tuned simulations", ["case", "s", "cycles or iterations", "simulations", "B/unknown"], rows())
+    header = ["case", "s", "cycles or iterations", "simulations", "a process's first run", "B/unknown"]
+    print_table("In tuned simulations", header, rows())
     print({name: round(typical(rounds, name)["seconds"], 2) for name in SIZES})
 
 
@@ -108,7 +113,7 @@ def fits() -> None:
                 f"{theirs['seconds'] / mine['seconds']:.0f} ({theirs['iterations']} evaluations, "
                 f"J {theirs['objective'] / mine['objective']:.4g} times ours)",
             ]
-        mine = measure("fit", **named(SMALL) | {"repeats": 1}, count=4)
+        mine = measure("fit", **named(SMALL) | {"repeats": 2}, count=4)
         yield [
             "4 Constants",
             SMALL,
@@ -232,7 +237,11 @@ def regions() -> None:
             yield [name, *(" ".join(map(str, each["cycles"])) for each in results)]
 
     def bounded() -> Rows:
-        for case, gamma in (("bounds, a = 1e-4", 1e-6), ("bounds and a terminal target alone", 1e-8)):
+        for case, gamma in (
+            ("bounds, a = 1e-4", 1e-6),
+            ("bounds, a = 1e-4, lumped", 1e-6),
+            ("bounds and a terminal target alone", 1e-8),
+        ):
             result = measure("control", **size(2, 2300, 32) | {"repeats": 1}, gamma=gamma, case=case)
             yield [case, f"{gamma:.0e}", result["newton_steps"], result["cycles"]]
 
@@ -268,9 +277,8 @@ def state_bounds() -> None:
         result = typical(rounds, "capped")
         return f"{result['seconds']:.1f} s, {ratios} ×; {result['newton_steps']}, {result['cycles']}"
 
-    loose = MULTIGRID | {"ksp_rtol": 1e-4}
-    rows = ([name, cell(name, **size(2, 2300, 32)), cell(name), cell(name, parameters=loose)] for name in CAPPED)
-    header = ["case", "2,300 × 32", "16k × 128", "16k × 128, ksp_rtol 1e-4"]
+    rows = ([name, cell(name)] for name in CAPPED)
+    header = ["case", SMALL]
     print_table("State bounds: time, and its ratio to that without; Newton steps, cycles", header, rows)
 
 
@@ -297,7 +305,6 @@ def adjoint() -> None:
     dials = [{"count": 4, "variant": variant} for variant in ("linear", "cubic", "moving", "unequal steps")]
     runs = [(2300, 32, "control", "optimiser", {"case": "cubic"})]
     runs += [(2300, 32, "schedule", "schedule_optimiser", each) for each in dials]
-    runs += [(16_000, 128, "schedule", "schedule_optimiser", dials[0])]
 
     def rows() -> Rows:
         for nodes, steps, mine, other, case in runs:
@@ -321,7 +328,7 @@ def adjoint() -> None:
 
 def parallel() -> None:
     for parameters in (MULTIGRID, RBD):
-        _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 1})
+        _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 2})
 
 
 def _in_parallel(arguments: dict[str, Any]) -> None:
@@ -334,7 +341,6 @@ def _in_parallel(arguments: dict[str, Any]) -> None:
         "one rank": partial(measure, "control", **arguments),
         "two independent copies": copies,
         "two ranks in space": partial(measure, "control", **arguments, ranks=2),
-        "two ranks in time": partial(measure, "control", **arguments, ranks=2, members=2),
         "two threads": partial(measure, "control", **arguments, threads=2),
     }
     rounds = in_rounds(runs, chosen.repeats)

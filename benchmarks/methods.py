@@ -59,7 +59,7 @@ def _best(prepare: Callable[[Any, int], Any], path: str, steps: int, repeats: in
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         memory = {"peak": max(COMM.allgather(peak)), "added": max(COMM.allgather(peak - before))}
         results.append(result | ({name: results[0][name] for name in memory} if results else memory))
-    return min(results, key=lambda result: result["seconds"])
+    return min(results, key=lambda result: result["seconds"]) | {"first": results[0]["seconds"]}
 
 
 def control(
@@ -133,7 +133,7 @@ def schedule(
         return run
 
     result = _best(prepare, path, steps, repeats)
-    return result | {"seconds": result["solves"][0]}
+    return result | {"seconds": result["solves"][0]} if again else result
 
 
 def fit(path: str, steps: int, count: int, repeats: int = 1) -> dict[str, Any]:

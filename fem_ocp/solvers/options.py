@@ -95,7 +95,7 @@ class SolverOptions:
         """Whether the multigrid is likely to converge fast by itself, and the caller has left the KSP to us."""
         chosen = self.manager.parameters
         is_multigrid = (chosen["pc_type"], chosen["pc_python_type"]) == ("python", "fem_ocp.MultigridPC")
-        is_left = all(key.startswith(KSP_NEUTRAL) for key in self.given if key.startswith("ksp_"))
+        is_left = all(key in KSP_NEUTRAL for key in self.given if key.startswith("ksp_"))
         return is_multigrid and is_left and (self.needs.plain or not self.needs.has_field)
 
     @contextmanager

@@ -52,6 +52,7 @@ class Condensed(AllAtOnceMatrix):
     def expand(self, load: PETSc.Vec, out: PETSc.Vec) -> None:
         """Set `out`, which may be the load, to the whole answer."""
         whole = self.whole
+        assert whole.response is not None
         own = whole.layout.read(load)[:, CONTROL] / whole.hold[:, None]
         own /= whole.weights.control
         with whole.layout.write(out) as fields:

@@ -116,7 +116,7 @@ class AllAtOnceMatrix:
         #: The entries that join free nodes. State and adjoint vanish at the others.
         self.free_entries = slice(None) if is_fixed is None else ~self.rows.touches(is_fixed)
         has_control = has_field and not self.acts_by_term
-        self._constant = self.weights.for_kernels(self.kernels) | {"pattern": self.rows.pattern}
+        self._constant: dict[str, Any] = self.weights.for_kernels(self.kernels) | {"pattern": self.rows.pattern}
         self._constant |= matrices_for_kernels(self.rows.values, self.kernels.dtype, 1, self.free_entries, has_control)
         self._constant["control"] *= has_control
         self.own_terms = self.terms = list(terms)

@@ -8,7 +8,7 @@ from firedrake import *
 from hypothesis import given
 from hypothesis import strategies as st
 from paper_examples import as_petsc
-from problems import DISC, MULTIGRID, PRESB, general, solved, unstructured
+from problems import DISC, MULTIGRID, PRESB, assert_same_fields, general, solved, unstructured
 from reference import assert_matches_direct_solve
 from small_systems import on_a_grid
 
@@ -102,3 +102,16 @@ def test_view_says_where_it_serves_for_another(capfd):
     solution = solved(arguments, PRESB | {"ksp_view": None, "presb_sweeps": 3, "presb_block_pc_type": "lu"})
     assert "the multigrid serves in the place of PRESBPC" in capfd.readouterr().out
     assert_matches_direct_solve(solution, arguments)
+
+
+def test_refinement_gives_fgmres_answer_and_hands_over_to_it_when_slow():
+    def run(arguments, **more):
+        problem = fem_ocp.ControlProblem(**arguments)
+        return problem.solve(MULTIGRID | more), problem._workspace._krylov.ksp.getType()
+
+    mild = general(unstructured("square", 2))
+    rough = mild | {"diffusivity": as_matrix([[500.5, 499.5], [499.5, 500.5]]), "gamma": 1}
+    for arguments, expected in ((mild, "python"), (rough, "fgmres")):
+        (solution, kind), (other, _) = run(arguments), run(arguments, ksp_type="fgmres")
+        assert kind == expected and len(solution.residuals) == solution.iterations + 1
+        assert_same_fields(solution, other)
