@@ -172,8 +172,11 @@ class Statement:
             partial(signs.require_positive, zero_allowed=True),
         )
         self.add("diffusivity", given["diffusivity"], When.ADJOINT_STEPS, tensor, verify=not_negative)
-        for name in ("target_measure", "control_measure"):
-            self.add(name, given[name], When.ONCE, arguments.measure, verify=verify_measure)
+        # An unknown initial state's gradient is J's only if J and the target's load share their quadrature.
+        is_fitted = bool(self.unknowns) and (self.has_target or self.has_terminal)
+        for name, has_one_rule in (("target_measure", is_fitted), ("control_measure", False)):
+            take = partial(arguments.measure, has_one_rule=has_one_rule)
+            self.add(name, given[name], When.ONCE, take, verify=verify_measure)
 
     def _add_devices(self) -> None:
         parts = [part for each in self.actuators.items() for part in device_data.actuator_parts(self.V, *each)]

@@ -4,7 +4,7 @@ import numpy as np
 import published
 import pytest
 from firedrake import *
-from problems import difference
+from problems import difference, general
 from scipy.optimize import least_squares
 
 from fem_ocp import ControlProblem, Sensor, Unknown, load_solution
@@ -202,3 +202,20 @@ def test_what_is_wrong_is_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ControlProblem(**BAR | {"diffusivity": K, "sensors": {"a": Sensor((0.0,), 900)}} | changes).solve()
     assert float(K) == 30 and (M.dat.data_ro == 30).all()
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler-full", "crank-nicolson"])
+def test_an_initial_state_for_a_target_with_a_jump_is_the_least_of_the_reported_objective(scheme):
+    arguments = general(steps=3, scheme=scheme)
+    start, x = Function(arguments["V"]), SpatialCoordinate(arguments["V"].mesh())
+    unknowns = {"start": Unknown(start, weight=0.1, prior=0)}
+    problem = ControlProblem(**arguments | {"initial_state": start}, unknowns=unknowns)
+    fit = problem.solve()
+
+    def objective(change):
+        start.interpolate(fit.estimates["start"] + change)
+        return problem.simulate().objective
+
+    for change in (0.01, 0.01 * sin(9 * x[0]) * x[1]):
+        above, below = (objective(sign * change) - fit.objective for sign in (1, -1))
+        assert above > 0 and above == pytest.approx(below, rel=1e-2)

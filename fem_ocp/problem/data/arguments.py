@@ -105,14 +105,20 @@ def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted:
     return snapshot
 
 
-def measure(V: WithGeometry, value: Any, name: str) -> Snapshot:
-    """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight."""
+def measure(V: WithGeometry, value: Any, name: str, has_one_rule: bool = False) -> Snapshot:
+    """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight.
+
+    With `has_one_rule` its quadrature is the same for every integrand.
+    """
     if isinstance(value, ufl.Measure | MeasureSum):
         parts = summands(value)
         _require_mesh(V, [part.ufl_domain() for part in parts if part.ufl_domain() is not None], name)
         value = sum((1 * part(domain=V.mesh()) for part in parts), ufl.Form([]))
     elif not isinstance(value, ufl.Form):
         raise TypeError(f"{name} must be a measure such as dx, ds(1) or r * dx(3), not {type(value).__name__}.")
+    if has_one_rule:
+        rule = {"quadrature_degree": 2 * int(np.max(V.ufl_element().degree())) + 2}
+        value = ufl.Form([each.reconstruct(metadata=rule | each.metadata()) for each in value.integrals()])
     return form(V, value, name, (0,), "a measure with a weight such as r * dx")
 
 

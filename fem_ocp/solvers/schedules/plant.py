@@ -160,7 +160,7 @@ class Plant(RootFinding):
         if point.nonlinearity is None:
             return 0.0
         size = point.largest(self.system.largest_by_row(self._step)[:, STATE])
-        return size and size / (self._tolerance * (point.spread() or size))
+        return size and size / (self._tolerance * (point.spread() or size + point.largest(abs(point.field(STATE)))))
 
     def shift(self, length: float) -> float:
         self.point.x.axpy(length, self._step)
