@@ -7,7 +7,7 @@ import numpy as np
 import piqp
 import scipy.sparse as sparse
 
-from ..iterate import FEASIBLE
+from ..iterate import FEASIBLE, GAP
 from .dials import Dials
 from .hessian import Hessian, Riccati
 from .model import Model
@@ -64,6 +64,8 @@ class Answer:
         How much more J might fall, since PIQP has stopped short.
     is_cut
         Whether the step is as long as it may be.
+    restores
+        Whether it only lowers the excess, whatever that costs.
     """
 
     step: np.ndarray
@@ -73,6 +75,7 @@ class Answer:
     is_held: np.ndarray
     error: float
     is_cut: bool
+    restores: bool = False
 
 
 def _blocks(matrices: np.ndarray) -> sparse.csr_array:
@@ -177,9 +180,11 @@ class Program:
         answer = self._minimise(1.0, limits, np.inf if count else 1)
         if answer.excess > FEASIBLE / 10 * state:
             least = self._minimise(0.0, limits, np.inf)
-            if least.excess > FEASIBLE / 2 * state:
-                return replace(least, multipliers=0 * room)
-            answer = self._minimise(1.0, limits, least.excess / state + FEASIBLE / 30)
+            if is_met := least.excess <= FEASIBLE / 2 * state:
+                answer = self._minimise(1.0, limits, least.excess / state + FEASIBLE / 30)
+            # Bounds that cost far more than J's unit defeat PIQP. Once they are met, the next program has better units.
+            if not is_met or answer.error > GAP * self._units.cost and room.min() < -FEASIBLE * state:
+                return replace(least, multipliers=0 * room, restores=True)
         return answer
 
     def _minimise(self, weight: float, limits: tuple[sparse.csc_array, np.ndarray], most_excess: float) -> Answer:

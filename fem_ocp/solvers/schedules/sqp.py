@@ -130,7 +130,7 @@ class SQP(Descent):
             and self._dials.price.any()
         ):
             raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
-        self._cuts, self._restores = cuts, not self._is_feasible and answer.excess > FEASIBLE / 2 * self._spread
+        self._cuts, self._restores = cuts, not self._is_feasible and answer.restores
         is_proof = self._restores and answer.error <= GAP * self._units.cost
         if is_proof and answer.excess > 0.999 * self._excess - FEASIBLE / 10 * self._spread and self._limits.box:
             raise ConvergenceError(self._limits.box.out_of_reach(self._point))
