@@ -118,7 +118,7 @@ class Rod:
                 vector, matrix = self._laws_at(y)
                 change = np.linalg.solve(rate + matrix, self.loads @ controls[k] - rate @ (y - end) - vector)
                 y = y + change / max(1, abs(change).max() * bool(self.laws))
-                if not abs(change).max() > 1e-12 * abs(y).max() + 1e-30 or not self.laws:
+                if not abs(change).max() > 1e-12 * abs(y).max() + 1e-14 or not self.laws:
                     break
             else:
                 y = np.nan * y
