@@ -183,7 +183,7 @@ class Program:
             if is_met := least.excess <= FEASIBLE / 2 * state:
                 answer = self._minimise(1.0, limits, least.excess / state + FEASIBLE / 30)
             # Bounds that cost far more than J's unit defeat PIQP. Once they are met, the next program has better units.
-            if not is_met or answer.error > GAP * self._units.cost and room.min() < -FEASIBLE * state:
+            if not is_met or answer.error > GAP * self._units.cost and (room < -FEASIBLE * state).any():
                 return replace(least, multipliers=0 * room, restores=True)
         return answer
 
