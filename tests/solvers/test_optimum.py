@@ -9,6 +9,7 @@ from fem_ocp import Actuator, ControlProblem, Sensor
 
 #: Some seeds in a row, and others that need one safeguard each.
 SEEDS = {"convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461], "nonlinear": [*range(8), 1135]}
+SEEDS["nonlinear"] += [300190, 300275]
 
 
 @pytest.mark.filterwarnings("ignore::fem_ocp.system.stopping.AccuracyWarning")
@@ -59,6 +60,20 @@ def test_a_law_whose_second_derivative_is_infinite_at_the_start():
         sensors={"middle": Sensor((0.5,), 60)},
     )
     assert solution.objective == pytest.approx(12.791722, rel=1e-6)
+
+
+@pytest.mark.parametrize("last_bit", [-np.inf, np.inf])
+def test_a_rod_at_rest_at_zero_celsius_radiates_only_rounding(last_bit):
+    def in_units(zero):
+        ambient = Constant(np.nextafter(273.15**4, last_bit))
+        return solve(
+            target=zero + 1,
+            initial_state=zero,
+            nonlinear_form=lambda y, t: 1e-6 * ((y + Constant(273.15 - zero)) ** 4 - ambient) * v * ds(2),
+            actuators={"heater": v * ds(1)},
+        )
+
+    assert in_units(0).objective == pytest.approx(in_units(273.15).objective, rel=1e-6)
 
 
 def test_a_kink_ends_below_the_best_of_bfgs():

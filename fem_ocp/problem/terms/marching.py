@@ -72,7 +72,7 @@ class _TimeStep(RootFinding):
             self._correction = EllipticSolver(matrix, "fem_ocp_marching_", 1e-8, symmetric=False).solve(self._residual)
         except ConvergenceError:
             return Reason.LINEAR_SOLVE
-        size = self.size(self._correction)
+        size = self.correction_size = self.size(self._correction)
         return size and size / (1e-8 * self.size(self.z + self._known) or size / 2)
 
     def _evaluate(self, z: np.ndarray) -> float:

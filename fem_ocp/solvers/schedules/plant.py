@@ -159,7 +159,7 @@ class Plant(RootFinding):
             fields *= norms[::-1, None]
         if point.nonlinearity is None:
             return 0.0
-        size = point.largest(self.system.largest_by_row(self._step)[:, STATE])
+        size = self.correction_size = point.largest(self.system.largest_by_row(self._step)[:, STATE])
         return size and size / (self._tolerance * (point.spread() or size + point.largest(abs(point.field(STATE)))))
 
     def shift(self, length: float) -> float:

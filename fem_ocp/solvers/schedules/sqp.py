@@ -17,7 +17,7 @@ from ...common.errors import ConvergenceError
 from ...system.layout import ADJOINT, STATE
 from ...system.stopping import FIELD_TOLERANCE, AccuracyWarning
 from ..bounds import StateBox
-from ..descent import MOST_STEPS, Descent, Reason, Step
+from ..descent import MINUTE, MOST_STEPS, Descent, Reason, Step
 from ..iterate import FEASIBLE, GAP, Curvature
 from .dials import Dials
 from .hessian import Hessian, Riccati
@@ -27,6 +27,7 @@ from .plant import FORCING, Plant
 from .program import TOLERANCE, Answer, Program, Units
 from .responses import ROUGH, Responses
 
+STIFFEST = 1e3
 JUMPS = (
     "The state jumps where the amplitudes hardly change, so a time step has several states. Round nonlinear_form's law "
     "off, give its measure a higher degree, or take shorter steps."
@@ -61,7 +62,9 @@ class SQP(Descent):
         finally:
             self._start.destroy()
         terms, answer = self._point.nonlinearity, self._answer
-        is_near = terms is None or terms.is_sharp(self._spread) and answer and answer.fall <= GAP * self._size
+        # A regularised step foresees only a part of what J can fall.
+        fall = answer.fall if answer and not self._regularisation else np.inf
+        is_near = terms is None or terms.is_sharp(self._spread) and fall <= GAP * self._size
         if reason is not Reason.CONVERGED and (reason is Reason.ITERATIONS or not (self._is_feasible and is_near)):
             where = self._limits.box.furthest(self._point) if self._limits.box and not self._is_feasible else ""
             raise self._point.failure("actuators", reason, self.steps, self.plant.krylov.iterations, where)
@@ -192,7 +195,8 @@ class SQP(Descent):
         proximal = units.cost / len(now) / units.amplitudes**2
         weight, factors, self._regularisation = 100.0 ** (caution - 3) * (caution > 1), None, 0.0
         if self._point.nonlinearity and not hessian.has_convex_stages():
-            hessian = self._stiffened(hessian, 1.0)
+            # The shorter the last step, the surer it is which bounds hold.
+            hessian = self._stiffened(hessian, np.clip(self._spread / (100 * self._change or np.inf), 1, STIFFEST))
             while (factors := Riccati(replace(hessian, own=hessian.own + weight / 2 * proximal))).descent is not None:
                 weight = self._regularisation = max(4 * weight, GAP)
             factors = Riccati(replace(hessian, own=hessian.own + weight * proximal)) if weight else factors
@@ -212,7 +216,7 @@ class SQP(Descent):
 
     def escape(self) -> Step | None:
         def direction() -> np.ndarray | None:
-            step = Riccati(self._stiffened(self._hessian, 1e3)).descent
+            step = Riccati(self._stiffened(self._hessian, STIFFEST)).descent
             if step is None or (curvature := (step * self._hessian.times(step)).sum()) >= 0:
                 return None
             both = np.multiply.outer([1, -1], step * np.sqrt(self._units.cost / 10 / -curvature))
@@ -240,7 +244,7 @@ class SQP(Descent):
             return np.inf
         if point.nonlinearity and change and length * self._length < FORCING:
             jump = point.largest(abs(point.field(STATE) - plant.system.layout.read(self._start)[:, STATE]))
-            if jump > max(10 * change, 10 * FORCING * self._spread):
+            if jump > max(10 * change, 10 * FORCING * self._spread, MINUTE):
                 raise ConvergenceError(JUMPS)
         self._measure()
         if self._restores:
