@@ -117,6 +117,10 @@ class Newton(Descent):
     def propose(self, caution: int) -> Step | Reason:
         self._spread = self._point.spread() if self._terms or self._state else 0.0
         if self._barrier is None and self.steps and self._needs_barrier():
+            if self._terms and self._state and self._cost_to_beat == np.inf:
+                # The step that broke the bounds may have reached a branch from which the control cannot get back.
+                self._point.x.axpy(-self._length, self._step)
+                self._evaluate()
             self._start_barrier()
         forcing = self._aim_barrier(self._barrier) if self._barrier else self._aim()
         if forcing is None:
@@ -263,8 +267,10 @@ class Newton(Descent):
             return excess
         self._next_proof = len(excesses) + max(2, len(excesses) // 3)
         is_futile = barrier.penalty > 1 / FEASIBLE**2 and 10 * np.ptp(excesses[-3 * PATIENCE :]) < excess - 10 * allowed
+        # With nonlinear terms the proof is local, so it waits for the state to settle.
         if is_futile or (
             self._control
+            and (not self._terms or self._changes[STATE] < FORCING)
             and unavoidable_excess(point, self._krylov, self._control, state, barrier.forces(), self._residual)
             > allowed
         ):
@@ -297,7 +303,7 @@ class Newton(Descent):
         self._before = terms.cost(), terms.values, terms.gradient, layout.read(self._residual)[:, ADJOINT].copy()
         falls = self._falls = [*self._falls, self._whole_curvature]
         if self._price is not None or len(falls) > PATIENCE and 2 * min(falls[-PATIENCE:]) > min(falls[:-PATIENCE]):
-            # A merit function that moves with the multipliers can cycle. J with a price that only rises cannot.
+            # A merit function that moves with the multipliers can cycle. J with a price that is kept cannot.
             wanted = 1.2 * abs(self._point.field(ADJOINT) + layout.read(self._step)[:, ADJOINT])
             self._price = wanted if self._price is None else np.maximum(wanted, self._price)
             self._norm = min(self._norms) / 2 if len(self._norms) > 1 and not self._barrier else 0.0
@@ -338,6 +344,9 @@ class Newton(Descent):
     def accept(self, length: float) -> None:
         if self._barrier:
             self._barrier.advance(self._length)
+        if self._price is not None and length < FORCING:
+            # A price that is left from far away allows only short steps (Powell).
+            self._price /= 2
         self._is_near = length == 1 and self._changes[STATE] < 0.3
         change = self._point.largest(self._system.largest_by_row(self._step)[:, STATE]) if self._terms else 0.0
         if self._terms and self._terms.adapt(length, change, self._spread):
