@@ -16,7 +16,7 @@ from ..system.stopping import FIELD_TOLERANCE, AccuracyWarning, Stopping
 from ..system.varying import Term
 from .barrier import Barrier
 from .bounds import ActiveSet, Box, StateBox
-from .descent import Descent, Reason, Step
+from .descent import RETRIES, Descent, Reason, Step
 from .iterate import FEASIBLE, GAP, Curvature, Iterate
 from .krylov import KrylovSolver
 from .reach import unavoidable_excess
@@ -56,11 +56,13 @@ class Newton(Descent):
             self._reference = max(point.b.norm(), norm, 1e-6 * size) or 1.0
             self._stopping = Stopping(self._system, krylov.tolerance, self._reference)
             reason = self.descend()
+            for _ in range(RETRIES):
+                if reason is Reason.LINE_SEARCH and self._simulate():
+                    reason = self.descend()
             error = self._barrier.gap if self._barrier else 0.0
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
-                is_near = self._is_sharp and self._is_feasible() and error <= GAP * self._cost()
-                if reason is Reason.ITERATIONS or not is_near:
+                if reason is Reason.ITERATIONS or not self._is_good_enough():
                     where = self._state.furthest(point) if self._state and not self._is_feasible() else ""
                     raise point.failure(subject, reason, self.steps, krylov.iterations, where)
             if self._doubt > FIELD_TOLERANCE and krylov.tolerance.wants_digits:
@@ -77,6 +79,23 @@ class Newton(Descent):
             self._system.linearise([])
             self._residual.destroy()
             self._step.destroy()
+
+    def _is_good_enough(self) -> bool:
+        error = self._fall + (self._barrier.gap if self._barrier else 0.0)
+        return self._is_sharp and self._is_feasible() and error <= GAP * self._cost()
+
+    def _simulate(self) -> bool:
+        """Start anew from the control's own state, as in Ipopt's restoration: steps stall at the equation's folds."""
+        point = self._point
+        if not self._terms or self._is_good_enough() or self._terms.march(point.b, point.x):
+            return False
+        self._forget()
+        self._evaluate()
+        return True
+
+    def _forget(self) -> None:
+        self._is_accurate, self._length, self._longest, self._norms, self._norm = False, 0.0, 1.0, [], 0.0
+        self._barrier, self._price, self._excesses, self._falls = None, None, [], []
 
     def _evaluate(self) -> None:
         self._system.residual(self._point.b, self._point.x, self._residual, linearised=False)
@@ -383,6 +402,5 @@ class Newton(Descent):
         self._evaluate()
         if self._curvature() >= 0:
             return None
-        self._is_accurate, self._longest, self._norms, self._norm = False, 1.0, [], 0.0
-        self._barrier, self._price, self._excesses, self._falls = None, None, [], []
+        self._forget()
         return self._begin(0.0)

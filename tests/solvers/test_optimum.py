@@ -107,6 +107,7 @@ def test_a_flux_on_graded_steps_takes_few_iterations():
 
 
 def melting(y, t):
+    v = TestFunction(y.function_space())
     steps = [(1 + (y - at) / sqrt((y - at) ** 2 + 1e-4)) / 2 for at in (1, 1.7)]
     return -0.85 * (steps[0] - steps[1]) * y.dx(0) * v.dx(0) * dx(degree=1)
 
@@ -136,3 +137,19 @@ def melting(y, t):
 def test_errors_name_the_true_cause(changes, parameters, message):
     with pytest.raises(ConvergenceError, match=message):
         solve(parameters, **{"target": 1} | changes)
+
+
+def test_steps_that_stall_at_a_fold_go_on_from_a_simulation():
+    """J has many local minima here. The best that is known is 2.05e-3."""
+    solution = solve(
+        V=FunctionSpace(UnitIntervalMesh(16), "CG", 1),
+        gamma=1e-4,
+        final_time=0.2,
+        steps=20,
+        scheme="backward-euler-full",
+        sensors={"probe": Sensor((0.25,), lambda t: 15 * t)},
+        nonlinear_form=melting,
+        control_measure=ds(1),
+        control_bounds=(0, 20),
+    )
+    assert 2e-3 < solution.objective < 4e-3
