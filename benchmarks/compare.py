@@ -102,27 +102,37 @@ def headline() -> None:
 
 def fits() -> None:
     def rows() -> Rows:
-        for count, label in ((4, "4 Constants"), (0, "an initial state")):
-            mine = measure("fit", **(given := size(2, 2300, 32) | {"repeats": 1}), count=count)
-            theirs = measure("fit_optimiser", path=given["path"], steps=32, count=count, goal=mine["objective"])
-            yield [
-                label,
-                "2,300 × 32",
-                f"{mine['seconds']:.1f}",
-                mine["newton_steps"],
-                f"{theirs['seconds'] / mine['seconds']:.0f} ({theirs['iterations']} evaluations, "
-                f"J {theirs['objective'] / mine['objective']:.4g} times ours)",
-            ]
-        mine = measure("fit", **named(SMALL) | {"repeats": 2}, count=4)
-        yield [
-            "4 Constants",
-            SMALL,
-            f"{mine['seconds']:.1f}",
-            mine["newton_steps"],
-            f"{simulations(SMALL, mine)} simulations",
-        ]
+        for label, count, nodes, steps, most in (
+            ("an initial state", 0, 2300, 32, 150),
+            ("4 Constants", 4, 16_000, 128, 40),
+        ):
+            given = {"path": size(2, nodes, steps)["path"], "steps": steps, "count": count}
+            mine = measure("fit", **given, repeats=2)
+            cost = f"{simulations(SMALL, mine)} simulations" if count else ""
+            for in_prior in [False] if count else [True, False]:
+                theirs = measure("fit_optimiser", **given, goal=mine["objective"], most=most, in_prior=in_prior)
+                yield [
+                    label + " (they use the prior's norm)" * in_prior,
+                    f"{nodes:,} × {steps}",
+                    f"{mine['seconds']:.1f}",
+                    mine["newton_steps"],
+                    cost,
+                    theirs["iterations"],
+                    f"{theirs['objective'] / mine['objective']:.4f}",
+                    f"{theirs['seconds'] / mine['seconds']:.1f}",
+                ]
 
-    print_table("Fits", ["unknowns", "size", "s", "steps", "firedrake.adjoint with L-BFGS-B, in our times"], rows())
+    header = [
+        "unknowns",
+        "size",
+        "s",
+        "steps",
+        "cost",
+        "their evaluations",
+        "their J over ours",
+        "their time over ours",
+    ]
+    print_table("Fits, against firedrake.adjoint with L-BFGS-B", header, rows())
 
 
 def simulation() -> None:

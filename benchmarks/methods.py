@@ -151,12 +151,12 @@ def fit(path: str, steps: int, count: int, repeats: int = 1) -> dict[str, Any]:
     return _best(prepare, path, steps, repeats)
 
 
-def fit_optimiser(path: str, steps: int, count: int, goal: float, most: int = 25) -> dict[str, Any]:
+def fit_optimiser(path: str, steps: int, count: int, goal: float, most: int, in_prior: bool) -> dict[str, Any]:
     """Time firedrake.adjoint on that fit, until its J is within 1e-3 of `goal` or for `most` evaluations."""
 
     def prepare(mesh: Any, length: int) -> Callable[[], dict[str, Any]]:
         arguments = cases.fitted(mesh, length, count)
-        return lambda: taped.fit(arguments, goal, most if length == steps else 1)
+        return lambda: taped.fit(arguments, goal, most if length == steps else 1, in_prior)
 
     return _best(prepare, path, steps, 1)
 

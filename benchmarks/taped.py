@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 from pyadjoint import MinimizationProblem, TAOSolver
@@ -155,8 +156,11 @@ def newton(arguments: dict[str, Any], optimum: np.ndarray, accuracy: float, most
 OPTIMISERS = {"L-BFGS-B": quasi_newton, "TAO Newton": newton}
 
 
-def fit(arguments: dict[str, Any], goal: float, most: int) -> dict[str, float]:
-    """Run L-BFGS-B on `cases.fitted`, in the Constants' logarithms or in L², until J is within 1e-3 of `goal`."""
+def fit(arguments: dict[str, Any], goal: float, most: int, in_prior: bool) -> dict[str, float]:
+    """Run L-BFGS-B on `cases.fitted` until J is within 1e-3 of `goal`.
+
+    It works in the Constants' logarithms, and for a field in the norm of L² or of its prior.
+    """
     V, steps, sensors, unknowns = (arguments[name] for name in ("V", "steps", "sensors", "unknowns"))
     u, v, state, before = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(V)
     cloud = fd.VertexOnlyMesh(V.mesh(), [each.point for each in sensors.values()])
@@ -194,14 +198,20 @@ def fit(arguments: dict[str, Any], goal: float, most: int) -> dict[str, float]:
     finally:
         pause_annotation()
     scale, found = np.sqrt(fd.assemble(v * fd.dx).dat.data_ro), []
+    if in_prior:
+        prior = unknowns["start"].weight * u * v + unknowns["start"].smoothing * fd.inner(fd.grad(u), fd.grad(v))
+        root = scipy.linalg.cholesky(fd.assemble(prior * fd.dx).petscmat.convert("dense").getDenseArray())
+
+    def unscaled(z: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return scipy.linalg.solve_triangular(root, z, int(transposed)) if in_prior else z / scale
 
     def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-        values = [fd.Function(V, val=z / scale)] if is_field else [fd.Function(real, val=each) for each in np.exp(z)]
+        values = [fd.Function(V, val=unscaled(z))] if is_field else [fd.Function(real, val=m) for m in np.exp(z)]
         found.append(float(functional(values)))
         if found[-1] <= (1 + 1e-3) * goal or len(found) > most:
             raise StopIteration
         gradient = np.concatenate([each.dat.data_ro.ravel() for each in functional.derivative()])
-        return found[-1], gradient / scale if is_field else gradient * np.exp(z)
+        return found[-1], unscaled(gradient, True) if is_field else gradient * np.exp(z)
 
     with contextlib.suppress(StopIteration):
         first = 0 * scale if is_field else np.log([float(each.value) for each in unknowns.values()])
