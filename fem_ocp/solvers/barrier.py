@@ -25,7 +25,7 @@ class _Side:
     """sign · (field − bound) = slack > 0, with a multiplier. kernels/barrier.c works on them."""
 
     def __init__(self, box: Box, sign: int) -> None:
-        self.box, self.sign, self._bound = box, sign, np.ascontiguousarray(box.lower if sign > 0 else box.upper)
+        self.box, self.sign, self._bound = box, sign, np.array(box.lower if sign > 0 else box.upper, order="C")
         self.measure = box.system.comm.allreduce(self.weights.sum())
 
     @property
@@ -53,6 +53,9 @@ class _Side:
             sign=self.sign,
         )
 
+    def tighten(self, margin: float) -> None:
+        self._bound += self.sign * margin
+
     def run(self, kernel: str, *arguments: Any) -> None:
         self.box.system.kernels.over_rows(f"{kernel}_side", *self.multiplier.shape, self._struct, *arguments)
 
@@ -79,13 +82,15 @@ class Barrier:
         The duality gap, by which J may lie above its least.
     floor
         The gap that is aimed at, once it cannot be lowered any more.
+    forgone
+        What J loses by `back_off`.
     penalty
         The most stiffness with which the state is held, as a multiple of 1/compliance.
     """
 
     def __init__(self, point: Iterate, boxes: list[Box], cost: float, compliance: float, is_cautious: bool) -> None:
         self._point, self._compliance, self.penalty, self.floor = point, compliance, FIRST_GAIN, 0.0
-        self.is_cautious = is_cautious
+        self.is_cautious, self.forgone, self._margin = is_cautious, 0.0, 0.0
         system = point.system
         self._sides = [side for box in boxes for sign in (1, -1) if (side := _Side(box, sign)).measure]
         broken = [side.weights * np.minimum(side.distance(point), 0) ** 2 for side in self._sides]
@@ -104,6 +109,16 @@ class Barrier:
         self.gap = sum(side.sum("measure", self._point.system.layout.read(self._point.x)) for side in self._sides)
         self._yields = {STATE: float(self._compliance / self.penalty), CONTROL: 0.0}
         return float(self.gap)
+
+    def back_off(self, margin: float, most: float) -> None:
+        """Aim this far inside the state's bounds, or as far as costs J `most`. To hit them takes many more cycles."""
+        sides, comm = [side for side in self._sides if side.box.field == STATE], self._point.system.comm
+        price = comm.allreduce(sum(np.vdot(side.weights, side.multiplier) for side in sides))
+        margin = min(max(margin, self._margin), max(0, most) / (price or 1))
+        for side in sides:
+            side.tighten(margin - self._margin)
+        self._margin, self.forgone = margin, price * margin
+        self.measure()
 
     def complete(self, residual: PETSc.Vec) -> float:
         """Turn the residual into the step's right-hand side, and set `terms` and the control's response.

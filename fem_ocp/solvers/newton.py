@@ -59,7 +59,7 @@ class Newton(Descent):
             for _ in range(RETRIES):
                 if reason is Reason.LINE_SEARCH and self._simulate():
                     reason = self.descend()
-            error = self._barrier.gap if self._barrier else 0.0
+            error = self._barrier.gap + self._barrier.forgone if self._barrier else 0.0
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
                 if reason is Reason.ITERATIONS or not self._is_good_enough():
@@ -226,7 +226,7 @@ class Newton(Descent):
         self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_cautious)
         self._is_accurate, self._errors, self._next_proof = False, list[float](), PATIENCE
         self._norm = self._effort = self._doubt = 0.0
-        self._price, self._falls = None, []
+        self._price, self._falls, self._was_too_stiff = None, [], False
         return self._barrier
 
     def _aim_barrier(self, barrier: Barrier) -> float | None:
@@ -246,13 +246,15 @@ class Newton(Descent):
             len(errors) > PATIENCE and 3 * errors[-1] > errors[-1 - PATIENCE],
             self._effort > COSTLY,
         )
-        if (is_costly or has_stalled) and not barrier.floor and gap <= 8 * goal * self._size:
+        if (is_costly or has_stalled or self._was_too_stiff) and not barrier.floor and gap <= 8 * goal * self._size:
             # J has five digits. The gap's last ones cost more than they are worth, so end on the central path.
             barrier.floor, self._doubt, self._errors = gap, self._changes[-1], []
         elif is_costly and has_stalled and not barrier.is_cautious:
             return self._aim_barrier(self._start_barrier(is_cautious=True))
         elif barrier.is_cautious and (self._effort == math.inf or is_costly and has_stalled and barrier.floor):
             barrier.floor, self._doubt, self._errors = 2 * max(barrier.floor, gap), self._doubt or self._changes[-1], []
+        if barrier.floor and len(self._errors) >= PATIENCE / 2:
+            barrier.back_off(2 * excess, 10 * goal * self._size - barrier.floor)
         share = barrier.complete(self._residual)
         self._krylov.record(share * self._residual.norm())
         return FORCING * share / 3**barrier.is_cautious
@@ -281,7 +283,10 @@ class Newton(Descent):
         point, excesses, allowed = self._point, self._excesses, self._tolerance * self._spread
         excesses.append(excess := state.violation(point))
         is_slow = len(excesses) > 1 and excess > max(allowed / 3, excesses[-2] / 3)
-        barrier.penalty *= 1 / 3 if self._effort == math.inf else 2 if is_slow else 1
+        # Where a bounded control cannot answer, the multigrid bears less stiffness.
+        is_too_stiff = self._effort > (COSTLY if self._control and not barrier.is_cautious else 3 * MOST_ITERATIONS)
+        barrier.penalty *= 1 / 3 if is_too_stiff else 2 if is_slow else 1
+        self._was_too_stiff |= is_too_stiff
         if excess <= allowed or len(excesses) < self._next_proof or 2 * excess < excesses[-PATIENCE]:
             return excess
         self._next_proof = len(excesses) + max(2, len(excesses) // 3)
