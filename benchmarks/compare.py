@@ -351,6 +351,7 @@ def _in_parallel(arguments: dict[str, Any]) -> None:
         "one rank": partial(measure, "control", **arguments),
         "two independent copies": copies,
         "two ranks in space": partial(measure, "control", **arguments, ranks=2),
+        "two ranks in time": partial(measure, "control", **arguments, ranks=2, members=2),
         "two threads": partial(measure, "control", **arguments, threads=2),
     }
     rounds = in_rounds(runs, chosen.repeats)

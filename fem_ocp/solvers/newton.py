@@ -284,7 +284,8 @@ class Newton(Descent):
         excesses.append(excess := state.violation(point))
         is_slow = len(excesses) > 1 and excess > max(allowed / 3, excesses[-2] / 3)
         # Where a bounded control cannot answer, the multigrid bears less stiffness.
-        is_too_stiff = self._effort > (COSTLY if self._control and not barrier.is_cautious else 3 * MOST_ITERATIONS)
+        is_wary = self._control is not None and not barrier.is_cautious
+        is_too_stiff = self._effort > COSTLY if is_wary else self._effort == math.inf
         barrier.penalty *= 1 / 3 if is_too_stiff else 2 if is_slow else 1
         self._was_too_stiff |= is_too_stiff
         if excess <= allowed or len(excesses) < self._next_proof or 2 * excess < excesses[-PATIENCE]:

@@ -8,8 +8,10 @@ from firedrake import *
 from fem_ocp import Actuator, ControlProblem, Sensor
 
 #: Some seeds in a row, and others that need one safeguard each.
-SEEDS = {"convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461], "nonlinear": [*range(8), 1135]}
-SEEDS["nonlinear"] += [166, 300190, 300275, 400195]
+SEEDS = {
+    "convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461],
+    "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195],
+}
 
 
 @pytest.mark.filterwarnings("ignore::fem_ocp.system.stopping.AccuracyWarning")

@@ -27,6 +27,7 @@ from .plant import FORCING, Plant
 from .program import TOLERANCE, Answer, Program, Units
 from .responses import ROUGH, Responses
 
+#: The largest factor by which the Hessian is stiffened where bounds hold.
 STIFFEST = 1e3
 JUMPS = (
     "The state jumps where the amplitudes hardly change, so a time step has several states. Round nonlinear_form's law "
