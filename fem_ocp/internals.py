@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, Constant, Function, op2
+from firedrake import Constant, Function, op2, parameters
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -31,16 +31,14 @@ if _message := complaint(version("firedrake")):
     warnings.warn(_message, stacklevel=2)
 try:
     import loopy
-    from firedrake.assemble import ParloopFormAssembler, get_assembler
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
-    from pyop2 import compilation
-    from pyop2.parloop import DatParloopArg
-    from tsfc.ufl_utils import compute_form_data
+    from tsfc import compile_form
+    from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 except ImportError as error:
     raise ImportError(_message or str(error)) from error
 
-__all__ = ["WithGeometry", "get_assembler"]
+__all__ = ["WithGeometry"]
 
 
 def with_operands(node: Any, *operands: Any) -> Any:
@@ -64,77 +62,110 @@ def quadrature_degree(form: ufl.Form) -> Any:
     return found[0].metadata()["estimated_polynomial_degree"] if found else 0
 
 
-class Loop:
-    """One of the loops over cells or facets by which Firedrake assembles a form.
-
-    Attributes
-    ----------
-    entities
-        This rank's own cells or facets.
-    nodes
-        For each of them, the test function's nodes; or None in a functional.
-    """
-
-    def __init__(self, parloop: Any) -> None:
-        self.parloop, chosen, output = parloop, parloop.iterset, parloop.arguments[0]
-        entities = chosen.indices[: chosen.size] if isinstance(chosen, op2.Subset) else np.arange(chosen.size)
-        self.entities = entities.astype(np.int32)
-        nodes = next(iter(output.maps), None)
-        self.nodes = None if nodes is None else nodes.values_with_halo[self.entities]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether its kernel reads only arrays, directly or through one map."""
-        kinds = {(type(each.data), type(getattr(each, "map_", None))) for each in self.parloop.arguments[1:]}
-        plain = {(op2.Dat, op2.Map), *((kind, type(None)) for kind in (op2.Dat, op2.Global, op2.Constant))}
-        return kinds <= plain and not self.parloop.iterset._extruded
-
-    @property
-    def flops(self) -> float:
-        """Those of its kernel."""
-        return float(self.parloop.global_kernel.local_kernel.num_flops)
-
-    @property
-    def source(self) -> tuple[str, str]:
-        """Its kernel's name and C code."""
-        kernel = self.parloop.global_kernel.local_kernel
-        if kernel.cache_key not in _sources:
-            _sources[kernel.cache_key] = loopy.generate_code_v2(kernel.code).device_code()
-        return kernel.name, _sources[kernel.cache_key]
-
-    def inputs(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-        """Yield for each of the kernel's inputs its `dat`, its values (row, component), and the rows by entity."""
-        for each in self.parloop.arguments[1:]:
-            dat, rows = each.data, getattr(each, "map_", None)
-            if not isinstance(dat, op2.Dat):
-                yield dat, dat.data_ro.reshape(1, -1), np.zeros((len(self.entities), 1), np.int32)
-            else:
-                found = self.entities[:, None] if rows is None else rows.values_with_halo[self.entities]
-                yield dat, dat.data_ro_with_halos.reshape(-1, dat.cdim), found
+def compiler_parameters() -> dict[str, Any]:
+    """Return Firedrake's parameters for TSFC. Our loops call a kernel bare, so it cannot log PETSc events."""
+    return {**parameters["form_compiler"], "add_petsc_events": False}
 
 
-_sources: dict[Any, str] = {}
+def compiled_kernels(form: ufl.Form, terminals: Sequence[Any]) -> list[dict[str, Any]]:
+    """Return the members of a `forms.generation.Kernel` for each integral. Inputs refer to `terminals` by number."""
+    numbers = {id(terminal): number for number, terminal in enumerate(terminals)}
+    found = []
+    for kernel in compile_form(form, "form", compiler_parameters()):
+        if kernel.ast is None:
+            continue
+        read = [(form.coefficients()[k], part) for k, parts in kernel.coefficient_numbers for part in parts]
+        read += [(constant, 0) for constant in extract_firedrake_constants(form)]
+        output, *arguments = kernel.arguments
+        inputs = []
+        for argument in arguments:
+            kind = _INPUT_KINDS[type(argument).__name__.removesuffix("KernelArg")]
+            terminal, part = read.pop(0) if kind == "terminal" else (None, 0)
+            size = int(np.prod(argument.loopy_arg.shape))
+            inputs.append([kind, numbers[id(terminal)] if kind == "terminal" else -1, part, size])
+        code = loopy.generate_code_v2(kernel.ast).device_code()
+        found.append(
+            {
+                "source": code.replace(f"void {kernel.name}(", "void kernel("),
+                "integral_type": kernel.integral_type,
+                "subdomains": [each if isinstance(each, str) else int(each) for each in kernel.subdomain_id],
+                "size": int(np.prod(output.loopy_arg.shape)),
+                "inputs": inputs,
+                "flops": int(kernel.flop_count),
+            }
+        )
+    return found
 
 
-def compiled(code: str, comm: Any) -> Any:
-    """Return a library that PyOP2 has compiled and cached, with the flags of its own kernels."""
-    return compilation.load(code, "c", cppargs=("-w",), ldargs=("-lm",), comm=comm)
+_INPUT_KINDS = {
+    "Coefficient": "terminal",
+    "Constant": "terminal",
+    "Coordinates": "coordinates",
+    "CellOrientations": "cell_orientations",
+    "CellSizes": "cell_sizes",
+    "ExteriorFacet": "facet_numbers",
+    "InteriorFacet": "facet_numbers",
+    "OrientationsCell": "orientations",
+    "OrientationsExteriorFacet": "orientations",
+    "OrientationsInteriorFacet": "orientations",
+}
 
 
-def loops_of(form: ufl.Form, vector: Cofunction | None = None) -> list[Loop] | None:
-    """Return the loops that assemble a form, a linear one into `vector`; or None if it takes more than loops."""
-    assembler = get_assembler(form, mat_type="aij") if len(form.arguments()) == 2 else get_assembler(form)
-    if not isinstance(assembler, ParloopFormAssembler):
-        return None
-    return list(map(Loop, assembler.parloops(assembler.allocate() if vector is None else vector)))
+def constants_of(form: ufl.Form) -> list[Constant]:
+    """Return a form's Constants."""
+    return list(extract_firedrake_constants(form))
 
 
-def run_loops(loops: list[Loop], vector: Cofunction) -> None:
-    """Assemble a linear form. On some thousand cells, the assembler's own checks cost as much as its kernels."""
-    vector.dat.zero()
-    with vector.dat.frozen_halo(op2.INC):
-        for loop in loops:
-            loop.parloop()
+class Entities:
+    """This rank's own cells or facets in one of PyOP2's sets. On an extruded mesh, each layer counts by itself."""
+
+    def __init__(self, mesh: Any, integral_type: str, chosen: Any) -> None:
+        self._mesh, self._integral_type, self._chosen = mesh, integral_type, chosen
+        self.sides = 2 if integral_type.startswith("interior") else 1
+        self._base = chosen.indices[: chosen.size] if isinstance(chosen, op2.Subset) else np.arange(chosen.size)
+        self._is_whole = not (mesh.extruded or isinstance(chosen, op2.Subset))
+        self._layer = np.zeros(len(self._base), int)
+        self._period = chosen.layers - 1 if mesh.extruded and mesh.extruded_periodic else 0
+        if mesh.extruded:
+            extents = getattr(chosen, "superset", chosen).layers_array
+            cells = extents[:, 1] - extents[:, 0] - 1
+            self._extrude(cells[self._base] if mesh.variable_layers else np.repeat(cells, len(self._base)))
+        self.count = len(self._base)
+
+    def _extrude(self, cells: np.ndarray) -> None:
+        if self._integral_type == "exterior_facet_top":
+            self._layer = cells - 1
+        elif self._integral_type != "exterior_facet_bottom":
+            counts = cells - int(self._integral_type == "interior_facet_horiz" and not self._period)
+            self._layer = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+            self._base = np.repeat(self._base, counts)
+
+    def nodes(self, space: Any) -> np.ndarray:
+        """Return a space's nodes as (entity, node), with those of the side "+" first."""
+        table = space.topological.entity_node_map(self._mesh.topology, self._integral_type, None, None)
+        if table is None:  # the space "R"
+            return np.zeros((self.count, self.sides), np.int32)
+        nodes = table.values_with_halo[slice(self.count) if self._is_whole else self._base]
+        if self._mesh.extruded:
+            above = range(self.sides if self._integral_type == "interior_facet_horiz" else 1)
+            nodes = np.hstack([nodes + table.offset * self._rise(table, self._layer + each) for each in above])
+        return np.ascontiguousarray(nodes, np.int32)
+
+    def _rise(self, table: Any, layer: np.ndarray) -> np.ndarray:
+        """Return by how many of its offsets each node lies above the lowest cell's."""
+        if not self._period:
+            return layer[:, None]
+        wraps = 0 if table.offset_quotient is None else table.offset_quotient
+        return np.asarray((layer[:, None] + wraps) % self._period - wraps % self._period)
+
+    def own_values(self, kind: str) -> np.ndarray:
+        """Return the "facet_numbers" or the "orientations" that a kernel takes for each entity."""
+        if self._integral_type in ("cell", "interior_facet_horiz") and kind == "orientations":
+            dat = self._mesh.local_cell_orientation_dat
+        else:
+            facets = self._mesh.interior_facets if self.sides == 2 else self._mesh.exterior_facets
+            dat = facets.local_facet_dat if kind == "facet_numbers" else facets.local_facet_orientation_dat
+        return np.ascontiguousarray(dat.data_ro_with_halos[self._base])
 
 
 def with_halo(nodes: Any, owned: np.ndarray) -> np.ndarray:
@@ -156,19 +187,41 @@ def added_to_owners(nodes: Any, values: np.ndarray) -> np.ndarray:
     return np.array(values, copy=nodes.comm.size > 1 or None)[: nodes.size]
 
 
-def into_array(given: Loop, places: np.ndarray, values: op2.Dat) -> Callable[[], None]:
-    """Return a matrix's loop that adds to these places of an array, and looks nothing up in a PETSc matrix."""
-    loop, used = given.parloop, given.entities
-    nodes = loop.arguments[0].maps[0]
-    table = np.zeros((nodes.iterset.total_size, nodes.arity**2), np.int32)
-    table[used] = places.reshape(len(used), nodes.arity**2)
-    entries, kernel = op2.Map(nodes.iterset, values.dataset.set, nodes.arity**2, table), loop.global_kernel
-    changed = op2.GlobalKernel(
-        kernel.local_kernel,
-        [op2.DatKernelArg((1,), entries._global_kernel_arg), *kernel.arguments[1:]],
-        subset=isinstance(loop.iterset, op2.Subset),
-    )
-    return op2.Parloop(changed, loop.iterset, [DatParloopArg(values, entries), *loop.arguments[1:]])
+@contextmanager
+def watching(constants: Sequence[Constant]) -> Iterator[set[Constant]]:
+    """Yield a set that gains each of these Constants whenever its value is read, by Python or by a kernel."""
+    read: set[Constant] = set()
+    describe = Constant.__repr__
+
+    def unnoticed(self: Constant) -> str:  # UFL sorts operands by this
+        was_read = self in read
+        text = describe(self)
+        if not was_read:
+            read.discard(self)
+        return str(text)
+
+    for constant in constants:
+        _watched[id(constant.dat)] = constant, read
+        constant.dat.__class__ = _WatchedValue
+    Constant.__repr__ = unnoticed
+    try:
+        yield read
+    finally:
+        Constant.__repr__ = describe
+        for constant in constants:
+            constant.dat.__class__ = op2.Constant
+            del _watched[id(constant.dat)]
+
+
+_watched: dict[int, tuple[Constant, set[Constant]]] = {}
+
+
+class _WatchedValue(op2.Constant):
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("_data", "_kernel_args_"):
+            constant, read = _watched[id(self)]
+            read.add(constant)
+        return super().__getattribute__(name)
 
 
 class WatchedFunction(Function):

@@ -1,5 +1,6 @@
-"""Compile the C kernels for the machine at hand, into a cache."""
+"""Compile C for the machine at hand, into a cache."""
 
+import ctypes
 import fcntl
 import hashlib
 import os
@@ -8,6 +9,8 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,48 +19,70 @@ SOURCES = Path(__file__).parent
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 # Tried in turn: x86, ARM, and a compiler that knows neither.
 NATIVE_FLAGS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
+CHECKSUM_BYTES = 32
 
 
 def built_library(definitions: tuple[str, ...], chosen_flags: str | None) -> Path:
-    """Return the shared library, which is compiled unless the cache has it whole."""
+    """Return the shared library of the solvers' kernels."""
+    sources = {path.name: path.read_text() for path in sorted(SOURCES.glob("*.[ch]"))}
+    return _built(sources, definitions, chosen_flags)
+
+
+def generated_library(code: str) -> ctypes.CDLL:
+    """Return the library that some generated C makes."""
+    return _generated_library(code, os.environ.get("FEM_OCP_CFLAGS"))
+
+
+@cache
+def _generated_library(code: str, chosen_flags: str | None) -> ctypes.CDLL:
+    return ctypes.CDLL(str(_built({"generated.c": code}, ("-w", "-fno-trapping-math"), chosen_flags)))
+
+
+def _built(sources: dict[str, str], options: tuple[str, ...], chosen_flags: str | None) -> Path:
+    """Return the shared library of some files, which is compiled unless the cache has it whole."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     if shutil.which(compiler[0]) is None:
         raise RuntimeError(f"fem_ocp compiles its kernels, but found no '{compiler[0]}': install gcc, or set CC.")
-    sources = sorted(SOURCES.glob("*.[ch]"))
-    recipe = (compiler, FLAGS, definitions, chosen_flags, _processor(), [path.read_bytes() for path in sources])
-    library = _cache_folder() / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]}.so"
-    if not _is_whole(library):
-        with open(library.with_suffix(".lock"), "w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            except OSError:
-                pass  # a file system without locks: several ranks compile, and the last rename wins
-            if not _is_whole(library):
-                command = [*compiler, *FLAGS, *definitions, *(str(path) for path in sources if path.suffix == ".c")]
-                _compile(command, NATIVE_FLAGS if chosen_flags is None else (shlex.split(chosen_flags),), library)
-    return library
+    flag_choices = NATIVE_FLAGS if chosen_flags is None else (shlex.split(chosen_flags),)
+
+    def compile_in(folder: Path) -> bytes:
+        for name, text in sources.items():
+            (folder / name).write_text(text)
+        files = [name for name in sources if name.endswith(".c")]
+        for flags in flag_choices:
+            command = [*compiler, *FLAGS, *options, *files, *flags, "-lm", "-o", "library.so"]
+            result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            if result.returncode == 0:
+                return (folder / "library.so").read_bytes()
+        raise RuntimeError(f"fem_ocp could not compile its kernels; check CC and FEM_OCP_CFLAGS.\n{result.stderr}")
+
+    return cached_file((compiler, FLAGS, options, chosen_flags, _processor(), sources), ".so", compile_in)
 
 
-def _is_whole(library: Path) -> bool:
-    """A library ends in its own checksum, since loading a damaged one can crash the process."""
+def cached_file(recipe: Any, suffix: str, make: Callable[[Path], bytes]) -> Path:
+    """Return the file that `make` gives in a scratch folder, with its checksum after it. One process makes it."""
+    path = _cache_folder() / (hashlib.sha256(repr(recipe).encode()).hexdigest()[:24] + suffix)
+    if _is_whole(path):
+        return path
+    with open(path.with_suffix(".lock"), "w") as lock:
+        with suppress(OSError):  # a file system without locks: several ranks make it, and the last rename wins
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        if not _is_whole(path):
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                content = make(Path(folder))
+                draft = Path(folder, "draft")
+                draft.write_bytes(content + hashlib.sha256(content).digest())
+                draft.replace(path)
+    return path
+
+
+def _is_whole(path: Path) -> bool:
+    """Loading a damaged library can crash the process."""
     try:
-        content = library.read_bytes()
+        content = path.read_bytes()
     except OSError:
         return False
-    return hashlib.sha256(content[:-32]).digest() == content[-32:]
-
-
-def _compile(command: list[str], flag_choices: Any, library: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        draft = Path(folder, library.name)
-        for flags in flag_choices:
-            result = subprocess.run([*command, *flags, "-o", str(draft)], capture_output=True, text=True)
-            if result.returncode == 0:
-                content = draft.read_bytes()
-                draft.write_bytes(content + hashlib.sha256(content).digest())
-                draft.replace(library)
-                return
-    raise RuntimeError(f"fem_ocp could not compile its kernels; check CC and FEM_OCP_CFLAGS.\n{result.stderr}")
+    return hashlib.sha256(content[:-CHECKSUM_BYTES]).digest() == content[-CHECKSUM_BYTES:]
 
 
 def _cache_folder() -> Path:
@@ -75,6 +100,7 @@ def _private_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="fem_ocp-")
 
 
+@cache
 def _processor() -> str:
     """Describe the CPU, since machines that share a home folder must not share native code."""
     try:

@@ -14,6 +14,7 @@ import numpy as np
 from firedrake import Function
 
 from ..common.errors import ConvergenceError
+from ..forms import kinks
 from ..solvers.descent import Reason
 from ..solvers.estimation import FLAT, Estimation, standard_errors
 from ..solvers.krylov import KrylovSolver
@@ -22,7 +23,6 @@ from .assembly.gradients import Gradients
 from .controls import Plantwise
 from .data.device_data import actuator_key
 from .guesses import Guess
-from .terms import kinks
 from .terms.priors import Priors
 
 #: A difference quotient's step, as a share of the unknown's size.

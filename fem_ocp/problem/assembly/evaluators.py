@@ -10,10 +10,10 @@ import ufl
 from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
 from mpi4py import MPI
 
-from ...internals import added_to_owners, get_assembler, loops_of, run_loops, with_operands
+from ...forms.assemblers import Varying, VectorAssembler, set_values
+from ...internals import with_operands
 from ..data.snapshots import Snapshot, walk
 from ..data.spaces import can_interpolate, plain_space
-from .sweeps import Assembler, Varying, set_values
 
 
 def _rebuilt(source: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
@@ -129,53 +129,6 @@ class Evaluator:
             for run, prepared, varying in self.groups(by_time, comm)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-
-def is_empty(form: Any, rank: int) -> bool:
-    """A factor of zero makes UFL drop the arguments."""
-    return not isinstance(form, ufl.Form) or form.empty() or len(form.arguments()) < rank
-
-
-class VectorAssembler(Assembler):
-    """Gives the owned entries of a linear form or a Cofunction."""
-
-    def __init__(self, space: Any, form: Any) -> None:
-        self._form, self._nodes, self.comm = form, space.node_set, space.mesh().comm
-        self._vector = form if isinstance(form, Cofunction) else Cofunction(space.dual())
-        self.loops = [] if is_empty(form, 1) else loops_of(form, self._vector)
-        self.places, self.size = [np.asarray(each.nodes) for each in self.loops or []], self._nodes.total_size
-
-    def __call__(self) -> np.ndarray:
-        """Return them, in an array that the next call overwrites."""
-        if self.loops is None:
-            get_assembler(self._form).assemble(tensor=self._vector)
-        elif self.loops:
-            run_loops(self.loops, self._vector)
-        return np.asarray(self._vector.dat.data_ro)
-
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        return added_to_owners(self._nodes, values)
-
-
-class NumberAssembler(Assembler):
-    """Gives the value of a functional."""
-
-    def __init__(self, form: Any, comm: MPI.Comm) -> None:
-        self._assemble, self.comm, self.size = number_assembler(form), comm, 1
-        self.loops = [] if is_empty(form, 0) else loops_of(form)
-        self.places = [np.zeros((len(each.entities), 1), np.int32) for each in self.loops or []]
-
-    def __call__(self) -> float:
-        """Return it."""
-        return self._assemble()
-
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(self.comm.allreduce(values))
-
-
-def number_assembler(form: Any) -> Callable[[], float]:
-    """Return the function that gives the value of a functional."""
-    return (lambda: 0.0) if is_empty(form, 0) else get_assembler(form).assemble
 
 
 def load_evaluator(space: Any, form: Callable[..., Any]) -> Evaluator:

@@ -9,11 +9,12 @@ import ufl
 from firedrake import Cofunction, Constant, Function, TestFunction, assemble, derivative, dx, interpolate
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from ...forms.assemblers import VectorAssembler, is_empty
 from ...system.layout import ADJOINT, STATE
 from ...system.readings import starts
 from ..data.measures import integral
 from ..data.snapshots import Snapshot
-from .evaluators import Evaluator, VectorAssembler, frozen, is_empty, stands_for
+from .evaluators import Evaluator, frozen, stands_for
 from .loads import Loads
 from .matrices import at_state, stiffness_forms
 

@@ -17,13 +17,14 @@ from petsc4py import PETSc
 
 from ...common.collective import raised_everywhere
 from ...common.progress import progress
+from ...forms.assemblers import is_empty
 from ...system.layout import ADJOINT, STATE
 from ...system.matrix import AllAtOnceMatrix
 from ..data.arguments import BoundaryValues
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from .evaluators import Evaluator, is_empty, load_evaluator, nodal_evaluator
+from .evaluators import Evaluator, load_evaluator, nodal_evaluator
 from .matrices import SpatialMatrices, bilinear_part, data_part, stiffness_forms
 
 #: Data are assembled for this many times at once.

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ...common.collective import raised_everywhere
+from ...forms.assemblers import EntryAssembler, is_empty
 from ...system.elliptic import diagonal, multiply
 from ...system.layout import ADJOINT, STATE, Members
 from ...system.operators import Operators
@@ -19,8 +20,8 @@ from ...system.varying import Entries, Term
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from .entries import EntryAssembler, EntrySeries
-from .evaluators import Evaluator, frozen, is_empty
+from .entries import EntrySeries
+from .evaluators import Evaluator, frozen
 from .rows import Rows
 
 #: The arguments that the matrices depend on.

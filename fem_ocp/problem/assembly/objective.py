@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
+from ...forms.assemblers import NumberAssembler
 from ...results.series import TimeSeries
 from ...system.layout import Members, even_ranges
 from ...system.matrix import AllAtOnceMatrix
@@ -14,7 +15,7 @@ from ...system.schemes import Scheme
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
-from .evaluators import Evaluator, NumberAssembler
+from .evaluators import Evaluator
 from .loads import BATCH
 
 
@@ -40,14 +41,14 @@ class Misfit:
 
         def prepare(measure: Any, *targets: Any) -> NumberAssembler:
             mean = targets[0] if len(targets) == 1 else sum(targets) / len(targets)
-            return NumberAssembler(integral((state - mean) ** 2, measure), self._comm)
+            return NumberAssembler(integral((state - mean) ** 2, measure), V.mesh())
 
         self._integrate = Evaluator(prepare)
 
     def square(self, measure: Snapshot, *values: Snapshot) -> float:
         """Return the integral of the square of their mean."""
         self._state.dat.data_wo[:] = 0
-        return float(self._integrate(measure, *values))
+        return float(self._integrate(measure, *values)[0])
 
     def parts(self, system: AllAtOnceMatrix, samples: Samples, state: TimeSeries, members: Members) -> dict[str, float]:
         """Return the running and terminal terms of J that the problem has."""
@@ -61,6 +62,6 @@ class Misfit:
         has_terminal = "terminal_target" in samples
         if has_terminal and scheme.steps in members.share(len(state)):
             self._state.dat.data_wo[:] = state.local_values(scheme.steps)
-            totals[1] = system.terminal_weight * self._integrate(measure, samples.first("terminal_target"))
+            totals[1] = system.terminal_weight * self._integrate(measure, samples.first("terminal_target"))[0]
         running, terminal = members.across.allreduce(totals) / 2
         return {"tracking": float(running)} | ({"terminal": float(terminal)} if has_terminal else {})

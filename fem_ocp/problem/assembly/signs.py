@@ -9,10 +9,11 @@ import ufl
 from firedrake import FunctionSpace, dx
 from mpi4py import MPI
 
+from ...forms.assemblers import NumberAssembler
 from ..data.measures import two_sided
 from ..data.snapshots import Snapshot
 from ..data.spaces import is_nodal
-from .evaluators import Evaluator, nodal_evaluator, number_assembler
+from .evaluators import Evaluator, nodal_evaluator
 
 
 def _extent(condition: Any, measure: Any) -> ufl.Form:
@@ -24,9 +25,12 @@ class Signs:
 
     def __init__(self, V: Any) -> None:
         self._V, self._comm, self._dx = V, V.mesh().comm, dx(domain=V.mesh(), degree=2)
-        self._negative = Evaluator(lambda value: number_assembler(_extent(ufl.lt(value, 0), self._dx)))
-        self._not_positive = Evaluator(lambda value: number_assembler(_extent(ufl.le(value, 0), self._dx)))
+        self._negative = Evaluator(lambda value: self._integrator(_extent(ufl.lt(value, 0), self._dx)))
+        self._not_positive = Evaluator(lambda value: self._integrator(_extent(ufl.le(value, 0), self._dx)))
         self._tensor_faults = Evaluator(self._prepare_tensor)
+
+    def _integrator(self, form: ufl.Form) -> Callable[[], float]:
+        return NumberAssembler(form, self._V.mesh()).value
 
     @cached_property
     def _at_points(self) -> Evaluator:
@@ -41,7 +45,7 @@ class Signs:
             ufl.conditional(ufl.lt(c, -1e-14 * size ** (k + 1)), 1, 0)
             for k, c in enumerate(invariants[: value.ufl_shape[0]])
         )
-        assemblers = [number_assembler(_extent(each, self._dx)) for each in (skew, ufl.gt(negative, 0))]
+        assemblers = [self._integrator(_extent(each, self._dx)) for each in (skew, ufl.gt(negative, 0))]
         return lambda: [assemble() for assemble in assemblers]
 
     def require_positive(self, value: Snapshot, name: str, zero_allowed: bool = False) -> None:
@@ -76,7 +80,7 @@ class Signs:
                 )
                 for each in weights.integrals()
             ]
-            return number_assembler(ufl.Form(extents))
+            return self._integrator(ufl.Form(extents))
 
         is_number = len(measure.key[0]) == len(measure.numbers)
         if (measure.numbers < 0).any() if is_number else Evaluator(prepare)(measure) > 0:

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from ...forms.assemblers import EntryAssembler
 from ...system.layout import ADJOINT, STATE
 from ...system.varying import Entries, Term
-from ..assembly.entries import EntryAssembler, EntrySeries
+from ..assembly.entries import EntrySeries
 from ..assembly.loads import Loads
 
 #: A derivative may be lumped where it is below this share of a time step's diagonal.

@@ -10,12 +10,12 @@ from firedrake import Constant, Function, TestFunction, TrialFunction, derivativ
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
-from ..assembly.entries import EntryAssembler
-from ..assembly.evaluators import Evaluator, NumberAssembler, VectorAssembler, is_empty
+from ...forms import kinks
+from ...forms.assemblers import EntryAssembler, NumberAssembler, VectorAssembler, is_empty
+from ..assembly.evaluators import Evaluator
 from ..assembly.matrices import at_state
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot, State
-from . import kinks
 
 
 def _differentiated(form: ufl.Form, y: Function, direction: Any) -> ufl.Form:
@@ -77,7 +77,7 @@ class Assemblers:
 
     @cached_property
     def cost(self) -> NumberAssembler:
-        return NumberAssembler(self._cost, self._V.mesh().comm)
+        return NumberAssembler(self._cost, self._V.mesh())
 
     @cached_property
     def jacobian(self) -> EntryAssembler:

@@ -8,11 +8,12 @@ from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...forms.assemblers import is_empty
 from ...solvers.descent import MOST_STEPS, Reason, RootFinding
 from ...system.elliptic import EllipticSolver, multiply
 from ...system.layout import ADJOINT, STATE
 from ...system.sparse import linear_combination
-from ..assembly.evaluators import frozen, is_empty
+from ..assembly.evaluators import frozen
 from ..assembly.loads import Loads
 from ..assembly.matrices import assemble_matrix, bilinear_part, stiffness_forms
 from ..data.samples import Samples

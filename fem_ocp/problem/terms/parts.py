@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...forms import assemblers as forms
 from ...system.layout import ADJOINT, STATE
 from ...system.readings import starts
 from ...system.sparse import linear_combination
 from ...system.varying import Term
-from ..assembly import sweeps
 from ..assembly.ends import EndSolves
 from ..assembly.loads import Loads
 from ..data.samples import Samples
@@ -57,7 +57,7 @@ class StepTerms:
     @cached_property
     def _may_lump(self) -> bool:
         V = self._loads.matrices.V
-        if V.dim() * self._system.scheme.steps < sweeps.SMALLEST or V.ufl_element().degree() not in (1, (1, 1)):
+        if V.dim() * self._system.scheme.steps < forms.SMALLEST_SWEEP or V.ufl_element().degree() not in (1, (1, 1)):
             return False
         return not self._samples.anywhere(not all(each.is_pointwise for each in self._all()))
 
@@ -73,7 +73,7 @@ class StepTerms:
         if not self.steps:
             return np.zeros((len(matrix.series.row), 0), matrix.dtype) if matrix else np.zeros((self._rows.nodes, 0))
 
-        def assemble(assemblers: Assemblers, varying: sweeps.Varying, weights: np.ndarray) -> Any:
+        def assemble(assemblers: Assemblers, varying: forms.Varying, weights: np.ndarray) -> Any:
             chosen = choose(assemblers.rounded if self.width else assemblers)
             if matrix:
                 return matrix.series.over_time(chosen, varying, weights, matrix.dtype)

@@ -11,7 +11,7 @@ from firedrake import Function, FunctionSpace, SpatialCoordinate, TestFunction, 
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
-from . import kinks
+from ...forms import kinks
 
 
 def _by_cells(law: ufl.Form, y: Any, pairs: list[tuple[Any, Any]]) -> Function:

@@ -11,7 +11,7 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ...internals import quadrature_degree, with_operands
+from ..internals import quadrature_degree, with_operands
 
 #: Stands for zero under a root, where derivatives would be 0 · ∞.
 TINY = 1e-100

@@ -1,0 +1,203 @@
+"""Forms that read their Functions and Constants as those are at each call, or as they are given for many times."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Cofunction, Constant
+from mpi4py import MPI
+from ufl.algorithms import extract_type
+
+from ..internals import added_to_owners, constants_of, with_halo
+from .generation import Input, kernels_of
+from .loops import MOST_UNROLLED_FLOPS, Loop
+from .numbering import is_real
+from .regions import Domain, Region
+from .sweeps import History, sweep
+
+#: By Function or Constant, its owned values (row, time) at all times.
+Varying = Mapping[Any, np.ndarray]
+#: Compiling a sweep pays from this many cells times steps on.
+SMALLEST_SWEEP = 50_000
+
+
+def is_empty(form: Any, rank: int) -> bool:
+    """A factor of zero makes UFL drop the arguments."""
+    return not isinstance(form, ufl.Form) or form.empty() or len(form.arguments()) < rank
+
+
+def set_values(terminal: Any, values: np.ndarray) -> None:
+    """Give a Constant, or the owned nodes of a Function, flat values."""
+    first = 0
+    for part in [terminal] if isinstance(terminal, Constant) else terminal.subfunctions:
+        data = part.dat.data_wo
+        data[...] = values[first : first + data.size].reshape(data.shape)
+        first += data.size
+
+
+class Assembler(ABC):
+    """A form of some `rank` on a mesh. Its loops add to the rows of an array, which has `_size` of them."""
+
+    _size: int
+
+    def __init__(self, form: Any, rank: int, mesh: Any) -> None:
+        self.comm: MPI.Comm = mesh.comm
+        self._domain = Domain(mesh)
+        self._terminals: list[Any] = []
+        self._regions = []
+        if not is_empty(form, rank):
+            self._terminals = [*form.coefficients(), *constants_of(form)]
+            kernels = kernels_of(form.signature(), lambda: form, self._terminals)
+            self._regions = self._domain.regions_of(kernels, form)
+
+    @abstractmethod
+    def _places(self, number: int, region: Region) -> np.ndarray:
+        """Return the rows (entity, entry) that one of the loops adds to."""
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Return the result (row, time) from this rank's contributions."""
+        return values
+
+    def _read(self, wanted: Input) -> tuple[np.ndarray, Any]:
+        part = self._terminals[wanted.number].subfunctions[wanted.component]
+        space = part.function_space()
+        return part.dat.data_ro if space is None or is_real(space) else part.dat.data_ro_with_halos, space
+
+    def _exchange_halos(self) -> None:
+        if self.comm.size > 1:
+            self._domain.geometry("coordinates")
+            for kernel, _ in self._regions:
+                for wanted in kernel.inputs:
+                    if wanted.kind == "terminal":
+                        self._read(wanted)
+
+    @cached_property
+    def _loops(self) -> list[Loop]:
+        return [
+            Loop(kernel, region, self._places(number, region), self._domain, self._read)
+            for number, (kernel, region) in enumerate(self._regions)
+        ]
+
+    @cached_property
+    def _runs(self) -> tuple[np.ndarray, list[Any]]:
+        out = np.zeros(self._size)
+        return out, [loop.into(out) for loop in self._loops]
+
+    def __call__(self) -> np.ndarray:
+        """Return the result for the present values, which the next call may overwrite."""
+        out, runs = self._runs
+        self._exchange_halos()
+        out.fill(0)
+        for run in runs:
+            run()
+        return self._summed(out[:, None])[:, 0]
+
+    def over_time(self, varying: Varying, weights: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """Return the results (row, time), each times its weight."""
+        entities = self.comm.allreduce(sum(region.count for _, region in self._regions))
+        is_light = all(kernel.flops <= MOST_UNROLLED_FLOPS for kernel, _ in self._regions)
+        is_mixed = any(len(each.subfunctions) > 1 for each in varying)
+        if not entities or entities * len(weights) < SMALLEST_SWEEP or is_mixed or not is_light:
+            return self._step_by_step(varying, weights, dtype)
+        histories = {id(terminal): self._history(terminal, values) for terminal, values in varying.items()}
+        out: np.ndarray = np.zeros((self._size, len(weights)), dtype)
+        self._exchange_halos()
+        for loop in self._loops:
+            read = [self._terminals[each.number] if each.kind == "terminal" else None for each in loop.kernel.inputs]
+            sweep(loop, [histories.get(id(each)) for each in read], np.ascontiguousarray(weights, float), out)
+        return self._summed(out)
+
+    def _history(self, terminal: Any, values: np.ndarray) -> History:
+        space = terminal.function_space()
+        if space is None or is_real(space):
+            varies = np.any(self.comm.allgather((values != values[:, :1]).any(axis=1)), axis=0).tolist()
+        else:
+            varies = [True] * space.block_size
+            values = with_halo(space.node_set, values.reshape(-1, space.block_size * values.shape[1]))
+        return History(np.ascontiguousarray(values, float), varies)
+
+    def _step_by_step(self, varying: Varying, weights: np.ndarray, dtype: type) -> np.ndarray:
+        is_new = np.arange(len(weights)) == 0
+        for values in varying.values():
+            is_new[1:] |= (values[:, 1:] != values[:, :-1]).any(axis=0)
+        self.comm.Allreduce(MPI.IN_PLACE, is_new, op=MPI.LOR)
+        results = []
+        for time, weight in enumerate(weights):
+            if is_new[time]:
+                for terminal, values in varying.items():
+                    set_values(terminal, values[:, time])
+                result = self()
+            with np.errstate(all="ignore"):
+                results.append((weight * result).astype(dtype, copy=False))
+        return np.ascontiguousarray(np.transpose(results))
+
+
+class NumberAssembler(Assembler):
+    """Gives the value of a functional, as an array of one entry."""
+
+    _size = 1
+
+    def __init__(self, form: Any, mesh: Any) -> None:
+        super().__init__(form, 0, mesh)
+
+    def _places(self, number: int, region: Region) -> np.ndarray:
+        return np.zeros((region.count, 1), np.int32)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self.comm.allreduce(values))
+
+    def value(self) -> float:
+        """Return it as a float."""
+        return float(self()[0])
+
+
+class VectorAssembler(Assembler):
+    """Gives the owned entries of a linear form or a Cofunction."""
+
+    def __init__(self, space: Any, form: Any) -> None:
+        super().__init__(form, 1, space.mesh())
+        self._space = space
+        self._size = space.node_set.total_size
+        self._cofunction = form if isinstance(form, Cofunction) else None
+
+    def __call__(self) -> np.ndarray:
+        """Return them, in an array that the next call overwrites."""
+        return super().__call__() if self._cofunction is None else np.asarray(self._cofunction.dat.data_ro)
+
+    def _places(self, number: int, region: Region) -> np.ndarray:
+        return region.nodes(self._space)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return added_to_owners(self._space.node_set, values)
+
+
+class EntryAssembler(Assembler):
+    """Gives a bilinear form's value for each pair of nodes that this rank's cells or facets join.
+
+    Looking the entries up in a PETSc matrix would take several times as long as computing them.
+
+    Attributes
+    ----------
+    row, column
+        The global node numbers of the entries. Several ranks may have a part of the same one.
+    has_gradients
+        Without any, the entries of a row do not cancel.
+    """
+
+    def __init__(self, space: Any, form: ufl.Form) -> None:
+        super().__init__(form, 2, space.mesh())
+        self.has_gradients = not is_empty(form, 2) and bool(extract_type(form, ufl.classes.Grad))
+        nodes = space.node_set.total_size
+        tables = [region.nodes(space) for _, region in self._regions]
+        keys = [(table.astype(np.int64)[:, :, None] * nodes + table[:, None]).ravel() for table in tables]
+        pairs, places = np.unique(np.concatenate([np.zeros(0, np.int64), *keys]), return_inverse=True)
+        self.row, self.column = space.dof_dset.lgmap.indices.astype(np.int64)[np.array(np.divmod(pairs, nodes or 1))]
+        self._size = len(pairs)
+        parts = np.split(places.astype(np.int32), np.cumsum(list(map(len, keys)), dtype=int))
+        self._tables = [part.reshape(-1, table.shape[1] ** 2) for part, table in zip(parts, tables, strict=False)]
+
+    def _places(self, number: int, region: Region) -> np.ndarray:
+        return self._tables[number]
