@@ -188,39 +188,49 @@ def added_to_owners(nodes: Any, values: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def watching(constants: Sequence[Constant]) -> Iterator[set[Constant]]:
-    """Yield a set that gains each of these Constants whenever its value is read, by Python or by a kernel."""
-    read: set[Constant] = set()
+def watching(constants: Sequence[Constant]) -> Iterator[None]:
+    """Within the block, `noting_reads` sees these Constants' values being read, by Python or by a kernel."""
     describe = Constant.__repr__
 
     def unnoticed(self: Constant) -> str:  # UFL sorts operands by this
-        was_read = self in read
-        text = describe(self)
-        if not was_read:
-            read.discard(self)
-        return str(text)
+        with noting_reads(set()):
+            return str(describe(self))
 
-    for constant in constants:
-        _watched[id(constant.dat)] = constant, read
+    new = [each for each in constants if id(each.dat) not in _watched]
+    for constant in new:
+        _watched[id(constant.dat)] = constant
         constant.dat.__class__ = _WatchedValue
     Constant.__repr__ = unnoticed
     try:
-        yield read
+        yield
     finally:
         Constant.__repr__ = describe
-        for constant in constants:
+        for constant in new:
             constant.dat.__class__ = op2.Constant
             del _watched[id(constant.dat)]
 
 
-_watched: dict[int, tuple[Constant, set[Constant]]] = {}
+class noting_reads:
+    """Within the block, a set gains each watched Constant that is read."""
+
+    def __init__(self, read: set[Constant]) -> None:
+        self._read = read
+
+    def __enter__(self) -> None:
+        _readers.append(self._read)
+
+    def __exit__(self, *error: object) -> None:
+        _readers.pop()
+
+
+_watched: dict[int, Constant] = {}
+_readers: list[set[Constant]] = [set()]
 
 
 class _WatchedValue(op2.Constant):
     def __getattribute__(self, name: str) -> Any:
-        if name in ("_data", "_kernel_args_"):
-            constant, read = _watched[id(self)]
-            read.add(constant)
+        if name in ("_data", "_kernel_args_") and len(_readers) > 1:
+            _readers[-1].add(_watched[id(self)])
         return super().__getattribute__(name)
 
 
@@ -234,6 +244,12 @@ class WatchedFunction(Function):
         """Its values."""
         self.reads += 1
         return self._data.dat
+
+    @property
+    def subfunctions(self) -> Any:
+        """Its components. As Functions of their own, a form would take them for data."""
+        self.reads += len(self.function_space()) > 1
+        return Function.subfunctions.func(self) if len(self.function_space()) > 1 else (self,)
 
 
 def _real(number: Any) -> float:

@@ -27,6 +27,11 @@ def raised_everywhere(comm: MPI.Comm) -> Iterator[None]:
     raise failure if failure is not None else shared
 
 
+def on_all_ranks(comm: MPI.Comm, holds: bool) -> bool:
+    """Return whether something holds on every rank."""
+    return bool(holds if comm.size == 1 else comm.allreduce(bool(holds), op=MPI.LAND))
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0, and give every rank its result or its error."""
     with raised_everywhere(comm):

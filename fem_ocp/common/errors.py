@@ -6,7 +6,21 @@ from contextlib import contextmanager
 import numpy as np
 from firedrake import ConvergenceError
 
-__all__ = ["ConvergenceError", "blaming_close_times"]
+__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "blaming_close_times"]
+
+
+class AccuracyWarning(UserWarning):
+    """A solution has fewer digits than the default promises, or its data are not what they seem."""
+
+
+class SingularStep(ConvergenceError):
+    """A time step's matrix has no inverse."""
+
+    def __str__(self) -> str:
+        return (
+            "A time step's matrix is singular, since a term that makes the state grow cancels the capacity over a step "
+            "of that length, or no equation determines a component whose capacity is 0. Take shorter steps, or add one."
+        )
 
 
 @contextmanager

@@ -11,12 +11,16 @@ from petsc4py import PETSc
 
 # Work that is over within this many seconds shows nothing.
 PATIENCE = 1.0
+_under_way: list[str] = []
 
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[..., None]]:
-    """Give a function that is told the fraction done, and any new title. It draws a bar if rank 0 has a terminal."""
-    shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
+    """Give a function that is told the fraction done, and any new title.
+
+    It draws a bar if rank 0 has a terminal, unless the work is part of other work.
+    """
+    shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty() and not _under_way
     start, bars = time.perf_counter(), list[ProgressBar]()
 
     def report(fraction: float, stage: str = "") -> None:
@@ -27,11 +31,13 @@ def progress(title: str) -> Iterator[Callable[..., None]]:
             bars[0].message = f"{stage:10}" if stage else bars[0].message
             bars[0].goto(round(100 * min(1, max(0, fraction))))
 
+    _under_way.append(title)
     try:
         yield report
         if bars:
             report(1)
     finally:
+        _under_way.pop()
         for bar in bars:
             bar.finish()
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 import ufl
 from firedrake import Cofunction, Constant
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from ufl.algorithms import extract_type
 from ..internals import added_to_owners, constants_of, with_halo
 from .generation import Input, kernels_of
 from .loops import MOST_UNROLLED_FLOPS, Loop
-from .numbering import is_real
+from .numbering import Numbering, is_real
 from .regions import Domain, Region
 from .sweeps import History, sweep
 
@@ -190,14 +191,24 @@ class EntryAssembler(Assembler):
     def __init__(self, space: Any, form: ufl.Form) -> None:
         super().__init__(form, 2, space.mesh())
         self.has_gradients = not is_empty(form, 2) and bool(extract_type(form, ufl.classes.Grad))
-        nodes = space.node_set.total_size
-        tables = [region.nodes(space) for _, region in self._regions]
+        numbering = Numbering(space)
+        nodes = numbering.size
+        tables = [numbering.places(region) for _, region in self._regions]
         keys = [(table.astype(np.int64)[:, :, None] * nodes + table[:, None]).ravel() for table in tables]
         pairs, places = np.unique(np.concatenate([np.zeros(0, np.int64), *keys]), return_inverse=True)
-        self.row, self.column = space.dof_dset.lgmap.indices.astype(np.int64)[np.array(np.divmod(pairs, nodes or 1))]
+        self.row, self.column = numbering.numbers[np.array(np.divmod(pairs, nodes or 1))]
         self._size = len(pairs)
         parts = np.split(places.astype(np.int32), np.cumsum(list(map(len, keys)), dtype=int))
         self._tables = [part.reshape(-1, table.shape[1] ** 2) for part, table in zip(parts, tables, strict=False)]
 
     def _places(self, number: int, region: Region) -> np.ndarray:
         return self._tables[number]
+
+
+def whole_matrix(space: Any, form: ufl.Form) -> sparse.csr_array:
+    """Return a bilinear form's, which every rank gets whole."""
+    assembler = EntryAssembler(space, form)
+    values, row, column = (
+        np.concatenate(assembler.comm.allgather(each)) for each in (assembler(), assembler.row, assembler.column)
+    )
+    return sparse.csr_array((values, (row, column)), (space.dim(),) * 2)

@@ -9,10 +9,11 @@ import ufl
 from firedrake import FunctionSpace
 from ufl.algorithms import expand_derivatives
 
+from ..internals import with_operands
 from . import kinks
 from .generation import Input, Kernel, kernels_of
 from .loops import Loop
-from .numbering import Numbering, Pattern, halo_size
+from .numbering import Numbering, Pattern, halo_size, mesh_of
 from .regions import Domain, Region
 
 #: The symbols that every form may read: the state, the adjoint that takes the test function's place, and for each
@@ -52,10 +53,10 @@ class Discretisation:
     """
 
     def __init__(self, space: Any, variables: Mapping[str, Any], facet_types: list[str]) -> None:
-        self.domain = Domain(space.mesh(), is_frozen=True)
+        self.domain = Domain(mesh_of(space), is_frozen=True)
         self.numbering = Numbering(space)
         self.facet_types = facet_types
-        self.reals = FunctionSpace(space.mesh(), "R", 0)
+        self.reals = FunctionSpace(mesh_of(space), "R", 0)
         #: The numbering of each symbol that is a field.
         self.fields = {STATE: self.numbering}
         self.fields |= {name: Numbering(each) for name, each in variables.items() if each is not None}
@@ -83,7 +84,9 @@ class Discretisation:
 
     def output(self, size: int) -> np.ndarray:
         """Return the array that all forms with so many entries are assembled into."""
-        return self._outputs.setdefault(size, np.zeros(size))
+        if size not in self._outputs:
+            self._outputs[size] = np.zeros(size)
+        return self._outputs[size]
 
 
 class CompiledForm:
@@ -95,6 +98,8 @@ class CompiledForm:
     ----------
     arguments
         The fields whose test or trial functions it has.
+    root
+        The form before the operations.
     """
 
     def __init__(
@@ -104,8 +109,10 @@ class CompiledForm:
         data: dict[str, Symbol],
         arguments: tuple[str, ...],
         operations: tuple[tuple[str, str], ...] = (),
+        root: "CompiledForm | None" = None,
     ) -> None:
         self.discretisation = discretisation
+        self.root = root or self
         self.data = data
         self.arguments = arguments
         self._form = form
@@ -117,7 +124,7 @@ class CompiledForm:
         if (operation, name) not in self._derived:
             operations = (*self._operations, (operation, name))
             self._derived[operation, name] = CompiledForm(
-                self.discretisation, self._form, self.data, arguments, operations
+                self.discretisation, self._form, self.data, arguments, operations, self.root
             )
         return self._derived[operation, name]
 
@@ -136,25 +143,26 @@ class CompiledForm:
 
     def rounded(self) -> "CompiledForm":
         """Return it with its kinks rounded over `WIDTH`."""
-        return self._after("rounded", WIDTH, self.arguments) if self.has_kinks else self
+        return self._after("rounded", WIDTH, self.arguments) if self.root.is_piecewise else self
 
     @cached_property
-    def has_kinks(self) -> bool:
-        """Whether it has any in the state."""
-        return kinks.has_kinks(self._form, self._symbols[STATE].coefficient)
+    def is_piecewise(self) -> bool:
+        """Whether the form has a kink or a jump in the state."""
+        return kinks.is_piecewise(self._form, self._symbols[STATE].coefficient)
 
     @cached_property
     def mentions(self) -> list[str]:
-        """The symbols in the form that it is derived from, in UFL's order."""
+        """The symbols in the form, in UFL's order."""
         names = {id(symbol.coefficient): name for name, symbol in self._symbols.items()}
         return [names[id(each)] for each in self._form.coefficients()]
 
     @cached_property
     def _terminals(self) -> list[str]:
         """The symbols that it can read."""
-        directions = [direction_of(name) for name in self.mentions if name in self.discretisation.fields]
+        mentions = self.root.mentions
+        directions = [direction_of(name) for name in mentions if name in self.discretisation.fields]
         smoothing = [name for name in self._symbols if name.startswith((WIDTH, BLUR))]
-        return [*self.mentions, ADJOINT, *directions, *smoothing]
+        return [*mentions, ADJOINT, *directions, *smoothing]
 
     @cached_property
     def _kernels(self) -> list[Kernel]:
@@ -194,7 +202,7 @@ class CompiledForm:
         form, y = self._form, self._symbols[STATE].coefficient
         if form.empty():
             return form
-        form = kinks.with_fixed_quadrature(form)
+        form = kinks.with_fixed_quadrature(_on_one_side(form))
         if ("rounded", WIDTH) in self._operations:
             return kinks.rounded(form, y, self.discretisation.by_components(WIDTH))
         # A second derivative that is all but infinite at a root's zero would pin the state there.
@@ -226,6 +234,27 @@ class CompiledForm:
         for run in runs:
             run()
         return out
+
+
+def _on_one_side(form: ufl.Form) -> ufl.Form:
+    """On inner facets, UFL asks for the side of a continuous component if another one of its space is not."""
+
+    def restricted(node: Any) -> Any:
+        if isinstance(node, ufl.classes.Restricted) or not node.ufl_operands:
+            return node
+        whole = node.ufl_operands[0]
+        if isinstance(node, ufl.classes.Indexed) and isinstance(whole, ufl.classes.FormArgument):
+            parts = list(whole.ufl_function_space())
+            is_continuous = len(parts) > 1 and parts[int(node.ufl_operands[1][0])].ufl_element() in ufl.H1
+            return node("+") if is_continuous else node
+        return with_operands(node, *map(restricted, node.ufl_operands))
+
+    return ufl.Form(
+        [
+            each.reconstruct(integrand=restricted(each.integrand())) if "interior" in each.integral_type() else each
+            for each in form.integrals()
+        ]
+    )
 
 
 def _without_zeros(form: ufl.Form) -> ufl.Form:

@@ -60,6 +60,13 @@ def has_kinks(form: ufl.Form, y: Any) -> bool:
     )
 
 
+def is_piecewise(form: ufl.Form, y: Any) -> bool:
+    """Return whether a form has any kink or jump in y, even one that `rounded` leaves."""
+    nodes = [node for each in form.integrals() for node in unique_pre_traversal(each.integrand())]
+    kinds = classes.MaxValue | classes.MinValue | classes.Abs | classes.Condition
+    return any(isinstance(node, kinds) and _reads(node, y) for node in nodes)
+
+
 def _rewritten(form: ufl.Form, rule: Callable[[Any], Any]) -> ufl.Form:
     def rebuilt(node: Any, *operands: Any) -> Any:
         is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))

@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..common.collective import on_all_ranks
 from ..internals import with_halo
 from .regions import Region
 
@@ -21,6 +22,11 @@ from .regions import Region
 def is_real(space: Any) -> bool:
     """Return whether a space is "R", with one value for the whole mesh."""
     return bool(space.ufl_element().family() == "Real")
+
+
+def mesh_of(space: Any) -> Any:
+    """Return a space's mesh. A mixed one has a sequence of them, which here are all the same."""
+    return next(iter(space)).mesh()
 
 
 def halo_size(space: Any) -> int:
@@ -60,7 +66,8 @@ class Numbering:
 
     def __init__(self, space: Any) -> None:
         self.space = space
-        self.comm: MPI.Comm = space.mesh().comm
+        self.mesh = mesh_of(space)
+        self.comm: MPI.Comm = self.mesh.comm
         ends = np.cumsum([0, *map(halo_size, space)])
         self.size = int(ends[-1])
         self.components = [slice(int(first), int(last)) for first, last in zip(ends, ends[1:], strict=False)]
@@ -137,6 +144,10 @@ class Numbering:
         """Return the sum of the ranks' numbers or arrays."""
         return mine if self.comm.size == 1 else self.comm.allreduce(mine)
 
+    def all(self, holds: Any) -> bool:
+        """Return whether something holds on every rank."""
+        return on_all_ranks(self.comm, holds)
+
     def largest(self, mine: np.ndarray) -> np.ndarray:
         """Return the largest of the ranks' arrays, entry by entry. A NaN on any is one on all."""
         return mine if self.comm.size == 1 else np.max(self.comm.allgather(mine), axis=0)
@@ -178,8 +189,10 @@ class Pattern:
             count, width = table.shape
             found = np.zeros(0, np.int32)
             if count:
-                positions = self.as_scipy(np.arange(self.size, dtype=np.int32))
-                found = positions[np.repeat(table, width, axis=1).ravel(), np.tile(table, width).ravel()]
+                positions = self.as_scipy(1 + np.arange(self.size, dtype=np.int32))
+                found = positions[np.repeat(table, width, axis=1).ravel(), np.tile(table, width).ravel()] - 1
+            if (found < 0).any():
+                raise ValueError("A term gains an integral over inner facets as the unknowns change; give it always.")
             self._places[region] = np.ascontiguousarray(found, np.int32).reshape(count, width**2)
         return self._places[region]
 

@@ -49,11 +49,6 @@ class Multigrid(Method):
         #: The KSP's residual norm before each application in this solve, and the cycles that followed it.
         self._history: list[tuple[float, int]] = []
 
-    @property
-    def _is_mild(self) -> bool:
-        """Whether state and adjoint are coupled evenly, or not at all."""
-        return self.system.is_uniform or not self.system.has_field
-
     def _make_cycle(self, effort: int) -> Cycle:
         system, settings = self.system, self.settings
         condition = np.sqrt(system.comm.allreduce((system.condition**2).sum()) / max(1, system.rows.size))
@@ -62,7 +57,7 @@ class Multigrid(Method):
         hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
         rows = (
             UNIFORM_COARSEST_ROWS
-            if self._is_mild
+            if self.system.is_uniform
             else VARYING_COARSEST_ROWS
             if system.version and not effort
             else COARSEST_ROWS
@@ -106,7 +101,7 @@ class Multigrid(Method):
             self._strengthen()
 
     def _worthwhile_cycles(self, norm: float) -> int:
-        if not self._is_mild or not 0 < self._goal < norm:
+        if not self.system.is_uniform or not 0 < self._goal < norm:
             return 1
         gain = 2 * FAST_GAIN
         # The first cycle turns a smooth residual into a rough one, and seems to gain little.

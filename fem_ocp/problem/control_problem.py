@@ -1,39 +1,29 @@
 """The entry point: a control problem in UFL."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from ..common.collective import raised_everywhere
-from ..common.errors import blaming_close_times
 from ..common.progress import Stopwatch
 from ..internals import WithGeometry
 from ..kernels.threads import without_oversubscription
-from ..results.record import Geometry, Record, Report
-from ..results.series import TimeSeries
-from ..results.signals import Signals
+from ..results.ensembles import agreed
 from ..results.solution import Solution
-from ..solvers.krylov import KrylovSolver
 from ..solvers.options import check_types
-from .assembly.loads import Loads
-from .assembly.matrices import SpatialMatrices
-from .assembly.recovery import end_solves, recover
-from .controls import Control, ControlField, Plantwise, Schedule, Uncontrolled
+from . import combinations
+from .combinations import DEFAULT_MEASURE, DEFAULT_SCHEME, ONE, ZERO
+from .control_field import solve_all_at_once
 from .data.devices import Sensor
-from .data.samples import Samples
-from .data.time_data import TimeData
-from .fitting import Fit
-from .guesses import Guess, estimates_for
-from .simulation import GivenField, GivenSchedule, given_control
-from .statement import DEFAULT_MEASURE, DEFAULT_SCHEME, Statement
-from .terms.bounds import require_ordered
-from .terms.priors import Priors
-from .terms.sensors import Sensors
+from .guesses import Guess
+from .jobs import fitting, optimising, simulating
+from .jobs.run import Job, check_early
+from .jobs.settings import read_settings
+from .statement import Statement
 from .workspace import Workspace
 
 
@@ -45,12 +35,13 @@ class ControlProblem:
     Parameters
     ----------
     V
-        A space of scalar continuous elements.
+        A space of scalar continuous elements, or a mixed one whose components are scalar: continuous, discontinuous or
+        "R". On a mixed space, each argument that stands for a field is a dict by the components' names or indices.
     target
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
         that returns one. None drops the running term. Whatever else varies in time may be a sequence too.
     gamma
-        γ > 0, the price of the control. With actuators in a linear problem it may be 0, and with unknowns left out.
+        γ > 0, the price of the control. With actuators in a linear problem it may be 0. A simulation or a fit needs none.
     final_time, steps
         T, and the number of equal time steps.
     times
@@ -79,7 +70,7 @@ class ControlProblem:
         A bilinear form, or a callable of t that returns one, that is added to the diffusion term: reaction, Robin,
         convection. It may have data in it.
     nonlinear_form, state_cost
-        Callables of y and t. They return a linear form that is added to the left-hand side, and a functional that is
+        Callables of y, or of y and t. They return a linear form that is added to the left-hand side, and a functional that is
         added to the running cost.
     enthalpy
         A callable of y that returns a form such as ``e(y) * v * dx``, in the place of `capacity`.
@@ -91,6 +82,8 @@ class ControlProblem:
         By name, each `Sensor`.
     unknowns
         By name, each `Unknown` or its bare Constant or Function. They are fitted, and there is no control field.
+    periodic
+        Whether y(0) = y(T). Then `initial_state` is only a first guess.
     ensemble
         A ``firedrake.Ensemble`` whose members share the times and frequencies. V's mesh is on ``ensemble.comm``.
     """
@@ -98,16 +91,16 @@ class ControlProblem:
     def __init__(
         self,
         V: WithGeometry,
-        target: Any = 0,
+        target: Any = ZERO,
         *,
         gamma: Any = None,
         final_time: Any = None,
         steps: int | None = None,
         bcs: Any,
         times: Any = None,
-        diffusivity: Any = 1,
-        source: Any = 0,
-        initial_state: Any = 0,
+        diffusivity: Any = ONE,
+        source: Any = ZERO,
+        initial_state: Any = ZERO,
         scheme: str = DEFAULT_SCHEME,
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, ...] | None = None,
@@ -115,30 +108,29 @@ class ControlProblem:
         target_measure: Any = DEFAULT_MEASURE,
         terminal_target: Any = None,
         terminal_weight: Any = None,
-        capacity: Any = 1,
+        capacity: Any = ONE,
         form: Any = None,
-        nonlinear_form: Callable[[Any, Any], Any] | None = None,
-        state_cost: Callable[[Any, Any], Any] | None = None,
+        nonlinear_form: Callable[..., Any] | None = None,
+        state_cost: Callable[..., Any] | None = None,
         enthalpy: Callable[[Any], Any] | None = None,
         load: Any = None,
         actuators: Mapping[str, Any] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
         unknowns: Mapping[str, Any] | None = None,
+        periodic: bool = False,
         ensemble: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "V")}
-        self._watch = Stopwatch()
-        with stop_annotating(), self._watch.phase("matrices"):
-            statement = self._statement = Statement(V, given)
-            work = self._workspace = Workspace(statement)
-            work.footprint().require()
-            # Whatever is wrong with the coefficients shows now, and not in the first solve.
-            samples = statement.sample_coefficients()
-            matrices = work.matrices(samples)
-            require_ordered(samples, matrices, work.load_kernels)
-            work.probes(matrices, samples)
-            if statement.unknowns:
-                Priors(statement.unknowns, statement.V)
+        watch = Stopwatch()
+        with stop_annotating(), watch.phase("matrices"):
+            statement = Statement(V, given)
+            self._job = Job(statement, None, watch)
+            self._workspace: Workspace | None = None
+            if statement.has_control_field and statement.has("gamma") and not combinations.needs_stepper(statement):
+                self._workspace = Workspace(statement)
+                self._workspace.check()
+            else:
+                check_early(statement)
 
     def solve(
         self,
@@ -169,25 +161,27 @@ class ControlProblem:
             If rounding leaves the answer fewer than five digits.
         """
         check_types(solver_parameters, options_prefix)
-        statement = self._statement
-        kind = Schedule if statement.actuators else Uncontrolled if statement.unknowns else ControlField
-        with self._unknowns_from(initial_guess) as priors:
-            return self._run(self._workspace, kind, [], priors, solver_parameters, options_prefix, initial_guess)
+        job, statement = self._job, self._job.statement
+        combinations.check_for_solving(statement)
+        with _working([job]):
+            if self._workspace is not None:
+                guess = None if initial_guess is None else Guess(initial_guess, statement)
+                simulate = partial(simulating.states_under_load, job)
+                return Solution(
+                    solve_all_at_once(self._workspace, job.watch, solver_parameters, options_prefix, guess, simulate)
+                )
+            settings = read_settings(solver_parameters, options_prefix, statement.members.whole)
+            guess = None if initial_guess is None else Guess(initial_guess, statement)
+            with raised_everywhere(statement.members.across):
+                if statement.unknowns:
+                    (record,) = fitting.fit([job], settings, guess)
+                else:
+                    record = (optimising.schedule if statement.actuators else optimising.control_field)(
+                        job, settings, guess
+                    )
+            return Solution(agreed(record))
 
-    @contextmanager
-    def _unknowns_from(self, solution: Any) -> Iterator[Priors | None]:
-        """Within the block, the unknowns start with any solution's estimates. After it, they are as they were."""
-        if not (unknowns := self._statement.unknowns):
-            yield None
-            return
-        with stop_annotating():
-            priors = Priors(unknowns, self._statement.V)
-        with priors.restored():
-            if isinstance(solution, Solution) and solution.estimates:
-                priors.assign(priors.vector(estimates_for(solution, unknowns)))
-            yield priors
-
-    def simulate(self, control: Any = None) -> Solution:
+    def simulate(self, control: Any = None, gradient: bool = False) -> Solution:
         """Run the equation under a given control, whose limits are not enforced, and find its J.
 
         Parameters
@@ -196,126 +190,60 @@ class ControlProblem:
             With actuators, a mapping from each name to a number, N numbers or a callable of t. For a control field,
             whatever `source` takes. Or a solution, or None for no control. Unknowns have their present values, or
             that solution's estimates.
+        gradient
+            Whether the solution gets the derivatives of J by the amplitudes and the unknowns. They are exact for the
+            discrete problem.
         """
-        with stop_annotating(), raised_everywhere(self._statement.members.across):
-            given = given_control(self._statement, control)
-        kind = GivenSchedule if self._statement.actuators else Uncontrolled if self._statement.unknowns else GivenField
-        with self._unknowns_from(control) as priors:
-            return self._run(self._simulation, kind, given, priors)
+        if not isinstance(gradient, bool):
+            raise TypeError(f"gradient must be True or False, not {type(gradient).__name__}.")
+        with _working([self._job]):
+            return Solution(agreed(simulating.simulate(self._job, control, gradient)))
 
-    @cached_property
-    def _simulation(self) -> Workspace:
-        return Workspace(self._statement, simulates=True)
 
-    def _run(
-        self,
-        work: Workspace,
-        kind: type[Control],
-        given: list[TimeData],
-        priors: Priors | None,
-        solver_parameters: Mapping[str, Any] | None = None,
-        options_prefix: str | None = None,
-        initial_guess: Solution | None = None,
-    ) -> Solution:
-        statement = self._statement
-        # In parallel, PETSc frees the objects that Python has dropped only here.
-        for comm in (statement.members.whole, statement.V.mesh().comm):
-            PETSc.garbage_cleanup(comm)
-        watch, self._watch = self._watch, Stopwatch()
+def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any] | None = None) -> list[Solution]:
+    """Fit unknowns to several experiments at once, by minimising the sum of the problems' J.
+
+    Parameters
+    ----------
+    problems
+        Each has unknowns. Their meshes, times and sensors may differ. A name that several have is one unknown, which
+        must be the same object with the same settings. Its prior counts once, in the first that has it.
+    solver_parameters
+        As for `ControlProblem.solve`.
+
+    Returns
+    -------
+    list of Solution
+        Each has its own objective, and all the estimates and statistics.
+    """
+    if (
+        not isinstance(problems, Iterable)
+        or not (problems := list(problems))
+        or not all(isinstance(each, ControlProblem) for each in problems)
+    ):
+        raise TypeError("problems must be a list of one or more ControlProblems.")
+    jobs = [each._job for each in problems]  # noqa: SLF001  (this is its module)
+    for job in jobs:
+        if job.statement.unknowns:
+            combinations.check_for_solving(job.statement)
+    members = jobs[0].statement.members
+    with _working(jobs):
+        settings = read_settings(solver_parameters, None, members.whole)
+        with raised_everywhere(members.across):
+            records = fitting.fit(jobs, settings)
+        return [Solution(agreed(record)) for record in records]
+
+
+@contextmanager
+def _working(jobs: list[Job]) -> Iterator[None]:
+    """Frame one solve. The next starts with fresh stopwatches."""
+    # In parallel, PETSc frees the objects that Python has dropped only here.
+    for job in jobs:
+        PETSc.garbage_cleanup(job.statement.members.whole)
+        PETSc.garbage_cleanup(job.statement.mesh.comm)
+    try:
         with stop_annotating(), without_oversubscription():
-            guess = None if initial_guess is None else Guess(initial_guess, statement)
-            with watch.phase("data"):
-                samples = statement.sample(data=[*statement.data.values(), *given])
-            with watch.phase("matrices"):
-                matrices, sensors = work.in_space(samples)
-            options = work.options(matrices, sensors, samples.times, solver_parameters, options_prefix)
-            with options.inserted():
-                krylov, is_new = work.take_krylov(options)
-                control, errors = _posed(kind, work, krylov, watch, (samples, matrices, sensors)), {}
-                if guess is not None:
-                    guess.load(control.loads, control.x)
-                with watch.phase("iterations"), krylov.counting(), blaming_close_times(samples.times):
-                    if priors and work is self._workspace and isinstance(control, Plantwise):
-                        fit = Fit(priors, control, partial(_posed, kind), krylov)
-                        fit.run(guess)
-                        errors, control, steps = fit.errors(), fit.control, fit.steps
-                    else:
-                        steps = control.solve(krylov, guess)
-                if control.nonlinear:
-                    control.nonlinear.verify(statement.resample)
-                solution = self._report(control, krylov, steps, watch, priors, errors)
-                if is_new and solution.iterations:
-                    options.warn_of_unused()
-        work.give_back(krylov)
-        return solution
-
-    def _report(
-        self,
-        control: Control,
-        krylov: KrylovSolver,
-        steps: int,
-        watch: Stopwatch,
-        priors: Priors | None,
-        errors: dict[str, float],
-    ) -> Solution:
-        statement, work, loads, sensors = self._statement, control.work, control.loads, control.sensors
-        V, members, system, samples = statement.V, statement.members, loads.system, loads.samples
-        with watch.phase("results"):
-            ends = end_solves(work.end_solvers(krylov), loads, control.x)
-            sensors.complete_ends(ends, loads)
-            for feature in control.features:
-                feature.complete_ends(ends)
-            state, adjoint = recover(loads, ends, control.x)
-            fields = {"state": state, "adjoint": adjoint, **control.fields(adjoint), "target": self._targets(loads)}
-            series = {name: TimeSeries(name, V, len(samples.times), members, values) for name, values in fields.items()}
-            readings = sensors.readings(series["state"])
-            signals = Signals(**control.signals(), **sensors.signals(readings))
-        with watch.phase("objective"):
-            parts = work.misfit.parts(system, samples, series["state"], members) | sensors.objective_parts(readings)
-            for feature in control.features:
-                parts |= feature.objective_parts()
-            parts |= control.objective_parts() | (priors.objective_parts() if priors else {})
-        gamma, residuals = statement.numbers()[0], krylov.residuals.tolist()
-        report = Report(
-            system.scheme.name, gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
-        )
-        report.control_is_averaged = system.scheme.theta < 1 and system.is_fixed is not None
-        estimates = priors.estimates() if priors else {}
-        return Solution(Record(V, members, samples.times, series, report, signals, estimates, errors))
-
-    def _targets(self, loads: Loads) -> Callable[[int], np.ndarray]:
-        """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
-        statement, interpolate, geometry = (
-            self._statement,
-            loads.kernels.interpolate,
-            Geometry(self._statement.V.mesh()),
-        )
-        targets = loads.samples["target"]
-        if statement.has_terminal and not statement.has_target:
-            targets = dict.fromkeys(targets, loads.samples.first("terminal_target"))
-
-        def values(step: int) -> np.ndarray:
-            with stop_annotating(), geometry.restored():
-                return np.asarray(interpolate(targets[step]))
-
-        return values
-
-
-def _posed(
-    kind: type[Control],
-    work: Workspace,
-    krylov: KrylovSolver | None,
-    watch: Stopwatch | None = None,
-    read: tuple[Samples, SpatialMatrices, Sensors] | None = None,
-) -> Any:
-    """Return the problem as it has been `read`, or as it is now: in the KSP's vectors, or else in its own."""
-    samples, matrices, sensors = read or (now := work.statement.sample(), *work.in_space(now))
-    watch = watch or Stopwatch()
-    with watch.phase("matrices"):
-        system = work.system(matrices, samples, sensors)
-        solved = work.solved(system, matrices.rows.is_driven) if krylov else system
-    with watch.phase("data"):
-        b, x = krylov.attach(solved) if krylov else (system.layout.vector(), system.layout.vector())
-        loads = Loads(work.load_kernels, samples, matrices, system)
-        loads.assemble(b)
-        return kind(work, loads, sensors, b, x)
+            yield
+    finally:
+        for job in jobs:
+            job.watch = Stopwatch()

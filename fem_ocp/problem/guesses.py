@@ -1,19 +1,23 @@
-"""From an earlier solution to the all-at-once system's vector."""
+"""An earlier solution as the start of a solve."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function, SpatialCoordinate, VectorFunctionSpace
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.spatial import KDTree
 
+from ..forms.components import components_of
+from ..forms.numbering import is_real
+from ..forms.spaces import is_nodal
 from ..results.record import Record
 from ..results.solution import Solution, record_of
 from ..system.layout import ADJOINT, CONTROL, STATE
+from ..system.schemes import SCHEMES
 from .assembly.loads import Loads
-from .data.spaces import is_nodal
 from .data.unknowns import Unknown
 from .statement import Statement
 
@@ -26,24 +30,40 @@ class Guess:
     def __init__(self, given: Any, statement: Statement, name: str = "initial_guess") -> None:
         if not isinstance(given, Solution):
             raise TypeError(f"{name} must be an earlier solution, not {type(given).__name__}.")
+        self.solution = given
         self._record: Record = record_of(given)
-        V, other, members = statement.V, self._record.V, statement.members
-        is_alike = other.ufl_element() == V.ufl_element() and other.dim() == V.dim()
+        members, theirs = statement.members, components_of(self._record.V)
+        pairs = list(zip(statement.components, theirs, strict=False))
+        is_alike = len(theirs) == len(statement.components) and all(_are_alike(a.space, b.space) for a, b in pairs)
         if not is_alike or len(given.times) != statement.steps + 1:
             raise ValueError(MISFIT.format(name))
         if set(self._record.signals.amplitudes) != set(statement.actuators):
             raise ValueError(f"{name} has other actuators than this problem; give a solution with the same names.")
-        if self._record.members.count != members.count or other.mesh().comm.size != V.mesh().comm.size:
+        if self._record.members.count != members.count or theirs[0].space.comm.size != statement.mesh.comm.size:
             raise ValueError(
                 f"{name} was made or loaded with another ensemble or communicator; give a solution on this problem's."
             )
-        self.reorder: Callable[[np.ndarray], np.ndarray] = (
-            (lambda values: values) if other == V else _matching(V, other, name)
-        )
+        self._matchings = [(_matching(mine.space, other.space, name), other.stored) for mine, other in pairs]
 
-    def amplitudes(self, names: Iterable[str]) -> np.ndarray:
-        """Return them as (step, actuator)."""
-        return np.column_stack([self._record.signals.amplitudes[name] for name in names])
+    def reorder(self, values: np.ndarray) -> np.ndarray:
+        """Return one of its fields as the problem's Functions have it."""
+        return np.concatenate([matching(values[stored]) for matching, stored in self._matchings])
+
+    def amplitudes(self, name: str) -> np.ndarray:
+        """Return an actuator's."""
+        return self._record.signals.amplitudes[name]
+
+    def control_by_steps(self) -> np.ndarray:
+        """Return the control field that has acted, as (step, entry)."""
+        record = self._record
+        if "control" not in record.fields:
+            raise ValueError("initial_guess has no control field; give a solution of a problem like this.")
+        values = np.array([self.reorder(record.fields["control"].values_at(step)) for step in range(len(record.times))])
+        if not record.report.control_is_averaged:
+            return np.asarray(SCHEMES[record.report.scheme](len(values) - 1, with_last=True).to_levels(values))
+        for step in range(1, len(values) - 1):
+            values[step] = 2 * values[step] - values[step - 1]
+        return values[:-1]
 
     def load(self, loads: Loads, x: PETSc.Vec) -> None:
         """Set x."""
@@ -75,24 +95,34 @@ def estimates_for(solution: Solution, unknowns: Mapping[str, Unknown]) -> dict[s
             estimates[name].function_space(),
             estimates[name].dat.data_ro,
         )
-        if mine.ufl_element() != theirs.ufl_element() or mine.dim() != theirs.dim():
+        if not _are_alike(mine, theirs):
             raise ValueError(MISFIT.format(f"The estimate of {name!r}"))
-        found[name] = values if mine == theirs else _matching(mine, theirs, f"The estimate of {name!r}")(values)
+        found[name] = _matching(mine, theirs, f"The estimate of {name!r}")(values)
     return found
+
+
+def _are_alike(space: Any, other: Any) -> bool:
+    return bool(space.ufl_element() == other.ufl_element() and space.dim() == other.dim())
+
+
+def _places_of_nodes(space: Any) -> np.ndarray:
+    """Return them as (owned node, axis). Discontinuous nodes that coincide are moved towards their cells' centres."""
+    mesh = space.mesh()
+    place = SpatialCoordinate(mesh)
+    if space.ufl_element() not in ufl.H1:
+        place = (place + Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(place)) / 2
+    places = Function(VectorFunctionSpace(mesh, space.ufl_element())).interpolate(place)
+    return np.asarray(places.dat.data_ro.reshape(-1, mesh.geometric_dimension))
 
 
 def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from the owned entries of `other` to those of V, whose nodes lie in the same places."""
+    if V.mesh() is other.mesh() or is_real(V):
+        return lambda values: values
     if not is_nodal(V):
         raise ValueError(f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh.")
     comm = V.mesh().comm
-    mine, theirs = (
-        Function(VectorFunctionSpace(space.mesh(), space.ufl_element()))
-        .interpolate(SpatialCoordinate(space.mesh()))
-        .dat.data_ro.reshape(-1, space.mesh().geometric_dimension)
-        for space in (V, other)
-    )
-    theirs = np.concatenate(comm.allgather(theirs))
+    mine, theirs = _places_of_nodes(V), np.concatenate(comm.allgather(_places_of_nodes(other)))
     if mine.shape[1] != theirs.shape[1]:
         raise ValueError(MISFIT.format(name))
     distances, places = KDTree(theirs).query(mine)

@@ -24,7 +24,7 @@ def write_vtk(solution: Record, path: Any) -> None:
     plain = _plainly_named(path)
     with raised_everywhere(members.across), progress("Writing") as report, solution.frames(report) as frames:
         if members.index == 0:
-            file = VTKFile(str(plain), comm=solution.V.mesh().comm)
+            file = VTKFile(str(plain), comm=solution.mesh.comm)
             for functions, time in zip(frames, solution.times, strict=True):
                 file.write(*functions, time=float(time))
     members.whole.Barrier()

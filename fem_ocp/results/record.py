@@ -1,15 +1,19 @@
 """What a solve has found, as the writers and the plots read it."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
+from ..forms.components import Component, components_of
+from ..forms.numbering import mesh_of
 from ..system.layout import Members
 from .series import TimeSeries
 from .signals import Signals
@@ -31,6 +35,22 @@ class Report:
     newton_steps: int = 0
     #: Whether the control at each time is the average of what acts in the steps beside it.
     control_is_averaged: bool = False
+    #: "simulation", "fit", "schedule" or "control".
+    job: str = "control"
+
+
+@dataclass(frozen=True)
+class LogMisfit:
+    """χ²: the weighted `squares` of the misfits of the logs' `count` readings, to which some Constants were `free`."""
+
+    squares: float
+    count: int
+    free: int
+
+    @property
+    def reduced(self) -> float:
+        """χ² for each degree of freedom, or NaN if there is none."""
+        return self.squares / (self.count - self.free) if self.count > self.free else math.nan
 
 
 class Geometry:
@@ -67,18 +87,44 @@ class Record:
     #: By the unknowns' names, floats or Functions; and the standard errors of the floats.
     estimates: dict[str, Any] = field(default_factory=dict)
     standard_errors: dict[str, float] = field(default_factory=dict)
+    #: That of the floats that have a standard error.
+    covariance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    logs: LogMisfit | None = None
+    #: J's derivatives by name: floats, arrays or Cofunctions.
+    gradient: dict[str, Any] | None = None
     geometry: Geometry = field(init=False)
 
     def __post_init__(self) -> None:
-        self.geometry = Geometry(self.V.mesh())
+        self.geometry = Geometry(self.mesh)
+
+    @property
+    def mesh(self) -> Any:
+        """V's."""
+        return mesh_of(self.V)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """V's."""
+        return components_of(self.V)
+
+    def lumped(self, name: str) -> dict[Component, np.ndarray]:
+        """Return a field's "R" components at all times."""
+        series = {each: self.fields[name].component(each) for each in self.components if each.is_lumped}
+        return {each: np.concatenate([*map(part.values_at, range(len(part)))]) for each, part in series.items()}
 
     @contextmanager
     def frames(self, report: Callable[[float], None]) -> Iterator[Iterator[list[Function]]]:
-        """Give all fields time by time, for one member to write. The others take part when they leave the block."""
+        """Give all fields time by time, for one member to write. The others take part when they leave the block.
+
+        On a mixed space each component is a Function of its own, but for the "R" ones, which are left out.
+        """
+        parts = [
+            series.component(each) for series in self.fields.values() for each in self.components if not each.is_lumped
+        ]
 
         def frames() -> Iterator[list[Function]]:
             for step in range(len(self.times)):
-                yield [series[step] for series in self.fields.values()]
+                yield [series[step] for series in parts]
                 report(step / len(self.times))
 
         remaining = frames()

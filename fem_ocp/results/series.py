@@ -8,6 +8,9 @@ import numpy as np
 from firedrake import Function
 from petsc4py import PETSc
 
+from ..forms.assemblers import set_values
+from ..forms.components import Component
+from ..forms.numbering import mesh_of, stored_size
 from ..internals import WithGeometry
 from ..system.layout import Members
 
@@ -38,9 +41,9 @@ class TimeSeries(Sequence[Function]):
         if not -self._count <= operator.index(index) < self._count:
             raise IndexError(f"The {self._name} has the steps 0 to {self._count - 1}, and no step {index}.")
         # In parallel the Functions handed out before stay in memory until this is called.
-        PETSc.garbage_cleanup(self._V.mesh().comm)
+        PETSc.garbage_cleanup(mesh_of(self._V).comm)
         function = Function(self._V, name=self._name)
-        function.dat.data_wo[:] = self.values_at(operator.index(index) % self._count)
+        set_values(function, self.values_at(operator.index(index) % self._count))
         return function
 
     def __repr__(self) -> str:
@@ -52,6 +55,16 @@ class TimeSeries(Sequence[Function]):
         if members.count == 1:
             return self.local_values(step)
         owner = members.owner(step, len(self))
-        values = np.array(self.local_values(step)) if members.index == owner else np.empty(self._V.dof_dset.size)
+        size = sum(map(stored_size, self._V))
+        values = np.array(self.local_values(step)) if members.index == owner else np.empty(size)
         members.across.Bcast(values, root=owner)
         return values
+
+    def component(self, component: Component) -> "TimeSeries":
+        """Return one component's."""
+        if component.label is None:
+            return self
+        name = f"{self._name} {component.label}"
+        return TimeSeries(
+            name, component.space, self._count, self._members, lambda k: self.local_values(k)[component.stored]
+        )

@@ -6,11 +6,12 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from firedrake import COMM_WORLD, Ensemble, Function
+from firedrake import COMM_WORLD, Cofunction, Ensemble, Function
 from mpi4py import MPI
 
 from . import checkpoint, paraview, plotting, signals
 from .record import Record
+from .summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -33,12 +34,21 @@ class Solution:
         By the sensors' names, a number for each of `times`.
     estimates, standard_errors
         By the unknowns' names: a float or a Function, and for each Constant a float that is meant for weights of 1/σ².
+    covariance
+        That of the unknown Constants, in the order of `standard_errors`, whose squares are its diagonal.
+    reduced_chi_squared
+        Σ weight × misfit² over the logs' readings, divided by their number less that of the free Constants. It is
+        None without logs. The errors are not scaled by it.
+    gradient
+        After ``simulate(gradient=True)``, the derivatives of J by name: N numbers for an actuator, a float for an
+        unknown Constant, and a Cofunction for an unknown Function. Otherwise it is None.
     times
         0, τ, …, T.
     iterations
-        The number of outer Krylov iterations.
+        For a control field, the number of outer Krylov iterations. For a fit or a schedule, that of the optimiser's
+        steps. For a simulation, that of Newton's corrections beyond the first, in the time step that took the most.
     residuals
-        The residual norm at the start and after each of them.
+        The residual norm, or the optimiser's measure of what is left, at the start and after each of them.
     objective
         J.
     """
@@ -53,25 +63,15 @@ class Solution:
             for name, each in record.estimates.items()
         }
         self.standard_errors = dict(record.standard_errors)
+        self.covariance = record.covariance.copy()
+        self.reduced_chi_squared = record.logs.reduced if record.logs else None
+        self.gradient = record.gradient and {name: _copied(each) for name, each in record.gradient.items()}
         self.iterations, self.residuals = report.iterations, np.array(report.residuals)
         self.objective = sum(report.objective_parts.values())
-        self._size = record.V.dim()
-        self._estimates = "".join(f"\n  estimate    {name} = {_described(record, name)}" for name in record.estimates)
+        self._text = summary(record)  # it needs all ranks, and one may print alone
 
     def __str__(self) -> str:
-        report, first = self._record.report, self.residuals[0]
-        parts = " + ".join(f"{value:.6g} ({name})" for name, value in report.objective_parts.items())
-        phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report.seconds.items())
-        work = f" in {report.newton_steps} Newton step{'s' * (report.newton_steps > 1)}" * bool(report.newton_steps)
-        work += f", {report.cycles} multigrid cycles" * bool(report.cycles)
-        reduction = f", residual reduced by {self.residuals[-1] / first:.1e}" if first else ""
-        return (
-            f"Optimal control on {self._size:,} nodes x {len(self.times) - 1} steps ({report.scheme}), "
-            f"gamma = {report.gamma:g}\n"
-            f"  objective   {self.objective:.6g} = {parts}\n"
-            f"  iterations  {self.iterations}{work}{reduction}\n"
-            f"  time        {sum(report.seconds.values()):.2f} s: {phases}"
-        ) + self._estimates
+        return self._text
 
     def __repr__(self) -> str:
         return f"<Solution: objective {self.objective:.6g} after {self.iterations} iterations>"
@@ -108,12 +108,8 @@ class Solution:
         return plotting.plot_convergence(self._record)
 
 
-def _described(record: Record, name: str) -> str:
-    if isinstance(value := record.estimates[name], float):
-        return f"{value:.6g}" + (f" ± {record.standard_errors[name]:.2g}" if name in record.standard_errors else "")
-    values = value.dat.data_ro
-    ends = np.array(value.comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
-    return f"a Function from {ends[:, 0].min():.6g} to {ends[:, 1].max():.6g}"
+def _copied(value: Any) -> Any:
+    return value.copy(deepcopy=True) if isinstance(value, Cofunction) else copy(value)
 
 
 def record_of(solution: Solution) -> Record:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..common.tolerances import FEASIBLE
 from ..kernels import compiled
 from ..system.layout import CONTROL, STATE
 from ..system.varying import Entries, Term
 from .bounds import Box
-from .iterate import FEASIBLE, Iterate
+from .iterate import Iterate
 
 #: Each step aims at this share of the duality gap (σ), and keeps at least this share of each slack and multiplier.
 CENTRING = 0.3

@@ -13,10 +13,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..common.tolerances import FIELD_TOLERANCE
 from ..kernels import compiled
 from ..system.layout import ADJOINT, CONTROL
 from ..system.matrix import AllAtOnceMatrix
-from ..system.stopping import FIELD_TOLERANCE
 from .iterate import Iterate
 
 #: Newton's method takes few steps while the smoothest mode's gain through the proximal term is at most this.

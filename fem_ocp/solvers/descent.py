@@ -10,8 +10,6 @@ MOST_STEPS = 300
 ARMIJO, SHORTEST_STEP = 1e-4, 1e-4
 #: How often a step that fails is proposed again, with fresh derivatives and more regularisation.
 RETRIES = 3
-#: A change of the state below this may be lost in a law's own constants, as in (y + 273)⁴.
-MINUTE = 1e-12
 
 
 class Reason(Enum):
@@ -86,55 +84,3 @@ class Descent(ABC):
             elif (too_long := middle) <= 1.2 * length:
                 self.move(length)
         return length
-
-
-class RootFinding(Descent):
-    """Newton's method on equations. The merit function is the norm of their residual."""
-
-    #: The largest entry of the last correction.
-    correction_size = math.inf
-
-    @abstractmethod
-    def correct(self, is_retry: bool) -> float | Reason:
-        """Find Newton's correction, and return it as a multiple of the tolerance."""
-
-    @abstractmethod
-    def shift(self, length: float) -> float:
-        """Add a multiple of the correction to the unknowns, and return the residual's norm."""
-
-    def solve(self, norm: float, most_steps: int) -> Reason:
-        """Start where the residual has this norm."""
-        self._norm = self._norm_before = norm
-        self._is_slow = False
-        return self.descend(most_steps) if math.isfinite(norm) else Reason.NOT_FINITE
-
-    def propose(self, caution: int) -> Step | Reason:
-        self._length = 0.0
-        if isinstance(
-            size := Reason.LINE_SEARCH if caution > 1 else self.correct(caution > 0 or self._is_slow), Reason
-        ):
-            return size
-        if size <= 1 or self._is_rounding(is_short=self._is_slow and size <= 100):
-            return Reason.CONVERGED if math.isfinite(self.move(1.0)) else Reason.NOT_FINITE
-        return Step(self._norm_before / 2)
-
-    def _is_rounding(self, is_short: bool) -> bool:
-        """If the equations are linear over a million corrections, only their rounding can spoil a single one.
-
-        Seen from afar a table is linear too, so the correction must be short beside the state. A state of zero gives no
-        measure; then a further correction must be spoilt at that distance too.
-        """
-        if not (is_short or self.correction_size < MINUTE):
-            return False
-        unit = self._norm_before or 1
-        is_linear = abs((far := self.move(1e6) / unit) / 1e6 - 1) < 1e-3
-        is_rounding = is_linear and (is_short or abs(self.move(1e6 + 1) / unit - far - 1) > 1e-2)
-        self.move(0.0)
-        return is_rounding
-
-    def move(self, length: float) -> float:
-        self._norm, self._length = self.shift(length - self._length), length
-        return self._norm - self._norm_before
-
-    def accept(self, length: float) -> None:
-        self._is_slow, self._norm_before = 2 * self._norm > self._norm_before, self._norm

@@ -11,15 +11,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.errors import ConvergenceError
+from ..common.tolerances import FEASIBLE
 from ..system.layout import STATE
 from ..system.matrix import AllAtOnceMatrix
 from ..system.varying import Term
 from .descent import Reason
-
-#: State bounds hold to this fraction of the state's range, and a law's kinks end up rounded over less.
-FEASIBLE = 3e-7
-#: J is within this fraction of its least when a solve ends, or the caller is told.
-GAP = 1e-6
 
 
 class Curvature(IntEnum):
@@ -62,16 +58,8 @@ class Nonlinearity(ABC):
         """Return what `Curvature.POSITIVE` leaves out, unless J's tracking term plainly outweighs it."""
 
     @abstractmethod
-    def march(self, b: PETSc.Vec, x: PETSc.Vec) -> str:
+    def simulate(self, x: PETSc.Vec) -> str:
         """Find the state for x's control step by step. Return why there is none, or else nothing."""
-
-    @abstractmethod
-    def drive(self, amplitudes: np.ndarray) -> None:
-        """Take those (step, actuator) of the actuators whose shapes have the state in them."""
-
-    @abstractmethod
-    def shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return those shapes at the last evaluation, each with its `Inputs.pulls`."""
 
     def adapt(self, length: float, change: float, spread: float) -> bool:
         """Note the `length` that was taken of a step, which had this `change` of state. Return whether they differ."""
@@ -172,7 +160,7 @@ class Iterate:
     def failure(self, subject: str, reason: Reason, steps: int, iterations: int, more: str = "") -> ConvergenceError:
         """Return the error for a solve that is given up, with its cause if that can be found. It overwrites x."""
         terms = self.nonlinearity
-        cause = terms.march(self.b, self.x) if terms else ""
+        cause = terms.simulate(self.x) if terms else ""
         if not cause and reason is Reason.ITERATIONS:
             cause = "The state does not blow up under the last control. " * bool(terms) + "Raise ksp_max_it."
         elif not cause and terms and terms.width:

@@ -10,14 +10,15 @@ import warnings
 import numpy as np
 from petsc4py import PETSc
 
-from ..common.errors import ConvergenceError
+from ..common.errors import AccuracyWarning, ConvergenceError
+from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from ..system.layout import ADJOINT, CONTROL, STATE
-from ..system.stopping import FIELD_TOLERANCE, AccuracyWarning, Stopping
+from ..system.stopping import Stopping
 from ..system.varying import Term
 from .barrier import Barrier
 from .bounds import ActiveSet, Box, StateBox
 from .descent import RETRIES, Descent, Reason, Step
-from .iterate import FEASIBLE, GAP, Curvature, Iterate
+from .iterate import Curvature, Iterate
 from .krylov import KrylovSolver
 from .reach import unavoidable_excess
 
@@ -87,7 +88,7 @@ class Newton(Descent):
     def _simulate(self) -> bool:
         """Start anew from the control's own state, as in Ipopt's restoration: steps stall at the equation's folds."""
         point = self._point
-        if not self._terms or self._is_good_enough() or self._terms.march(point.b, point.x):
+        if not self._terms or self._is_good_enough() or self._terms.simulate(point.x):
             return False
         self._forget()
         self._evaluate()

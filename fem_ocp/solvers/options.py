@@ -14,7 +14,7 @@ from ..common.options import plain_errors
 from ..system.stopping import DEFAULT_RTOL
 
 DEFAULT_PREFIX = "fem_ocp_"
-OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_")
+OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_", "ocp_", "step_")
 #: These options mean the same for every KSP.
 KSP_NEUTRAL = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view", "ksp_converged_reason")
 #: FGMRES keeps two vectors for each iteration until it restarts, and these.
@@ -33,15 +33,12 @@ class Needs:
     ----------
     plain
         Whether the problem is the paper's: it has no regions, bounds or terminal target, and is the same at all times.
-    has_field
-        Whether there is a control field, which couples state and adjoint.
     most_vectors
         How many the KSP has memory for.
     """
 
     plain: bool
     linear: bool
-    has_field: bool
     most_vectors: int
 
     @property
@@ -87,6 +84,8 @@ class SolverOptions:
         self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
         for key, value in default_parameters(needs, self.manager.parameters).items():
             self.manager.set_default_parameter(key, value)
+        if "ocp_monitor" in self.given:
+            self.manager.set_default_parameter("ksp_monitor", None)
         # A value that the caller gives means more than the same one by default.
         self.key = (self.prefix, dict(self.manager.parameters), sorted(self.given))
 
@@ -96,7 +95,7 @@ class SolverOptions:
         chosen = self.manager.parameters
         is_multigrid = (chosen["pc_type"], chosen["pc_python_type"]) == ("python", "fem_ocp.MultigridPC")
         is_left = all(key in KSP_NEUTRAL for key in self.given if key.startswith("ksp_"))
-        return is_multigrid and is_left and (self.needs.plain or not self.needs.has_field)
+        return is_multigrid and is_left and self.needs.plain
 
     @contextmanager
     def inserted(self) -> Iterator[None]:
@@ -108,6 +107,7 @@ class SolverOptions:
         """Warn of options that nothing has read. Call it while they are inserted."""
         # Which solves in space a problem needs is our affair.
         asked = [self.prefix + key for key in self.given if not key.startswith("elliptic_") or self.needs.plain]
+        PETSc.Options(self.prefix).hasName("ocp_monitor")
         if unused := [key for key in asked if not PETSc.Options().used(key)]:
             warnings.warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.", stacklevel=5)
 

@@ -6,13 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..common.errors import ConvergenceError
+from ..common.errors import ConvergenceError, SingularStep
 from ..common.options import amg_options, configured_ksp, default_options, options_under
-
-SINGULAR = (
-    "A time step's matrix is singular, since a term that makes the state grow cancels the capacity over a step of that "
-    "length. Take shorter steps."
-)
 
 
 def multiply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
@@ -35,8 +30,6 @@ class EllipticSolver:
     ----------
     levels
         The matrix on the coarser levels of a hierarchy, each with its interpolation. Without them, BoomerAMG is set up.
-    solves
-        About how many will follow. On one rank, enough of them pay for a factorisation.
     """
 
     def __init__(
@@ -47,7 +40,6 @@ class EllipticSolver:
         symmetric: bool = True,
         is_mass: bool = False,
         levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = (),
-        solves: int = 1,
     ) -> None:
         self._matrix, self._prefix, self._ksp = matrix, prefix, None
         self._is_default = not options_under(prefix)
@@ -56,23 +48,18 @@ class EllipticSolver:
         defaults["ksp_max_it"] = 10_000 if is_mass or not self._is_default else 200
         if matrix.size[0] == 0:
             return
-        if self._is_default and solves > 1 and matrix.comm.size == 1 and _factorisation_cost(matrix) < solves:
-            direct = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
-            with default_options(prefix, {"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc"} | direct):
-                self._ksp, self._is_default = configured_ksp(matrix, prefix), False
-        elif levels and self._is_default:
+        if levels and self._is_default:
             self._ksp = _multigrid_ksp(matrix, levels, defaults)
         else:
             with default_options(prefix, defaults | ({"pc_type": "jacobi"} if is_mass else amg_options())):
                 self._ksp = configured_ksp(matrix, prefix)
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, rtol: float | None = None) -> np.ndarray:
-        """Return the solution's owned entries. `rtol` replaces the default tolerance from now on."""
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """Return the solution's owned entries."""
         x, b = self._matrix.createVecs()
         b.array[:] = load
         if self._ksp is not None and b.norm() > 0:
             x.array[:] = 0 if guess is None else guess
-            self._ksp.setTolerances(rtol=rtol if self._is_default else None)
             self._ksp.setInitialGuessNonzero(guess is not None and self._is_default)
             self._ksp.solve(b, x)
             if self._ksp.getConvergedReason() < 0 and self._is_default:
@@ -82,18 +69,12 @@ class EllipticSolver:
                 self._ksp.solve(b, x)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._is_given:
-                    raise ConvergenceError(SINGULAR)
+                    raise SingularStep
                 raise ConvergenceError(
                     f"A solve in space alone did not converge (reason {reason}); "
                     f"try the options {self._prefix}ksp_type preonly and {self._prefix}pc_type lu."
                 )
         return np.array(x.array_r)
-
-
-def _factorisation_cost(matrix: PETSc.Mat) -> float:
-    """Return it in multigrid solves. Firedrake orders nodes by fronts, so the rows' reach is a separator's size."""
-    start, column, _ = matrix.getValuesCSR()
-    return float(np.mean(column[start[1:] - 1] - np.arange(len(start) - 1)) ** 3 / (3 * len(column)))
 
 
 def _multigrid_ksp(

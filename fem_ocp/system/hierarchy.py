@@ -41,13 +41,6 @@ class Hierarchy:
             self.grids[-1].interpolation = LocalRows({"weights": interpolation})
             self.grids.append(Grid(LocalRows(self.matrices[-1])))
 
-    def coarsened(self, matrix: PETSc.Mat) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-        """Return another matrix on the coarser levels, each with its interpolation."""
-        levels = [(matrix, matrix)]
-        for step in self.steps:
-            levels.append((_galerkin(step, levels[-1][0]), step))
-        return levels[1:]
-
     def mark_options_used(self, prefix: str) -> None:
         """Read the options that shaped it again, lest a later solve warn that nothing used them."""
         for key in self._read:

@@ -74,10 +74,10 @@ class Members:
         self.across, self.whole = across, whole
         self.count, self.index = across.size, across.rank
 
-    def agree_on(self, values: np.ndarray, rtol: float = 0) -> bool:
+    def agree_on(self, values: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
         """Return, on all ranks, whether every member has the same `values`."""
         first = self.across.bcast(values)
-        same = values.shape == first.shape and np.allclose(values, first, rtol=rtol, atol=0)
+        same = values.shape == first.shape and np.allclose(values, first, rtol=rtol, atol=atol)
         return bool(self.whole.allreduce(same, op=MPI.LAND))
 
     def share(self, count: int) -> range:

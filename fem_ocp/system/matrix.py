@@ -78,8 +78,6 @@ class AllAtOnceMatrix:
         What varies in time.
     is_fixed
         Given if the control is bounded, and so a third field. It marks the rows that are Dirichlet nodes.
-    has_field
-        Whether there is a control field. Without one, Mc drops out.
     """
 
     #: Whether one of the terms takes the place of α⊗Mc.
@@ -95,12 +93,10 @@ class AllAtOnceMatrix:
         terminal_weight: float = 0.0,
         terms: Sequence[Term] = (),
         is_fixed: np.ndarray | None = None,
-        has_field: bool = True,
     ) -> None:
         self.operators, self.scheme, self.gamma, self.times = operators, scheme, gamma, times
         self.final_time, self.terminal_weight, self.is_fixed = float(times[-1]), terminal_weight, is_fixed
         self.steps = step_lengths(times)
-        self.has_field = has_field
         self.tau = self.final_time / scheme.steps
         self.alpha = self.tau / gamma**0.5
         self.running = running * scheme.running_weights()
@@ -108,14 +104,14 @@ class AllAtOnceMatrix:
         target = self.running * step / gamma**0.5
         if scheme.theta == 1:
             target, terminal = target + terminal * end, 0.0
-        self.weights = Weights(target, step, has_field * step / gamma**0.5, end, terminal, scheme.theta)
+        self.weights = Weights(target, step, step / gamma**0.5, end, terminal, scheme.theta)
         self.rows = operators.whole.rows
         self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 if is_fixed is None else 3)
         self.comm = self.rows.comm.tompi4py()
         self.kernels = compiled.Kernels(np.float64, self.comm)
         #: The entries that join free nodes. State and adjoint vanish at the others.
         self.free_entries = slice(None) if is_fixed is None else ~self.rows.touches(is_fixed)
-        has_control = has_field and not self.acts_by_term
+        has_control = not self.acts_by_term
         self._constant: dict[str, Any] = self.weights.for_kernels(self.kernels) | {"pattern": self.rows.pattern}
         self._constant |= matrices_for_kernels(self.rows.values, self.kernels.dtype, 1, self.free_entries, has_control)
         self._constant["control"] *= has_control
@@ -131,21 +127,12 @@ class AllAtOnceMatrix:
         self.terms = [*self.own_terms, *terms]
         self.version += 1
 
-    def time_steps(self, is_held: np.ndarray) -> "AllAtOnceMatrix":
-        """Return the matrix with 𝒯 and 𝒯ᵀ alone, in which the marked rows are cut off from all others."""
-        rows, symmetric = self.rows, self.operators.symmetric
-        capacity, stiffness = (rows.as_petsc(rows.apart(rows.values[n], is_held)) for n in ("capacity", "stiffness"))
-        operators = Operators.create(capacity, stiffness, capacity, capacity, symmetric=symmetric)
-        terms = [term.without(is_held) for term in self.own_terms]
-        return AllAtOnceMatrix(operators, self.scheme, self.gamma, self.times, False, terms=terms, has_field=False)
-
     @property
     def is_uniform(self) -> bool:
         """Whether it is the paper's matrix: the same at every level, with Mt = Mc."""
         matrices, weights = self.operators.matrices, self.weights
         return (
-            self.has_field
-            and matrices["target_mass"] is matrices["control_mass"]
+            matrices["target_mass"] is matrices["control_mass"]
             and not (self.terms or weights.terminal or self.layout.fields > CONTROL or self.acts_by_term)
             and np.array_equal(weights.target, np.full_like(weights.target, weights.control[0]))
             and np.array_equal(weights.target, weights.control)

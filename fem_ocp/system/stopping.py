@@ -14,18 +14,14 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..common.errors import AccuracyWarning
+from ..common.tolerances import FIELD_TOLERANCE
 from .layout import ADJOINT, STATE
 from .matrix import AllAtOnceMatrix
 
 DEFAULT_RTOL = 1e-8
-#: The estimated error that counts as five digits. It leaves room for the estimate's own error.
-FIELD_TOLERANCE = 2e-6
 #: How far the true residual may lie above a tolerance that a KSP's own residual has met.
 SLACK = 10
-
-
-class AccuracyWarning(UserWarning):
-    """A solution has fewer digits than the default promises."""
 
 
 @dataclass(frozen=True)
@@ -119,9 +115,8 @@ class Stopping:
             else "Rounding allows no more. Take a large offset out of the data, lessen the contrast of the "
             "coefficients, or raise gamma; or set ksp_rtol to accept this."
         )
-        control_has = f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has"
         warnings.warn(
-            f"{control_has if self.system.has_field else 'The gradient by the amplitudes has'} about {control} correct "
+            f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has about {control} correct "
             f"digits (the state {state}, the adjoint {adjoint}). {cause}",
             AccuracyWarning,
             stacklevel=2,

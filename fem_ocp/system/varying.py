@@ -125,13 +125,6 @@ class Term:
         is_kept = np.concatenate([is_kept, rows.halo.ghosts_of(is_kept)]) > 0
         return replace(self, values=self.values * (is_kept[entries.row] & is_kept[entries.column]))
 
-    def without(self, rows: np.ndarray) -> "Term":
-        """Return it without the marked rows and their columns."""
-        entries, pattern = self.entries, self.entries.rows
-        if not pattern.comm.tompi4py().allreduce(rows.any(), op=MPI.LOR):
-            return self
-        return replace(self, values=self.values * ~pattern.touches(rows)[entries.places, None])
-
     def for_kernels(self) -> compiled.Term:
         """Return it as the kernels read it."""
         entries = self.entries

@@ -1,26 +1,16 @@
 """Kernels that are compiled once for each structure of snapshot, and then given any such snapshot's values."""
 
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
 from mpi4py import MPI
 
 from ...forms.assemblers import Varying, VectorAssembler, set_values
-from ...internals import with_operands
-from ..data.snapshots import Snapshot, walk
-from ..data.spaces import can_interpolate, plain_space
-
-
-def _rebuilt(source: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
-    result = walk(source, slot, other, lambda node, new: with_operands(node, *new))
-    if isinstance(source, ufl.Form):
-        return ufl.Form([old.reconstruct(integrand=new) for old, new in zip(source.integrals(), result, strict=True)])
-    return result
+from ...forms.spaces import can_interpolate, plain_space
+from ..data.snapshots import Snapshot
 
 
 def _on_plain_space(node: Any) -> Any:
@@ -38,14 +28,13 @@ class _StandIn:
         def slot(node: Any) -> Any:
             if isinstance(node, Function | Cofunction):
                 self._arrays.append(Function(plain_space(node.function_space())))
-                self._arrays[-1].original = weakref.ref(node)
             elif isinstance(node, Constant):
                 self._arrays.append(Constant(np.zeros(node.ufl_shape)))
             else:
                 return next(scalars)
             return self._arrays[-1]
 
-        self.expression = _rebuilt(snapshot.source, slot, _on_plain_space)
+        self.expression = snapshot.rebuilt(slot, _on_plain_space)
 
     def load(self, snapshot: Snapshot) -> None:
         if len(snapshot.numbers):
@@ -63,11 +52,6 @@ class _StandIn:
             if comm.allreduce(any(each.arrays[k] is not first.arrays[k] for each in snapshots), op=MPI.LOR):
                 found[place] = np.array([each.arrays[k].ravel() for each in snapshots]).T
         return found
-
-
-def stands_for(function: Any) -> Any:
-    """Return the caller's Function whose place this one has in a prepared expression, if any."""
-    return getattr(function, "original", lambda: None)()
 
 
 def frozen(snapshot: Snapshot) -> Any:

@@ -58,11 +58,6 @@ def data_part(form: ufl.Form) -> ufl.Form:
     return form if is_empty(form, 1) else -form if is_empty(form, 2) else _affine_parts(form)[1]
 
 
-def at_state(form: ufl.Form, y: Any) -> ufl.Form:
-    """Return the linear form in which y takes the trial function's place."""
-    return form if is_empty(form, 2) else ufl.replace(form, {form.arguments()[1]: y})
-
-
 def assemble_matrix(form: ufl.Form, name: str) -> PETSc.Mat:
     """Return the matrix of a bilinear form, which must be finite."""
     matrix = assemble(form, mat_type="aij").petscmat
@@ -76,8 +71,8 @@ class SpatialMatrices:
 
     Parameters
     ----------
-    fixed, driven
-        The owned nodes whose values come from `bcs`, and from actuators.
+    fixed
+        The owned nodes whose values come from `bcs`.
     is_bounded
         Whether the control is, so that it needs rows at Dirichlet nodes too.
     wide
@@ -101,7 +96,6 @@ class SpatialMatrices:
         samples: Samples,
         members: Members,
         fixed: np.ndarray,
-        driven: np.ndarray,
         is_bounded: bool,
         wide: bool = False,
     ) -> None:
@@ -123,7 +117,7 @@ class SpatialMatrices:
         self.free = np.setdiff1d(np.arange(self.nodes), fixed, assume_unique=True)
         self.controlled = np.flatnonzero(diagonal(self.full["control_mass"]) > 0)
         kept = np.union1d(self.free, self.controlled) if is_bounded else self.free
-        self.rows = Rows(members, capacity.getOwnershipRanges(), self.nodes, kept, fixed, driven)
+        self.rows = Rows(members, capacity.getOwnershipRanges(), self.nodes, kept, fixed)
         with raised_everywhere(members.across):
             for name in ("target", "control"):
                 self._require_free_node(self.full[f"{name}_mass"], f"{name}_measure")
@@ -223,9 +217,7 @@ class SpatialMatrices:
     def _restricted(self, kept: np.ndarray) -> dict[str, PETSc.Mat]:
         like = self.full["capacity"]
         numbers = PETSc.IS().createGeneral((kept + like.owner_range[0]).astype(PETSc.IntType), comm=like.comm)
-        is_free = PETSc.Vec().createWithArray(
-            1.0 - np.isin(kept, np.append(self.fixed, self.rows.driven)), comm=like.comm
-        )
+        is_free = PETSc.Vec().createWithArray(1.0 - np.isin(kept, self.fixed), comm=like.comm)
         self._kept_numbers, self._is_free = numbers, is_free
         restricted = map_distinct(lambda matrix: matrix.createSubMatrix(numbers, numbers), self.full)
         if self.V.mesh().comm.allreduce(len(kept) > len(self.free), op=MPI.LOR):

@@ -14,7 +14,6 @@ from ...system.matrix import AllAtOnceMatrix
 from ...system.schemes import Scheme
 from ..data.measures import integral
 from ..data.samples import Samples
-from ..data.snapshots import Snapshot
 from .evaluators import Evaluator
 from .loads import BATCH
 
@@ -44,11 +43,6 @@ class Misfit:
             return NumberAssembler(integral((state - mean) ** 2, measure), V.mesh())
 
         self._integrate = Evaluator(prepare)
-
-    def square(self, measure: Snapshot, *values: Snapshot) -> float:
-        """Return the integral of the square of their mean."""
-        self._state.dat.data_wo[:] = 0
-        return float(self._integrate(measure, *values)[0])
 
     def parts(self, system: AllAtOnceMatrix, samples: Samples, state: TimeSeries, members: Members) -> dict[str, float]:
         """Return the running and terminal terms of J that the problem has."""

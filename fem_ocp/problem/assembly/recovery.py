@@ -30,7 +30,7 @@ def recover(loads: Loads, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
     system, rows = loads.system, loads.rows
     fields, steps = system.layout.read(x), system.scheme.steps
     for load in (ends.first_adjoint_load, ends.last_state_load, ends.terminal_load):
-        load[rows.is_fixed | rows.is_driven] = 0
+        load[rows.is_fixed] = 0
     state = rows.to_steps(fields[:, STATE], steps, system.gamma**-0.5)
     adjoint = rows.to_steps(fields[:, ADJOINT], steps)
     system.scheme.recover(state, adjoint, ends)

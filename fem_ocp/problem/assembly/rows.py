@@ -22,17 +22,15 @@ class Rows:
     ----------
     mine
         The nodes of this member's rows.
-    is_fixed, is_driven
-        Mark those among them that are Dirichlet nodes, and those whose values an actuator gives.
+    is_fixed
+        Marks those among them that are Dirichlet nodes.
     """
 
-    def __init__(
-        self, members: Members, ranges: np.ndarray, nodes: int, kept: np.ndarray, fixed: np.ndarray, driven: np.ndarray
-    ) -> None:
+    def __init__(self, members: Members, ranges: np.ndarray, nodes: int, kept: np.ndarray, fixed: np.ndarray) -> None:
         self.members, self._ranges, self.nodes, self.kept, self.fixed = members, ranges, nodes, kept, fixed
         self.mine = kept[members.share(len(kept))]
         self._is_kept = np.isin(np.arange(nodes), kept)
-        self.driven, self.is_fixed, self.is_driven = driven, np.isin(self.mine, fixed), np.isin(self.mine, driven)
+        self.is_fixed = np.isin(self.mine, fixed)
         self.kernels = compiled.Kernels(np.float64, members.whole)
 
     @cached_property

@@ -10,9 +10,9 @@ from firedrake import FunctionSpace, dx
 from mpi4py import MPI
 
 from ...forms.assemblers import NumberAssembler
+from ...forms.spaces import is_nodal
 from ..data.measures import two_sided
 from ..data.snapshots import Snapshot
-from ..data.spaces import is_nodal
 from .evaluators import Evaluator, nodal_evaluator
 
 

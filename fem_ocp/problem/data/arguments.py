@@ -1,6 +1,7 @@
 """Checks of a problem's Firedrake and UFL arguments. Each returns a sample of the argument as it is now."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,27 +12,40 @@ from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
 from ...common.scalars import refuse_stamps
+from ...forms.numbering import mesh_of, stored_size
+from ...forms.spaces import plain_space
 from ...internals import WithGeometry, given_value, summands
 from ...meshes.tags import describe_tags
 from .snapshots import Snapshot, refresh_halos
-from .spaces import plain_space
 
 
 def function_space(V: Any) -> WithGeometry:
-    """Require a scalar continuous space."""
+    """Require a scalar continuous space, or a mixed one of scalar components."""
     if not isinstance(V, WithGeometry):
         raise TypeError(f'V must be a function space such as FunctionSpace(mesh, "CG", 1), not {type(V).__name__}.')
+    if any(part.boundary_set for part in V):
+        raise ValueError("V is a restricted space; give the whole space, and its boundary conditions as bcs.")
+    if len(V) > 1:
+        for number, part in enumerate(V):
+            if part.value_shape != ():
+                raise ValueError(
+                    f"V has the vector-valued component {part.name or number!r}; give a scalar space for each entry."
+                )
+            _require_mesh(V, [part.mesh()], f"V's component {part.name or number!r}")
+        return V
     element = V.ufl_element()
     if V.value_shape != ():
-        raise ValueError('V is a vector or mixed space; give a scalar one, such as FunctionSpace(mesh, "CG", 1).')
+        raise ValueError(
+            'V is a vector space; give a scalar one such as FunctionSpace(mesh, "CG", 1), or their product.'
+        )
     if element.family() == "Real" or element not in ufl.H1:
         raise ValueError(f'V has the discontinuous element {element.family()}; give a continuous one, such as "CG".')
-    if V.boundary_set:
-        raise ValueError("V is a restricted space; give the whole space, and its boundary conditions as bcs.")
     return plain_space(V)
 
 
-def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False) -> Snapshot:
+def expression(
+    V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False, variables: Sequence[Any] = ()
+) -> Snapshot:
     """Require a number, Constant, Function or UFL expression on V's mesh."""
     refuse_stamps(value, name)
     if isinstance(value, np.generic | np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
@@ -45,18 +59,18 @@ def expression(V: WithGeometry, value: Any, name: str, tensor_allowed: bool = Fa
         raise TypeError(
             f"{name} must be a real number, Constant, Function or UFL expression, not {type(value).__name__}."
         )
-    dimension = V.mesh().geometric_dimension
+    dimension = mesh_of(V).geometric_dimension
     if value.ufl_free_indices or value.ufl_shape not in ((), (dimension, dimension) if tensor_allowed else ()):
         wanted = f"a scalar or a {dimension} x {dimension} tensor" if tensor_allowed else "a scalar"
         raise ValueError(f"{name} has shape {value.ufl_shape}; give {wanted}.")
-    snapshot = _on_mesh(V, value, name)
+    snapshot = _on_mesh(V, value, name, variables)
     if any(isinstance(terminal, ufl.Argument) for terminal in snapshot.terminals):
         raise ValueError(f"{name} contains a test or trial function; give an expression without one.")
     return snapshot
 
 
-def _on_mesh(V: WithGeometry, value: Any, name: str) -> Snapshot:
-    snapshot = Snapshot(value)
+def _on_mesh(V: WithGeometry, value: Any, name: str, variables: Sequence[Any]) -> Snapshot:
+    snapshot = Snapshot(value, variables)
     for terminal in snapshot.terminals:
         if isinstance(terminal, Function | Cofunction):
             _require_mesh(V, [terminal.function_space().mesh()], name)
@@ -69,11 +83,19 @@ def _on_mesh(V: WithGeometry, value: Any, name: str) -> Snapshot:
 
 def _require_mesh(V: WithGeometry, meshes: Any, name: str) -> None:
     for mesh in meshes:
-        if any(part is not V.mesh() for part in mesh.meshes):
+        if any(part is not mesh_of(V) for part in mesh.meshes):
             raise ValueError(f"{name} is defined on another mesh than V; interpolate it onto V's mesh first.")
 
 
-def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted: str, varies: bool = False) -> Snapshot:
+def form(
+    V: WithGeometry,
+    value: Any,
+    name: str,
+    ranks: tuple[int, ...],
+    wanted: str,
+    varies: bool = False,
+    variables: Sequence[Any] = (),
+) -> Snapshot:
     """Require a form on V whose integrals have any of `ranks`, and some the first unless it `varies` in time.
 
     None and zero give an empty one.
@@ -92,7 +114,7 @@ def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted:
     # A factor of zero makes UFL drop the test function.
     kept = [each for each in value.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
     value, may_lack = ufl.Form(kept), varies or len(kept) < len(value.integrals()) or not kept
-    snapshot = _on_mesh(V, value, name)
+    snapshot = _on_mesh(V, value, name, variables)
     arguments = [extract_arguments(integral.integrand()) for integral in value.integrals()]
     is_on_V = all(plain_space(argument.function_space()) == V for some in arguments for argument in some)
     found = {tuple(argument.number() for argument in some) for some in arguments}
@@ -105,7 +127,9 @@ def form(V: WithGeometry, value: Any, name: str, ranks: tuple[int, ...], wanted:
     return snapshot
 
 
-def measure(V: WithGeometry, value: Any, name: str, has_one_rule: bool = False) -> Snapshot:
+def measure(
+    V: WithGeometry, value: Any, name: str, has_one_rule: bool = False, variables: Sequence[Any] = ()
+) -> Snapshot:
     """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight.
 
     With `has_one_rule` its quadrature is the same for every integrand.
@@ -113,13 +137,13 @@ def measure(V: WithGeometry, value: Any, name: str, has_one_rule: bool = False) 
     if isinstance(value, ufl.Measure | MeasureSum):
         parts = summands(value)
         _require_mesh(V, [part.ufl_domain() for part in parts if part.ufl_domain() is not None], name)
-        value = sum((1 * part(domain=V.mesh()) for part in parts), ufl.Form([]))
+        value = sum((1 * part(domain=mesh_of(V)) for part in parts), ufl.Form([]))
     elif not isinstance(value, ufl.Form):
         raise TypeError(f"{name} must be a measure such as dx, ds(1) or r * dx(3), not {type(value).__name__}.")
     if has_one_rule:
-        rule = {"quadrature_degree": 2 * int(np.max(V.ufl_element().degree())) + 2}
+        rule = {"quadrature_degree": 2 * max(int(np.max(part.ufl_element().degree())) for part in V) + 2}
         value = ufl.Form([each.reconstruct(metadata=rule | each.metadata()) for each in value.integrals()])
-    return form(V, value, name, (0,), "a measure with a weight such as r * dx")
+    return form(V, value, name, (0,), "a measure with a weight such as r * dx", variables=variables)
 
 
 def require_tags(V: WithGeometry, snapshot: Snapshot, name: str) -> None:
@@ -133,17 +157,26 @@ def _require_tags(V: WithGeometry, integral_type: str, ids: Any, name: str) -> N
         return
     label = "Cell Sets" if integral_type in ("cell", "exterior_facet_top", "exterior_facet_bottom") else "Face Sets"
     for tag in ids if isinstance(ids, tuple) else (ids,):
-        count = V.mesh().topology_dm.getStratumSize(label, tag) if tag >= 0 else 1
-        if not V.mesh().comm.allreduce(count):
+        count = mesh_of(V).topology_dm.getStratumSize(label, tag) if tag >= 0 else 1
+        if not mesh_of(V).comm.allreduce(count):
             kind = "cell" if label == "Cell Sets" else "facet"
-            raise ValueError(f"{name} uses the tag {tag}, which marks no {kind}. {describe_tags(V.mesh())}")
+            raise ValueError(f"{name} uses the tag {tag}, which marks no {kind}. {describe_tags(mesh_of(V))}")
 
 
 class BoundaryValues:
-    """A sample of Dirichlet conditions: the owned `nodes` of each but for those `left_out`, and its value."""
+    """A sample of Dirichlet conditions, without the nodes that are `left_out`.
+
+    Attributes
+    ----------
+    components, values
+        Each one's component of V, and its value there.
+    nodes
+        Each one's owned nodes, by their places in the data of a Function on V.
+    """
 
     def __init__(self, V: WithGeometry, value: Any, name: str, left_out: Any = ()) -> None:
         self.conditions = list(value) if isinstance(value, list | tuple) else [value]
+        self.components: list[int] = []
         self.nodes: list[np.ndarray] = []
         self.values: list[Snapshot] = []
         self.counts: list[tuple[Any, int | None]] = []
@@ -151,13 +184,17 @@ class BoundaryValues:
             if not isinstance(condition, DirichletBC):
                 kind = type(condition).__name__
                 raise TypeError(f"{name} must be a DirichletBC or a list of them, not {kind}; [] means insulated.")
-            _require_mesh(V, [condition.function_space().mesh()], name)
-            if plain_space(condition.function_space()) != V:
-                raise ValueError(f"{name} is on another function space; make it with DirichletBC(V, ...).")
-            counts = [_node_count(V, condition, part) for part in condition.sub_domain]
+            space = condition.function_space()
+            _require_mesh(V, [space.mesh()], name)
+            if (space.parent != V or space.index is None) if len(V) > 1 else plain_space(space) != V:
+                example = "V.sub(0)" if len(V) > 1 else "V"
+                raise ValueError(f"{name} is on another function space; make it with DirichletBC({example}, ...).")
+            self.components.append(space.index if len(V) > 1 else 0)
+            counts = [_node_count(space, condition, part) for part in condition.sub_domain]
             self.counts += zip(condition.sub_domain, counts, strict=True)
             nodes = condition.nodes if None not in counts else np.zeros(0, int)
-            self.nodes.append(nodes[(nodes < V.dof_dset.size) & ~np.isin(nodes, left_out)])
+            nodes = nodes[nodes < stored_size(space)] + sum(map(stored_size, list(V)[: self.components[-1]]))
+            self.nodes.append(nodes[~np.isin(nodes, left_out)])
             refresh_halos(given_value(condition))
             self.values.append(Snapshot(ufl.as_ufl(condition.function_arg)))
         self.all_nodes = np.unique(np.concatenate([np.zeros(0, int), *self.nodes]))
@@ -178,5 +215,5 @@ class BoundaryValues:
 def _node_count(V: WithGeometry, condition: DirichletBC, part: Any) -> int | None:
     try:
         return len(V.boundary_nodes(part)) if not isinstance(part, tuple) else len(condition.nodes)
-    except (LookupError, ValueError, TypeError, AssertionError):
+    except (LookupError, ValueError, TypeError, AssertionError, AttributeError):
         return None

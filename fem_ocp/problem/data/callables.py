@@ -1,5 +1,7 @@
 """Calling a caller's function of t, which gets the plain number."""
 
+import dis
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +10,7 @@ import ufl
 from firedrake import Constant, DirichletBC
 from mpi4py import MPI
 
-from ...common.collective import raised_everywhere
+from ...common.collective import on_all_ranks, raised_everywhere
 from ...internals import numbers_as_constants
 
 
@@ -36,7 +38,7 @@ def call(function: Callable[[Any], Any], time: float, name: str, comm: MPI.Comm)
         wants_constant = (
             isinstance(failure, AttributeError) and failure.obj is time and hasattr(Constant(0), failure.name or "")
         )
-        if comm.allreduce(wants_constant or isinstance(failure, ZeroDivisionError | OverflowError), op=MPI.LAND):
+        if on_all_ranks(comm, wants_constant or isinstance(failure, ZeroDivisionError | OverflowError)):
             try:
                 with np.errstate(all="ignore"):
                     value = function(_LenientTime(time))
@@ -53,3 +55,33 @@ def call(function: Callable[[Any], Any], time: float, name: str, comm: MPI.Comm)
 def _is_symbolic(value: Any) -> bool:
     parts = value if isinstance(value, list | tuple) else [value]
     return any(isinstance(part, ufl.core.expr.Expr | ufl.form.BaseForm | DirichletBC) for part in parts)
+
+
+def accepts_two_arguments(function: Callable[..., Any]) -> bool:
+    """Return False if Python can tell that it does not, or if the second only binds a value, as in `lambda y, h=h`."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        second = signature.parameters[list(signature.bind(None, None).arguments)[-1]]
+    except TypeError:
+        return False
+    is_blank = (
+        second.default is second.empty
+        or second.default is None
+        or isinstance(second.default, int)
+        and not second.default
+    )
+    return is_blank or second.name in ("t", "time")
+
+
+def may_use_argument(function: Callable[..., Any], position: int) -> bool:
+    """Return False if a plain function's code never touches one of its arguments, as `lambda y, t: y**3 * v * dx` t."""
+    if not inspect.isfunction(function) or (code := function.__code__).co_argcount <= position:
+        return True
+    name = code.co_varnames[position]
+    if name in code.co_cellvars or {"locals", "vars", "eval", "exec", "_getframe", "currentframe"} & set(code.co_names):
+        return True
+    operands = (each.argval for each in dis.get_instructions(code) if "FAST" in each.opname)
+    return any(name == each or isinstance(each, tuple) and name in each for each in operands)

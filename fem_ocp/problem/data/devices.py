@@ -1,6 +1,6 @@
 """Actuators and sensors, as callers describe them."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 
@@ -13,7 +13,8 @@ class Actuator:
     shape
         A linear form or a Cofunction b, or a callable of t that returns one: the load gains u b. It may have
         the trial function in it, which stands for the state. Or a DirichletBC:
-        on its nodes, the state is u times its value.
+        on its nodes, the state is u times its value. Or a scalar Constant, which is u wherever UFL reads it; the search
+        starts from what it holds, and leaves it as it was.
     bounds
         (lower, upper): numbers, sequences, callables of t or None.
     price
@@ -41,17 +42,30 @@ class Sensor:
     Parameters
     ----------
     point
-        Coordinates. With actuators or with the weight 0, also a linear form or a Cofunction, such as a region's mean.
+        Coordinates; a linear form or a Cofunction, such as a region's mean; a callable of the state that returns a
+        functional, such as a radiated power; or None for an "R" component.
     target
-        A number, a sequence with one for each time, or a callable of t. NaN or None leaves a time out.
+        A number, a sequence with one for each time, or a callable of t. NaN or None leaves a time out, and
+        without a target the sensor only records.
     weight
         A number, a sequence or a callable of t. 0 only records the readings.
     times
         Makes it a log, with a target for each of these times. It then adds (weight/2) Σ (y(point, t) − target)² to J,
         with y linear between the steps' ends.
+    component
+        On a mixed space, the name or the index of the one that is read at the point.
+    bounds, terminal_bounds
+        (lower, upper) for the reading in each step, and at T: numbers or None. The first may vary in time.
+    penalty
+        Makes those bounds soft. The running cost gains (penalty/2) × the excess², and J the same at T.
     """
 
     point: Any
-    target: Any
+    target: Any = None
     weight: Any = 1
     times: Any = None
+    _: KW_ONLY
+    component: str | int | None = None
+    bounds: tuple[Any, Any] = (None, None)
+    terminal_bounds: tuple[Any, Any] = (None, None)
+    penalty: Any = None

@@ -5,7 +5,7 @@ one compiled kernel, even if they differ in plain numbers, which Firedrake would
 """
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from firedrake import Cofunction, Constant, Function, assemble
 from ufl import classes
 from ufl.classes import BesselFunction, Index, Interpolate, Label, MultiIndex, Power, RealValue, Zero
 
-from ...internals import WatchedFunction
-from .spaces import plain_space
+from ...forms.spaces import plain_space
+from ...internals import WatchedFunction, with_operands
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -62,19 +62,26 @@ def _number_of(node: Any, known: dict[int, float | None]) -> float | None:
     return known[id(node)]
 
 
-def walk(root: Any, slot: Callable[[Any], Any], other: Callable[[Any], Any], join: Callable[..., Any]) -> Any:
+def walk(
+    root: Any,
+    slot: Callable[[Any], Any],
+    other: Callable[[Any], Any],
+    join: Callable[..., Any],
+    variables: Sequence[Any],
+) -> Any:
     """Fold an expression or a form. `slot` gets each number as a float, and each Function or tensor Constant once.
 
-    A symbolic interpolation counts as the Function that it gives now.
+    A symbolic interpolation counts as the Function that it gives now. The `variables` go to `other`, as the state does.
     """
     seen: dict[int, Any] = {}
-    numbers: dict[int, float | None] = {}
+    numbers: dict[int, float | None] = dict.fromkeys(map(id, variables))
+    kept = set(numbers)
 
     def visit(node: Any) -> Any:
         if (number := _number_of(node, numbers)) is not None:
             return slot(float(number))
         if id(node) not in seen:
-            if isinstance(node, Constant | Function | Cofunction) and not isinstance(node, State):
+            if isinstance(node, Constant | Function | Cofunction) and not (isinstance(node, State) or id(node) in kept):
                 seen[id(node)] = slot(node)
             elif isinstance(node, Interpolate):
                 refresh_halos(node)
@@ -115,7 +122,7 @@ def refresh_halos(value: Any) -> None:
 
 
 class Snapshot:
-    """An expression, a form or a Cofunction, as it is now.
+    """An expression, a form or a Cofunction, as it is now. Any of the `variables` in it are part of its structure.
 
     Attributes
     ----------
@@ -123,14 +130,20 @@ class Snapshot:
         Equal for equal structures.
     numbers, arrays
         The values of its scalars, and of its Functions and tensor Constants.
+    spaces
+        That of each of the arrays, or None for a Constant's.
     terminals
-        Its Functions, arguments and geometric quantities.
+        Its Functions, arguments, geometric quantities and variables.
+    variables
+        Those that it has.
     """
 
-    def __init__(self, source: Any) -> None:
-        self.source, self.is_zero = source, isinstance(source, Zero) or isinstance(source, ufl.Form) and source.empty()
+    def __init__(self, source: Any, variables: Sequence[Any] = ()) -> None:
+        self.source = source
+        self.is_zero = isinstance(source, Zero) or isinstance(source, ufl.Form) and source.empty()
         numbers: list[float] = []
         self.arrays: list[np.ndarray] = []
+        self.spaces: list[Any] = []
         self.terminals: list[Any] = []
         nodes: list[Hashable] = []
         counters: dict[Any, int] = {}
@@ -143,9 +156,11 @@ class Snapshot:
             if isinstance(node, Function | Cofunction):
                 self.arrays.append(_values_of(node))
                 self.terminals.append(node)
-                return add(plain_space(node.function_space()))
+                self.spaces.append(plain_space(node.function_space()))
+                return add(self.spaces[-1])
             if isinstance(node, Constant):
                 self.arrays.append(node.values().reshape(node.ufl_shape).copy())
+                self.spaces.append(None)
                 return add(node.ufl_shape)
             numbers.append(node)
             return add(float)
@@ -163,7 +178,7 @@ class Snapshot:
             self.terminals.append(node)
             return add(_Compared(node))
 
-        roots = walk(source, slot, other, lambda node, operands: add((type(node), *operands)))
+        roots = walk(source, slot, other, lambda node, operands: add((type(node), *operands)), variables)
         measures: Any = ()
         if isinstance(source, ufl.Form):
             measures = [
@@ -172,11 +187,41 @@ class Snapshot:
             ]
         self.key = (tuple(nodes), tuple(measures))
         self.numbers = np.array(numbers, float)
+        self.variables = [each for each in variables if any(each is terminal for terminal in self.terminals)]
+
+    def with_values(self) -> "Snapshot":
+        """Return it with its variables as they are now."""
+        return Snapshot(self.source) if self.variables else self
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether it is a number, a Constant or a Function that is zero on this rank."""
+        is_bare = len(self.key[0]) == 1 and not self.variables and (self.arrays or not self.terminals)
+        return self.is_zero or bool(is_bare) and not any(values.any() for values in [self.numbers, *self.arrays])
+
+    @property
+    def values(self) -> np.ndarray:
+        """All of them."""
+        return np.concatenate([self.numbers, *(each.ravel() for each in self.arrays)])
+
+    def resembles(self, other: "Snapshot") -> bool:
+        """Whether another is the same but for the order of its operands, which UFL takes from their counts."""
+        is_alike = len(self.key[0]) == len(other.key[0]) and len(self.key[1]) == len(other.key[1])
+        return is_alike and np.array_equal(np.sort(self.values), np.sort(other.values))
 
     @property
     def number(self) -> float | None:
         """Its value, if it is just a number."""
         return float(self.numbers.sum()) if len(self.key[0]) == 1 and not self.arrays and not self.terminals else None
+
+    def rebuilt(self, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
+        """Return its source with what the two functions give in the place of its terminals, as `walk` sorts them."""
+        source = self.source
+        result = walk(source, slot, other, lambda node, new: with_operands(node, *new), self.variables)
+        if isinstance(source, ufl.Form):
+            pairs = zip(source.integrals(), result, strict=True)
+            return ufl.Form([old.reconstruct(integrand=new) for old, new in pairs])
+        return result
 
     def integrated(self, measure: ufl.Measure) -> "Snapshot":
         """Return the snapshot of this expression's integral."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ...common.scalars import real_numbers, refuse_stamps
+from ...common.scalars import entries_of, is_sequence, real_numbers, refuse_stamps
 
 
 class Table:
@@ -16,46 +16,86 @@ class Table:
     Parameters
     ----------
     points, values
-        Equally many finite numbers, which are copied. The points increase.
+        Equally many finite numbers, which are copied. The points increase, or else decrease. Constants among them are
+        kept as they are, so that the table follows them and they can be fitted.
     """
 
     def __init__(self, points: Any, values: Any) -> None:
-        self._points, self._values = real_numbers(points, "Table's points"), real_numbers(values, "Table's values")
+        self._points = _entries(points, "Table's points")
+        self._values = _entries(values, "Table's values")
         if not 0 < len(self._points) == len(self._values):
             raise ValueError(f"Table has {len(self._points)} points and {len(self._values)} values; give one for each.")
-        if not np.isfinite([self._points, self._values]).all():
+        self._has_constants = any(isinstance(each, ufl.core.expr.Expr) for each in (*self._points, *self._values))
+        if len(self._points) > 1 and float(self._points[0]) > float(self._points[-1]):
+            self._points.reverse()
+            self._values.reverse()
+        self._rows = self._present_rows()
+
+    def _present_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the points, the values and the integrals up to each point."""
+        points, values = np.array([list(map(float, self._points)), list(map(float, self._values))])
+        if not np.isfinite([points, values]).all():
             raise ValueError("Table has points or values that are missing or infinite; leave those rows out.")
-        for k in np.flatnonzero(np.diff(self._points) <= 0):
+        for k in np.flatnonzero(np.diff(points) <= 0):
             raise ValueError(
-                f"Table has the point {self._points[k + 1]:g} after {self._points[k]:g}; give increasing points, and "
-                "for a jump two that are close."
+                f"Table has the point {points[k + 1]:g} beside {points[k]:g}; give increasing or decreasing points, "
+                "and for a jump two that are close."
             )
-        self._slopes = np.append(np.diff(self._values) / np.diff(self._points), 0)
-        self._areas = np.append(0, np.cumsum(np.diff(self._points) * (self._values[1:] + self._values[:-1]) / 2))
+        return points, values, np.append(0, np.cumsum(np.diff(points) * (values[1:] + values[:-1]) / 2))
 
     def __repr__(self) -> str:
-        return f"<Table of {len(self._points)} points from {self._points[0]:g} to {self._points[-1]:g}>"
+        return f"<Table of {len(self._points)} points from {float(self._points[0]):g} to {float(self._points[-1]):g}>"
 
-    def _hinges(self, x: Any, power: int) -> Any:
-        """Return Σ (change of slope) · max(x − point, 0)^power, as a shallow tree."""
-        pairs = zip(self._points.tolist(), np.diff(self._slopes, prepend=0).tolist(), strict=True)
-        terms = [bend * ufl.max_value(x - point, 0) ** power for point, bend in pairs if bend] or [ufl.zero()]
-        while len(terms) > 1:
-            terms = [sum(terms[k : k + 2]) for k in range(0, len(terms), 2)]
-        return terms[0]
+    def _pieces(self, x: Any) -> list[tuple[Any, Any, Any]]:
+        """Return each interval's first value and slope, and how far x has got through it.
+
+        The order of the operands gives a point the derivative of the interval that begins there. Sums of these do not
+        cancel, however close two points are.
+        """
+        rows = zip(self._points, self._points[1:], self._values, self._values[1:], strict=False)
+        return [
+            (first, (last - first) / (right - left), ufl.min_value(ufl.max_value(left, x), right) - left)
+            for left, right, first, last in rows
+        ]
 
     def __call__(self, x: Any) -> Any:
         """Return its value at x."""
         if isinstance(x, ufl.core.expr.Expr):
-            return float(self._values[0]) + self._hinges(x, 1)
+            return self._values[0] + _total([slope * way for _, slope, way in self._pieces(x) if not _is_zero(slope)])
         refuse_stamps(x, "Table's argument")
-        found = np.interp(x, self._points, self._values)
+        points, values, _ = self._present_rows() if self._has_constants else self._rows
+        found = np.interp(x, points, values)
         return found if np.ndim(found) else float(found)
 
     def integral(self, x: Any) -> Any:
         """Return its integral from the first point to x."""
         if isinstance(x, ufl.core.expr.Expr):
-            return float(self._values[0]) * (x - float(self._points[0])) + self._hinges(x, 2) / 2
-        last = np.maximum(np.searchsorted(self._points, x) - 1, 0)
-        found = self._areas[last] + (x - self._points[last]) * (self._values[last] + self(x)) / 2
+            within = [
+                way * (first if _is_zero(slope) else first + slope / 2 * way) for first, slope, way in self._pieces(x)
+            ]
+            below = self._values[0] * (ufl.min_value(x, self._points[0]) - self._points[0])
+            above = self._values[-1] * (ufl.max_value(self._points[-1], x) - self._points[-1])
+            return _total([below, *within, above])
+        points, values, areas = self._present_rows() if self._has_constants else self._rows
+        last = np.maximum(np.searchsorted(points, x) - 1, 0)
+        found = areas[last] + (x - points[last]) * (values[last] + self(x)) / 2
         return found if np.ndim(found) else float(found)
+
+
+def _entries(given: Any, name: str) -> list[Any]:
+    """Return floats, but for the Constants and the expressions of them."""
+    entries = list(entries_of(given, name)) if is_sequence(given) else None
+    numbers = real_numbers(given, name).tolist()
+    pairs = zip(entries or numbers, numbers, strict=True)
+    return [entry if isinstance(entry, ufl.core.expr.Expr) else number for entry, number in pairs]
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, float) and value == 0
+
+
+def _total(terms: list[Any]) -> Any:
+    """Return their sum as a shallow tree."""
+    while len(terms) > 1:
+        terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
+    return terms[0] if terms else ufl.zero()

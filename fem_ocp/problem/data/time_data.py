@@ -1,6 +1,7 @@
 """The one rule for arguments in time: each is a value, a sequence or a callable of t."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from enum import Enum, auto
 from typing import Any
 
@@ -9,10 +10,10 @@ import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function
 from mpi4py import MPI
 
-from ...common.collective import raised_everywhere
+from ...common.collective import on_all_ranks, raised_everywhere
 from ...common.scalars import entries_of, is_sequence
-from ...internals import given_value
-from .callables import call
+from ...internals import given_value, noting_reads
+from .callables import call, may_use_argument
 from .snapshots import State, terminals_of
 
 
@@ -82,6 +83,8 @@ class TimeData:
         `equals` says whether another is the same on this rank.
     verify
         Given a new sample and a name, makes the checks that need all ranks. Only it may communicate.
+    uses_time
+        Whether a callable does, if its code cannot tell. One that does not is called at a few times only.
 
     Attributes
     ----------
@@ -89,6 +92,8 @@ class TimeData:
         The Constants and Functions in its last value.
     is_setter
         Whether it is a callable that has been seen to assign what other arguments may read.
+    variables_read
+        Those Constants that are being watched whose values have gone into any of its samples.
     """
 
     def __init__(
@@ -100,10 +105,22 @@ class TimeData:
         comm: MPI.Comm,
         take: Callable[[Any, str], Any],
         verify: Callable[[Any, str], None] = lambda sample, name: None,
+        uses_time: bool | None = None,
     ) -> None:
-        self.name, self.when, self._steps, self._comm, self._given = name, when, steps, comm, given
-        self._take, self._verify, self._last = take, verify, None
-        self.is_callable, self.is_setter = when.varies and is_callable(given), False
+        self.name = name
+        self.when = when
+        self.verify = verify
+        self._steps = steps
+        self._comm = comm
+        self._given = given
+        self._take = take
+        self._last: Any = None
+        self._seen: list[Any] | None = None
+        self._entries: Sequence[Any] = ()
+        self.is_callable = when.varies and is_callable(given)
+        self.is_setter = False
+        self.uses_time = self.is_callable and (may_use_argument(given, 0) if uses_time is None else uses_time)
+        self.variables_read: set[Constant] = set()
         self._is_sequence = when.varies and when is not When.ENDS and _is_history(given)
         self.inputs: list[Any] = [] if self.is_callable or self._is_sequence else _inputs(given)
         self.refresh()
@@ -113,11 +130,18 @@ class TimeData:
     @property
     def varies(self) -> bool:
         """Whether it can change in time by itself."""
-        return self.is_callable or self._is_sequence
+        return self.uses_time or self._is_sequence
+
+    def is_steady(self, samples: list[Any]) -> bool:
+        """Return whether some of its samples stand for the same."""
+        return all(
+            each is samples[0] or hasattr(each, "resembles") and on_all_ranks(self._comm, each.resembles(samples[0]))
+            for each in samples
+        )
 
     def refresh(self) -> None:
         """Sample anew next time. An edit through an array held earlier leaves no other trace."""
-        self._seen: list[Any] | None = None
+        self._seen = None
         if self._is_sequence:
             self._entries, steps = entries_of(self._given, self.name), self._steps
             if len(self._entries) not in (steps + 1, steps + (not self.when.is_by_step)):
@@ -125,10 +149,12 @@ class TimeData:
                 cure = f"give one for each time, steps + 1 = {steps + 1}{more}"
                 raise ValueError(f"{self.name} has {len(self._entries)} entries; {cure}.")
 
-    def change(self, rewrite: Callable[[Any], Any]) -> None:
-        """Have all later samples rewritten."""
-        take, self._last = self._take, None
-        self._take = lambda value, name: rewrite(take(value, name))
+    def rewritten(self, rewrite: Callable[[Any], Any]) -> "TimeData":
+        """Return the same argument with its samples rewritten."""
+        changed, take = copy(self), self._take
+        changed._take = lambda value, name: rewrite(take(value, name))  # noqa: SLF001
+        changed._last = changed._seen = None  # noqa: SLF001
+        return changed
 
     def _has_changed(self) -> bool:
         if self._seen is None or self.is_callable or self._is_sequence:
@@ -151,9 +177,10 @@ class TimeData:
     def run(self, time: float, watched: Sequence[Any] = ()) -> Any:
         """Return what the callable gives, and note if it assigns a Constant or writes to a `watched` Function."""
         before = versions(list(watched))
-        value, has_assigned = call(self._given, float(time), self.name, self._comm)
+        with noting_reads(self.variables_read):
+            value, has_assigned = call(self._given, float(time), self.name, self._comm)
         has_assigned = has_assigned or before != versions(list(watched))
-        self.is_setter = self.is_setter or self._comm.allreduce(has_assigned, MPI.LOR)
+        self.is_setter = self.is_setter or not on_all_ranks(self._comm, not has_assigned)
         return value
 
     def at(self, step: int, time: float, is_middle: bool = False, watched: Sequence[Any] = ()) -> Any:
@@ -163,15 +190,17 @@ class TimeData:
         value, name = (
             (self.run(time, watched), f"{self.name} at t = {time:g}") if self.is_callable else (self._given, self.name)
         )
-        with raised_everywhere(self._comm):
+        with raised_everywhere(self._comm), noting_reads(self.variables_read):
             value, name = self._entry(step, is_middle) if self._is_sequence else (value, name)
             sample = self._take(value, name)
+            for condition in getattr(sample, "conditions", ()):  # each keeps an interpolator that reads them unseen
+                versions(_inputs(condition))
         facts = self._last is not None and sample.equals(self._last), getattr(sample, "is_zero", False)
         facts_by_rank = self._comm.allgather(facts) if self._comm.size > 1 else [facts]
         if len({is_zero for _, is_zero in facts_by_rank}) > 1:
             raise ValueError(f"{name} is zero on some ranks only; give all the same, or a Function.")
         if not all(is_same for is_same, _ in facts_by_rank):
-            self._verify(sample, name)
+            self.verify(sample, name)
             self._last = sample
         if self.is_callable or self._is_sequence:
             self.inputs = [
@@ -179,7 +208,7 @@ class TimeData:
                 for each in getattr(sample, "terminals", ())
                 if not isinstance(each, State) and isinstance(each, Function | Cofunction)
             ]
-        elif is_callable(self._given):
+        elif is_callable(self._given) and hasattr(sample, "source"):
             self.inputs = _inputs(sample.source)
         self._seen = versions(self.inputs)
         return self._last

@@ -6,6 +6,8 @@ from typing import Any
 
 from firedrake import Constant, Function
 
+from ...forms.numbering import mesh_of
+
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
@@ -23,6 +25,8 @@ class Unknown:
         That of the distance from the prior, which for a Function is in L².
     smoothing
         For a Function: J gains (smoothing/2)‖∇(m − prior)‖².
+    price
+        For a Constant: J gains price × m. With the final time as m, that asks for the least time.
     """
 
     value: Any
@@ -30,6 +34,7 @@ class Unknown:
     prior: Any = None
     weight: Any = 0
     smoothing: Any = 0
+    price: Any = 0
 
 
 def checked_unknowns(given: Any, V: Any) -> dict[str, Unknown]:
@@ -45,7 +50,7 @@ def checked_unknowns(given: Any, V: Any) -> dict[str, Unknown]:
             raise TypeError(f"{key} must be a scalar Constant or Function, not this {type(value).__name__}.")
         if isinstance(value, Function) and value.ufl_element().family() == "Real":
             raise TypeError(f"{key} is a Function in the space R; give a Constant.")
-        if isinstance(value, Function) and value.function_space().mesh() is not V.mesh():
+        if isinstance(value, Function) and value.function_space().mesh() is not mesh_of(V):
             raise ValueError(f"{key} is defined on another mesh than V; interpolate it onto V's mesh first.")
         if sum(other.value is value for other in found.values()) > 1:
             raise ValueError(f"{key} is there under another name too; give it once.")

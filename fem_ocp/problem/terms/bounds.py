@@ -109,7 +109,7 @@ def state_box(loads: Loads) -> StateBox:
     """Return lower ≤ y ≤ upper at the free nodes that a measure touches, in every step."""
     system, matrices = loads.system, loads.matrices
     touched = np.flatnonzero(diagonal(matrices.mass(loads.samples.first("state_bounds[2]"), "state_bounds")) > 0)
-    nodes = np.setdiff1d(np.intersect1d(touched, matrices.free), loads.rows.driven)
+    nodes = np.intersect1d(touched, matrices.free)
     if not matrices.V.mesh().comm.allreduce(len(nodes)):
         raise ValueError("state_bounds has a measure that touches Dirichlet nodes only; choose another.")
     rows, bounds = _by_levels("state_bounds", loads, nodes)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction, derivative
 from ufl import classes
@@ -13,7 +12,6 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ...forms import kinks
 from ...forms.assemblers import EntryAssembler, NumberAssembler, VectorAssembler, is_empty
 from ..assembly.evaluators import Evaluator
-from ..assembly.matrices import at_state
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot, State
 
@@ -31,14 +29,7 @@ class Assemblers:
 
     def __init__(self, kernels: "NonlinearKernels", forms: list[ufl.Form], is_rounded: bool = False) -> None:
         self._kernels, self._y, self._V, self._is_rounded = kernels, kernels.y, kernels.y.function_space(), is_rounded
-        self._forms, (form, cost, *self._shapes) = forms, forms
-        self._given = (
-            sum(
-                (-(u * shape) for u, shape in zip(kernels.amplitudes, self._shapes, strict=True) if not shape.empty()),
-                form,
-            ),
-            cost,
-        )
+        self._given = forms
         self.has_kinks = any(kinks.has_kinks(each, self._y) for each in self._given)
         self._form, self._cost = self._rewritten(None)
         #: Whether the derivatives are smooth weights on mass matrices.
@@ -56,7 +47,7 @@ class Assemblers:
     @cached_property
     def rounded(self) -> "Assemblers":
         """Those with the kinks rounded over the kernels' `width`."""
-        return Assemblers(self._kernels, self._forms, True) if self.has_kinks else self
+        return Assemblers(self._kernels, self._given, True) if self.has_kinks else self
 
     @cached_property
     def state(self) -> VectorAssembler:
@@ -65,15 +56,6 @@ class Assemblers:
     @cached_property
     def adjoint(self) -> VectorAssembler:
         return VectorAssembler(self._V, self._gradient(self._form, self._cost))
-
-    @cached_property
-    def shapes(self) -> list[VectorAssembler]:
-        return [VectorAssembler(self._V, shape) for shape in self._shapes]
-
-    @cached_property
-    def pulls(self) -> list[VectorAssembler]:
-        """The derivatives by y of the shapes times p."""
-        return [VectorAssembler(self._V, self._gradient(shape, ufl.Form([]))) for shape in self._shapes]
 
     @cached_property
     def cost(self) -> NumberAssembler:
@@ -103,30 +85,23 @@ class Assemblers:
 class NonlinearKernels:
     """The assemblers of some arguments, which serve all solves.
 
-    They read `y`, `p`, whether the cost `counts` in this step, the `amplitudes`, the `width` of rounded kinks, and the
+    They read `y`, `p`, whether the cost `counts` in this step, the `width` of rounded kinks, and the
     `blur` within which a state counts as a root's zero.
 
     Parameters
     ----------
     names
-        Those of the form, of the cost, and of the actuators' shapes that have the state in them.
-
-    Attributes
-    ----------
-    schedule
-        Those actuators' amplitudes (step, actuator).
+        Those of the form and of the cost.
     """
 
     def __init__(self, y: State, names: Sequence[str]) -> None:
         self.y, self.p, self.names = y, Function(y.function_space()), names
         self.ones = Function(y.function_space()).assign(1)
         self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
-        self.amplitudes, self.schedule = [Constant(0) for _ in names[2:]], np.zeros((0, 0))
         self.evaluator, self._nothing = Evaluator(self._prepare), Snapshot(ufl.Form([]))
 
-    def _prepare(self, form: ufl.Form, cost: ufl.Form, *shapes: ufl.Form) -> Assemblers:
-        given = form, cost, *(at_state(shape, self.y) for shape in shapes)
-        return Assemblers(self, [kinks.with_fixed_quadrature(each) for each in given])
+    def _prepare(self, form: ufl.Form, cost: ufl.Form) -> Assemblers:
+        return Assemblers(self, [kinks.with_fixed_quadrature(each) for each in (form, cost)])
 
     def samples_at(self, samples: Samples, step: int) -> list[Snapshot]:
         """Return the arguments in one step."""
@@ -135,8 +110,6 @@ class NonlinearKernels:
     def at(self, samples: Samples, step: int, width: float = 0.0) -> Assemblers:
         """Return the assemblers of one step."""
         assemblers: Assemblers = self.evaluator.loaded(*self.samples_at(samples, step))
-        for constant, values in zip(self.amplitudes, self.schedule.T, strict=False):
-            constant.assign(values[max(0, step - 1)])
         if width:
             self.width.assign(width)
         return assemblers.rounded if width else assemblers

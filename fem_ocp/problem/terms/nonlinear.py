@@ -8,33 +8,38 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...common.errors import ConvergenceError
+from ...common.tolerances import FIELD_TOLERANCE
 from ...solvers.iterate import Curvature, Nonlinearity
 from ...system.layout import ADJOINT, STATE
-from ...system.stopping import FIELD_TOLERANCE
 from ...system.varying import Term
 from ..assembly.ends import EndSolves
 from ..assembly.loads import Loads
 from ..data.samples import Samples
 from .features import Feature
 from .laws import NonlinearKernels
-from .marching import march
 from .parts import Enthalpy, StepTerms
 
 NAMES = ("nonlinear_form", "state_cost", "enthalpy")
 
 
-def joins_across_facets(samples: Samples, shapes: list[str]) -> bool:
+def joins_across_facets(samples: Samples) -> bool:
     """Return whether matrices that vary in time need entries beyond those of the cells."""
-    names = [name for name in NAMES if name in samples] + ["form"] * ("form" in samples.varying) + shapes
+    names = [name for name in NAMES if name in samples] + ["form"] * ("form" in samples.varying)
     integrals = [each for name in names for sample in samples[name].values() for each in sample.source.integrals()]
     return samples.anywhere(any(each.integral_type().startswith("interior") for each in integrals))
 
 
 class NonlinearTerms(Feature, Nonlinearity):
-    """The sum of the parts that some `kernels` assemble. `every_step` samples the arguments at all steps."""
+    """The sum of the parts that some `kernels` assemble.
 
-    def __init__(self, kernels: list[NonlinearKernels], loads: Loads, every_step: Callable[[], Samples]) -> None:
-        self._loads, self._system, self._samples, self._every_step = loads, loads.system, loads.samples, every_step
+    Given the control's load (step, owned node), `simulate` returns the states (time, owned node) or raises.
+    """
+
+    def __init__(
+        self, kernels: list[NonlinearKernels], loads: Loads, simulate: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self._loads, self._system, self._samples, self._simulate = loads, loads.system, loads.samples, simulate
         self._parts = [(Enthalpy if each.names[0] == "enthalpy" else StepTerms)(each, loads) for each in kernels]
         self._names = [name for each in kernels for name in each.names if name in loads.samples]
         self.name = " and ".join(self._names)
@@ -46,16 +51,6 @@ class NonlinearTerms(Feature, Nonlinearity):
     def has_kinks(self) -> bool:  # type: ignore[override]
         """Whether they have any that can be rounded."""
         return any([part.has_kinks for part in self._parts])
-
-    def drive(self, amplitudes: np.ndarray) -> None:
-        self._parts[0].kernels.schedule = amplitudes
-
-    def shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        part, steps = self._parts[0], self._system.steps
-        return [
-            (part.by_levels(lambda a, k=k: a.shapes[k]) / steps, part.by_levels(lambda a, k=k: a.pulls[k]))  # type: ignore[misc]
-            for k in range(len(part.kernels.amplitudes))
-        ]
 
     def evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         """Assemble both equations' terms at every step."""
@@ -93,11 +88,23 @@ class NonlinearTerms(Feature, Nonlinearity):
                 found.append(replace(term, values=term.values - term.where_diagonal_is_positive().values))
         return found
 
-    def march(self, b: PETSc.Vec, x: PETSc.Vec) -> str:
+    def simulate(self, x: PETSc.Vec) -> str:
         """A cost alone leaves the equation linear, so it has a state."""
-        if not (names := [name for name in self._names if name != "state_cost"]):
+        if self._names == ["state_cost"]:
             return ""
-        return march([part.kernels for part in self._parts], " or ".join(names), self._every_step(), self._loads, b, x)
+        system, rows, root = self._system, self._loads.rows, self._system.gamma**0.5
+        fields = system.layout.read(x)
+        control = system.rows.multiply(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
+        forcing = np.nan_to_num(system.weights.control * np.nan_to_num(control)) / root
+        forcing = np.concatenate(self._loads.members.across.allgather(forcing))
+        try:
+            states = self._simulate(np.array([rows.on_nodes(each) for each in forcing.T]))
+        except ConvergenceError as error:
+            return str(error)
+        states[0] = 0  # it is no part of the unknown
+        with system.layout.write(x) as fields:
+            fields[:, STATE] = root * (system.scheme.to_levels(states)[:, rows.mine] * ~rows.is_fixed).T
+        return ""
 
     def verify(self, resample: Callable[..., Samples]) -> None:
         """Call the terms again with the final state. What they read behind UFL's back would now show."""
@@ -108,7 +115,7 @@ class NonlinearTerms(Feature, Nonlinearity):
 
         again = resample(NAMES, part.steps, prepare)
         for each in self._parts:
-            for name in (name for name in each.kernels.names[:2] if name in again):
+            for name in (name for name in each.kernels.names if name in again):
                 if not self._system.comm.allreduce(each.agrees(name, again), op=MPI.LAND):
                     raise ValueError(
                         f"{name} gives another form when it is called again, with the final state. Let it depend on y "

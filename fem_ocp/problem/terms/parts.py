@@ -1,9 +1,7 @@
 """The two places at which nonlinear laws act: each step's mean state, and for the enthalpy its two ends."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -65,31 +63,26 @@ class StepTerms:
         steps = {tuple(map(id, samples)): step for step, samples in zip(self.steps, self._by_time, strict=True)}
         return list(dict.fromkeys(self.kernels.at(self._samples, step, self.width) for step in steps.values()))
 
-    def assemble(
-        self, name: str | Callable[[Assemblers], Any], factor: float = 1.0, matrix: Derivative | None = None
-    ) -> np.ndarray:
+    def assemble(self, name: str, factor: float = 1.0, matrix: Derivative | None = None) -> np.ndarray:
         """Return what one of the `Assemblers` gives as (row, my steps), times a factor and the steps' weights."""
-        kernels, choose = self.kernels, attrgetter(name) if isinstance(name, str) else name
+        kernels = self.kernels
         if not self.steps:
             return np.zeros((len(matrix.series.row), 0), matrix.dtype) if matrix else np.zeros((self._rows.nodes, 0))
 
         def assemble(assemblers: Assemblers, varying: forms.Varying, weights: np.ndarray) -> Any:
-            chosen = choose(assemblers.rounded if self.width else assemblers)
+            chosen = getattr(assemblers.rounded if self.width else assemblers, name)
             if matrix:
                 return matrix.series.over_time(chosen, varying, weights, matrix.dtype)
             return chosen.over_time(varying, weights)
 
         kernels.width.assign(self.width)
         varying = {kernels.y: self.fields[0]}
-        varying |= {
-            u: values[None, self._levels] for u, values in zip(kernels.amplitudes, kernels.schedule.T, strict=False)
-        }
         if name not in ("state", "cost", "jacobian", "jacobian_sums"):
             varying |= {kernels.p: self.fields[1], kernels.counts: self._counts[None]}
         comm = self._loads.matrices.V.mesh().comm
         return kernels.evaluator.over_time(self._by_time, comm, factor * self._weights, varying, assemble)
 
-    def by_levels(self, name: str | Callable[[Assemblers], Any], factor: float = 1.0) -> np.ndarray:
+    def by_levels(self, name: str, factor: float = 1.0) -> np.ndarray:
         """Return the same on the system's free rows and levels."""
         values = self._rows.at_my_rows(self.assemble(name, factor)[self._rows.kept], self._system.scheme.steps)
         values[self._rows.is_fixed] = 0
@@ -132,7 +125,7 @@ class StepTerms:
             return True
         if self._derived_at[0] is self.fields:
             return False
-        if renew or self.has_kinks or self.kernels.amplitudes:
+        if renew or self.has_kinks:
             return True
         changes = (now - then for now, then in zip(self.fields, self._derived_at[0], strict=True))
         sizes = np.array([max(each.max(initial=0), -each.min(initial=0)) for each in (*changes, self.fields[1])])

@@ -7,11 +7,43 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, SpatialCoordinate, TestFunction, assemble, derivative, dx
+from firedrake import Function, FunctionSpace, SpatialCoordinate, TestFunction, derivative, dx
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ...forms import kinks
+from ...forms.assemblers import VectorAssembler
+from ..assembly.evaluators import nodal_evaluator
+from ..data import arguments
+from ..data.snapshots import Snapshot
+from ..data.time_data import TimeData, When
+from ..statement import FALLING_ENTHALPY, Statement
+
+
+def with_references(statement: Statement, conducts: bool) -> dict[str, TimeData]:
+    """Return the arguments, with a constant part of any enthalpy moved into the capacity.
+
+    If all conduction is in `nonlinear_form`, which then `conducts`, a constant part of it becomes the diffusivity.
+    """
+    y, data = statement.y, dict(statement.data)
+    v, volume = TestFunction(statement.V), dx(domain=statement.mesh)
+    if statement.has("enthalpy") or conducts:
+        y.dat.data_wo[:] = nodal_evaluator(statement.V)(data["initial_state"].at(0, 0.0))
+    if statement.has("enthalpy"):
+        slope = capacity(data["enthalpy"].at(0, 0.0).source, y)
+        data["capacity"] = statement.in_time("capacity", slope, When.ONCE, arguments.expression)
+        data["enthalpy"] = data["enthalpy"].rewritten(lambda sample: Snapshot(sample.source - slope * y * v * volume))
+    if conducts:
+        a = diffusivity(data["nonlinear_form"].at(1, statement.first_time()).source, y)
+        data["diffusivity"] = data["diffusivity"].rewritten(lambda sample: Snapshot(_plus(sample.source, a)))
+        conduction = a * ufl.inner(ufl.grad(y), ufl.grad(v)) * volume
+        data["nonlinear_form"] = data["nonlinear_form"].rewritten(lambda sample: Snapshot(sample.source - conduction))
+    return data
+
+
+def _plus(diffusivity: Any, scalar: Function) -> Any:
+    shape = diffusivity.ufl_shape
+    return diffusivity + (scalar * ufl.Identity(shape[0]) if shape else scalar)
 
 
 def _by_cells(law: ufl.Form, y: Any, pairs: list[tuple[Any, Any]]) -> Function:
@@ -22,7 +54,7 @@ def _by_cells(law: ufl.Form, y: Any, pairs: list[tuple[Any, Any]]) -> Function:
     slope = law if law.empty() else expand_derivatives(derivative(law, y, trial))
     if len(slope.arguments()) == 2:
         forms = [ufl.replace(slope, {slope.arguments()[0]: q * test, trial: direction}) for direction, test in pairs]
-        found.dat.data_wo[:] = assemble(sum(forms, 0)).dat.data_ro / assemble(q * dx).dat.data_ro
+        found.dat.data_wo[:] = VectorAssembler(cells, sum(forms, 0))() / VectorAssembler(cells, q * dx)()
     return found
 
 
@@ -31,7 +63,7 @@ def capacity(enthalpy: ufl.Form, y: Any) -> Function:
     found = _by_cells(enthalpy, y, [(Function(y.function_space()).assign(1), 1)])
     values = found.dat.data_ro
     if not found.comm.allreduce(((values > 0) & (values < np.inf)).all(), op=MPI.LAND):
-        raise ValueError("enthalpy does not rise with y everywhere at initial_state; give one whose slope is positive.")
+        raise ValueError(FALLING_ENTHALPY)
     return found
 
 

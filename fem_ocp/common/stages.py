@@ -1,0 +1,164 @@
+"""A schedule's linearised equation and Hessian on a few dozen coordinates, as dense matrices for each time step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Change(NamedTuple):
+    """One of the Constants and of the amplitudes (step, actuator), or a derivative by them."""
+
+    constants: np.ndarray
+    amplitudes: np.ndarray
+
+    def dot(self, other: "Change") -> float:
+        """Return the sum of their products."""
+        return float(self.constants @ other.constants + np.vdot(self.amplitudes, other.amplitudes))
+
+    def plus(self, other: "Change", factor: float = 1.0) -> "Change":
+        """Return it with a multiple of another added."""
+        return Change(self.constants + factor * other.constants, self.amplitudes + factor * other.amplitudes)
+
+    def times(self, factor: float) -> "Change":
+        """Return a multiple."""
+        return Change(factor * self.constants, factor * self.amplitudes)
+
+
+class Rows(NamedTuple):
+    """Inequalities vector · sᵏ ≤ room, each in one `stage`."""
+
+    stage: np.ndarray
+    vectors: np.ndarray
+    room: np.ndarray
+
+
+@dataclass(frozen=True)
+class StageLayout:
+    """A stage's vector s has the state at the step's start, the last step's amplitudes, the Constants, and its own."""
+
+    states: int
+    constants: int
+    actuators: int
+
+    @property
+    def state(self) -> slice:
+        """Where the state is."""
+        return slice(0, self.states)
+
+    @property
+    def previous(self) -> slice:
+        """Where the last step's amplitudes are."""
+        return slice(self.states, self.states + self.actuators)
+
+    @property
+    def constant(self) -> slice:
+        """Where the Constants are."""
+        return slice(self.previous.stop, self.previous.stop + self.constants)
+
+    @property
+    def amplitude(self) -> slice:
+        """Where its own amplitudes are."""
+        return slice(self.constant.stop, self.size)
+
+    @property
+    def size(self) -> int:
+        """Its length."""
+        return self.states + self.constants + 2 * self.actuators
+
+
+@dataclass(eq=False)
+class Stages:
+    """The state at a step's end is dynamicsᵏ sᵏ. The first stage starts at zero, or if it `is_periodic` at the end.
+
+    Attributes
+    ----------
+    groups
+        For each coordinate of the state, the number of the field that it belongs to.
+    """
+
+    layout: StageLayout
+    dynamics: np.ndarray
+    groups: np.ndarray
+    is_periodic: bool
+
+    @property
+    def count(self) -> int:
+        """The number of steps."""
+        return len(self.dynamics)
+
+    @cached_property
+    def _carried(self) -> np.ndarray:
+        return np.ascontiguousarray(self.dynamics[:, :, self.layout.state])
+
+    @cached_property
+    def _closing(self) -> np.ndarray:
+        """(I − M)⁻¹, where M carries a state once round the period."""
+        monodromy = np.eye(self.layout.states)
+        for carried in self._carried:
+            monodromy = carried @ monodromy
+        return np.linalg.pinv(np.eye(self.layout.states) - monodromy, 1e-14)
+
+    def vectors(self, constants: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return the stages' (stage, entry, column), for Constants (entry, column) and amplitudes (step, entry, column)."""
+        layout = self.layout
+        vectors = np.zeros((self.count, layout.size, amplitudes.shape[2]))
+        vectors[:, layout.constant] = constants
+        vectors[:, layout.amplitude] = amplitudes
+        vectors[:, layout.previous] = np.roll(amplitudes, 1, axis=0)
+        vectors[0, layout.previous] *= self.is_periodic
+        driven = self.dynamics @ vectors
+        state = np.zeros(driven.shape[1:])
+        for is_first_pass in [True] * self.is_periodic + [False]:
+            for vector, carried, load in zip(vectors, self._carried, driven, strict=True):
+                vector[layout.state] = state
+                state = carried @ state + load
+            if is_first_pass:
+                state = self._closing @ state
+        return vectors
+
+    def response(self, change: Change) -> np.ndarray:
+        """Return the stages' vectors (stage, entry) for one change."""
+        return self.vectors(change.constants[:, None], change.amplitudes[..., None])[..., 0]
+
+    def lasting_responses(self) -> np.ndarray:
+        """Return them (stage, entry, variable) for a unit of each Constant and then of each actuator, in all steps."""
+        units = np.eye(self.layout.constants + self.layout.actuators)
+        amplitudes = units[self.layout.constants :]
+        return self.vectors(
+            units[: self.layout.constants], np.broadcast_to(amplitudes, (self.count, *amplitudes.shape))
+        )
+
+    def gradient(self, loads: np.ndarray) -> Change:
+        """Return the derivative of Σ loadsᵏ · sᵏ: the transpose of `response`."""
+        layout = self.layout
+        adjoints, adjoint = np.empty((self.count, layout.states)), np.zeros(layout.states)
+        for is_first_pass in [True] * self.is_periodic + [False]:
+            for stage in reversed(range(self.count)):
+                adjoints[stage] = adjoint
+                adjoint = adjoint @ self._carried[stage] + loads[stage, layout.state]
+            if is_first_pass:
+                adjoint = adjoint @ self._closing
+        total = loads + np.einsum("ki,kij->kj", adjoints, self.dynamics)
+        total[0, layout.previous] *= self.is_periodic
+        amplitudes = total[:, layout.amplitude] + np.roll(total[:, layout.previous], -1, axis=0)
+        return Change(total[:, layout.constant].sum(axis=0), amplitudes)
+
+    def gradient_of_rows(self, rows: Rows, multipliers: np.ndarray) -> Change:
+        """Return that of some rows times their multipliers."""
+        loads = np.zeros((self.count, self.layout.size))
+        np.add.at(loads, rows.stage, multipliers[:, None] * rows.vectors)
+        return self.gradient(loads)
+
+    def hessian_action(self, hessian: np.ndarray, change: Change) -> Change:
+        """Return the derivative of ½ Σ sᵏ · hessianᵏ sᵏ."""
+        return self.gradient(np.einsum("kij,kj->ki", hessian, self.response(change)))
+
+
+def add_squares(hessian: np.ndarray, stages: np.ndarray, vectors: np.ndarray) -> None:
+    """Add each vector times its transpose to its stage's matrix."""
+    order = np.argsort(stages, kind="stable")
+    present, firsts = np.unique(stages[order], return_index=True)
+    for stage, rows in zip(present, np.split(vectors[order], firsts[1:]), strict=False):
+        hessian[stage] += rows.T @ rows

@@ -1,0 +1,93 @@
+"""A fit whose trials each solve for the best schedule: variable projection (Golub and Pereyra, 1973).
+
+The gradient is the Lagrangian's at that schedule, and the Hessian's action is a difference of two gradients.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import ConvergenceError
+from ..common.priors import Prior
+from ..common.tolerances import GAP
+from .history import History
+from .schedules import best_schedule
+from .sqp import Outcome
+
+#: A difference's step as a share of the unknowns, and the much smaller one to which each schedule is solved.
+INCREMENT, INNER_LENGTH = 1e-4, 1e-9
+
+
+class Eliminated:
+    """A `staged` problem without Constants of its own, as a function of its first `count` variables."""
+
+    def __init__(self, staged: Any, count: int) -> None:
+        self.staged = staged
+        self.count = count
+        whole = staged.reduced.prior
+        self.prior: Prior = replace(
+            whole,
+            matrix=whole.matrix[:count][:, :count],
+            **{name: getattr(whole, name)[:count] for name in ("mean", "price", "lower", "upper")},
+        )
+
+    def at(self, x: np.ndarray, near: Any) -> "EliminatedPoint":
+        """Return the point. `near` has all variables and perhaps states, and its amplitudes are the search's start."""
+        variables, states = near
+        start = self.staged.reduced.at(self.staged.admissible(np.append(x, variables[self.count :])), states)
+        return EliminatedPoint(self, best_schedule(self.staged, start, History(), states is None, INNER_LENGTH))
+
+    def attempt(self, x: np.ndarray, near: Any = None) -> "EliminatedPoint | None":
+        """Return the same, or None if there is no schedule."""
+        try:
+            return self.at(x, near)
+        except (ValueError, ArithmeticError, ConvergenceError):
+            return None
+
+
+class EliminatedPoint:
+    """Its `outcome` has the schedule."""
+
+    def __init__(self, problem: Eliminated, outcome: Outcome) -> None:
+        self._problem = problem
+        self.outcome = outcome
+        self.x = outcome.point.x[: problem.count]
+        self.value = outcome.point.value
+        self.size = outcome.point.size
+        self.noise = outcome.point.noise + GAP / 1e4 * self.size
+        self.guide = outcome.point.x, outcome.point.states
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """J's."""
+        return np.asarray(self.outcome.expansion.renewed().lagrangian_gradient[: len(self.x)])
+
+    def _increment(self, direction: np.ndarray) -> float:
+        """Return the multiple of a direction that changes the unknowns a little, or the state if they are zero."""
+        moves = direction != 0
+        size = abs(self.x[moves]).max() / abs(direction).max()
+        whole = np.pad(direction, (0, len(self.outcome.point.x) - len(direction)))
+        curvature = whole @ self.outcome.point.hessian_action(whole, is_exact=False)
+        noticed = np.sqrt(self.size / curvature) if curvature > 0 else 0.0
+        return float(INCREMENT * (size if size > INCREMENT * noticed else noticed or 1.0))
+
+    def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
+        """Return J's Hessian times a direction."""
+        if not direction.any():
+            return np.zeros(len(direction))
+        length = self._increment(direction)
+        other = self._problem.attempt(self.x + length * direction, self.guide)
+        if other is None:
+            length = -length
+            other = self._problem.at(self.x + length * direction, self.guide)
+        return np.asarray((other.gradient - self.gradient) / length)
+
+    def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient, and the Hessian with its eigenvalues made positive."""
+        hessian = np.array([self.hessian_action(unit) for unit in np.eye(len(self.x))])
+        units = np.sqrt(np.where(hessian.diagonal(), abs(hessian.diagonal()), 1))
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(units, units))
+        vectors *= units[:, None]
+        return self.gradient, vectors * abs(values) @ vectors.T

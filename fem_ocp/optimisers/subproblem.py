@@ -1,0 +1,202 @@
+"""The quadratic program of one SQP iteration: its units, its convex Hessian, its boxes and its rows."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.collective import on_root
+from ..common.stages import Change, Rows
+from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE
+from .convexity import STIFFENINGS, Convex, Squares, convexified, positive_part
+from .program import Answer, Box, Program, Quadratic
+from .riccati import Riccati
+from .units import choose_units
+
+LOWER, UPPER, RAMP = range(3)
+
+
+class Subproblem:
+    """That of a staged problem's `expansion`. One rank solves it for all.
+
+    Parameters
+    ----------
+    sizes, cost
+        Those of each actuator's amplitudes and of J, so far.
+    last
+        The last iteration's answer, which tells the limits that hold. Without one, the Hessian is Gauss and Newton's.
+    """
+
+    def __init__(
+        self, problem: Any, expansion: Any, sizes: np.ndarray, cost: float, last: Answer | None, is_quadratic: bool
+    ) -> None:
+        self.expansion = expansion
+        self._problem = problem
+        self._comm: MPI.Comm = problem.comm
+        self._stages = expansion.stages
+        self._actuators = expansion.actuators
+        self._last = last
+        self._is_quadratic = is_quadratic
+        self.now: Change = problem.split(expansion.point.x)
+        self._changes = self._actuators.changes(self.now.amplitudes)
+        self._slopes = expansion.limit_slopes()
+        expansion.choose_rows(None, FEASIBLE / 10)
+        self.rows: Rows = expansion.rows()
+        arguments = expansion.cost_hessian, expansion.gradient, self.rows, self._actuators, self.now, sizes, cost
+        self.units = on_root(self._comm, lambda: choose_units(self._stages, *arguments))
+        self._curvature = None if is_quadratic or last is None else expansion.curvature
+        self._program: Program | None = None
+        self._radius: Change | None = None
+
+    def _own_rows(self, kind: int, sign: np.ndarray | int, chosen: np.ndarray) -> Rows:
+        """Return the rows of some of the actuators' own limits, in the amplitudes' units."""
+        layout, actuators = self._stages.layout, self._actuators
+        stage, number = np.nonzero(chosen)
+        sign = np.broadcast_to(sign, chosen.shape)[chosen]
+        rows = np.arange(len(stage))
+        vectors = np.zeros((len(stage), layout.size))
+        vectors[rows, layout.amplitude.start + number] = sign
+        slopes = self._slopes[:, kind, stage, number].T
+        if kind == RAMP:
+            vectors[rows, layout.previous.start + number] = -sign
+            vectors[:, layout.constant] = -slopes
+            room = actuators.change_limits[chosen] - sign * self._changes[chosen]
+        else:
+            vectors[:, layout.constant] = -sign[:, None] * slopes
+            room = sign * ((actuators.lower, actuators.upper)[kind] - self.now.amplitudes)[chosen]
+        units = self.units.amplitudes[number]
+        return Rows(stage, vectors / units[:, None], room / units)
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        """Marks (kind, step, actuator) the limits that depend on a Constant, and so are rows and no box."""
+        return np.asarray(self._slopes.any(axis=0))
+
+    @cached_property
+    def _firm(self) -> Rows:
+        kinds = (LOWER, -1), (UPPER, 1), (RAMP, -1), (RAMP, 1)
+        return _joined([self._own_rows(kind, sign, self._moves[kind]) for kind, sign in kinds])
+
+    @cached_property
+    def _held(self) -> Squares:
+        """The limits that held in the last answer, and that the point is on or near."""
+        last, layout, cost = self._last, self._stages.layout, self.units.cost
+        assert last is not None
+        parts = [self._own_rows(kind, sign, last.held_amplitudes == sign) for kind, sign in ((LOWER, -1), (UPPER, 1))]
+        parts.append(self._own_rows(RAMP, last.held_ramps, last.held_ramps != 0))
+        if len(last.firm_multipliers) == len(self._firm.room):
+            parts.append(_chosen(self._firm, last.firm_multipliers > FIELD_TOLERANCE * cost))
+        for side, sign in enumerate((-1, 1)):
+            numbers = np.flatnonzero(last.held_constants == sign)
+            vectors = sign * np.eye(layout.size)[layout.constant.start + numbers] / self.units.constants[numbers, None]
+            room = sign * (self._problem.constant_bounds[side] - self.now.constants) / self.units.constants
+            parts.append(Rows(np.zeros(len(numbers), int), vectors, room[numbers]))
+        own = _joined(parts)
+        own = _chosen(own, own.room <= FIELD_TOLERANCE)  # the others were the trust region's
+        multipliers = np.pad(last.multipliers, (0, len(self.rows.room) - len(last.multipliers))) * (not last.restores)
+        holds = multipliers > FIELD_TOLERANCE * multipliers.max(initial=0)
+        weights = np.append(np.full(len(own.room), cost), 10 * multipliers[holds])
+        return Squares(_joined([own, _chosen(self.rows, holds)]), weights)
+
+    @cached_property
+    def _rates(self) -> Squares:
+        """As much of the rates' terms as a sum of squares can have without losing the other terms' digits."""
+        weights, units = self._actuators.change_weights, self.units
+        rows = self._own_rows(RAMP, 1, weights > 0)
+        rows.vectors[:, self._stages.layout.constant] = 0
+        scaled = np.minimum(weights * units.amplitudes**2, STIFFENINGS[-1] * units.cost)[weights > 0]
+        return Squares(rows._replace(room=-(self._changes / units.amplitudes)[weights > 0]), scaled)
+
+    @cached_property
+    def _convex(self) -> Convex:
+        cost = self.expansion.cost_hessian
+        if self._curvature is None:
+            return Convex(cost if self._is_quadratic else positive_part(cost, self.units))
+        return convexified(self._stages, cost, self._curvature, self._held, self._rates, self.units)
+
+    def _quadratic(self, radius: Change) -> Quadratic:
+        actuators, now, convex = self._actuators, self.now, self._convex
+        gradient, change_weights = self.expansion.gradient, actuators.change_weights.copy()
+        if convex.stiffening:
+            gradient = gradient.plus(self._held.gradient(self._stages), convex.stiffening)
+            gradient = gradient.plus(self._rates.gradient(self._stages))
+            numbers = np.nonzero(change_weights)[1]
+            change_weights[change_weights > 0] -= self._rates.weights / self.units.amplitudes[numbers] ** 2
+        lower, upper, ramps = np.where(
+            self._moves, np.inf, [-actuators.lower, actuators.upper, actuators.change_limits]
+        )
+        constants = (side - now.constants for side in self._problem.constant_bounds)
+        return Quadratic(
+            self._stages,
+            convex.hessian,
+            gradient,
+            change_weights.clip(0),
+            self._changes,
+            Box(*(np.clip(side, -radius.constants, radius.constants) for side in constants)),
+            Box(*(np.clip(side - now.amplitudes, -radius.amplitudes, radius.amplitudes) for side in (-lower, upper))),
+            Box(-ramps - self._changes, ramps - self._changes),
+            self._firm,
+        )
+
+    def _solved_on_root(self, radius: Change, rows: Rows) -> Answer:
+        if self._program is None or radius is not self._radius:
+            self._program, self._radius = Program(self._quadratic(radius), self.units), radius
+        answer = self._program.solve(rows)
+        if self._convex.stiffening:  # it is no part of J
+            held = self._held
+            after = np.einsum("ri,ri->r", held.rows.vectors, self._stages.response(answer.step)[held.rows.stage])
+            answer.decrease -= self._convex.stiffening * held.weights @ (after * (held.rows.room - after / 2))
+        return answer
+
+    def solve(self, radius: Change) -> Answer:
+        """Solve it within a trust region, with more and more of the state's bounds until the step breaks none."""
+        while True:
+            answer = on_root(self._comm, lambda: self._solved_on_root(radius, self.rows))
+            if not self.expansion.choose_rows(answer.step, FEASIBLE / 10 + answer.excess):
+                return answer
+            self.rows = self.expansion.rows()
+
+    def corrected(self, radius: Change, step: Change, room: np.ndarray) -> Answer:
+        """Solve it again for the `room` that a step has really left: Fletcher's second-order correction."""
+        moved = np.einsum("ri,ri->r", self.rows.vectors, self._stages.response(step)[self.rows.stage])
+        return on_root(self._comm, lambda: self._solved_on_root(radius, self.rows._replace(room=room + moved)))
+
+    def negative_curvature(self) -> Change | None:
+        """Return a direction that keeps the limits, along which J should fall by a tenth of its size; if there is any."""
+
+        def find() -> Change | None:
+            if (direction := self._convex.descent) is None:
+                return None
+            exact = self.expansion.cost_hessian + self._curvature
+            curvature = direction.dot(self._stages.hessian_action(exact, direction))
+            return direction.times(np.sqrt(self.units.cost / 5 / -curvature)) if curvature < 0 else None
+
+        return on_root(self._comm, find)
+
+    def remaining_step(self, step: Change, gradient: Change) -> np.ndarray | None:
+        """Return a bound on what is left after a step, at whose end J has this gradient; if the Hessian has an inverse."""
+
+        def find() -> np.ndarray | None:
+            hessian = self.expansion.cost_hessian
+            unforeseen = gradient.plus(self.expansion.gradient, -1).plus(self._stages.hessian_action(hessian, step), -1)
+            factors = Riccati(self._stages, hessian)
+            return None if factors.descent or self._stages.is_periodic else factors.solve(unforeseen.amplitudes)
+
+        return on_root(self._comm, find)
+
+    def cancellation(self) -> float:
+        """Return the rounding error of J that comes of amplitudes whose effects cancel."""
+        hessian, amplitudes = self.expansion.cost_hessian, self.now.amplitudes
+        alone = self._stages.lasting_responses()[:, :, len(self.now.constants) :] * abs(amplitudes).max(axis=0)
+        change = Change(0 * self.now.constants, amplitudes)
+        together = change.dot(self._stages.hessian_action(hessian, change))
+        return float(1e-13 * max(0, abs(alone * (hessian @ alone)).sum() - 1e3 * together))
+
+
+def _joined(parts: list[Rows]) -> Rows:
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _chosen(rows: Rows, is_chosen: np.ndarray) -> Rows:
+    return Rows(*(part[is_chosen] for part in rows))

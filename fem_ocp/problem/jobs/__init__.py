@@ -1,0 +1,1 @@
+"""Simulating, fitting and scheduling on the stepper: from a statement to a solution."""

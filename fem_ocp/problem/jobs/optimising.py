@@ -1,0 +1,55 @@
+"""The best schedule, or the best control field, for one problem on the stepper."""
+
+import numpy as np
+
+from ...common.errors import blaming_close_times
+from ...optimisers import newton_cg
+from ...optimisers.metric import Metric
+from ...optimisers.schedules import best_schedule
+from ...results.record import Record
+from ...stepping.reduced import Point
+from ..guesses import Guess
+from .records import record_of_point
+from .run import Job, Run, starting_values
+from .settings import Settings
+
+
+def first_variables(run: Run, guess: Guess | None) -> np.ndarray:
+    """Return those that a search starts from. Without a guess, an amplitude is zero or what its dial holds."""
+    statement, variables, x = run.statement, run.posing.variables, run.posing.present.copy()
+    for name, variable in zip(statement.actuators, variables.amplitudes, strict=True):
+        x[variable.place] = guess.amplitudes(name) if guess else float(statement.dials.get(name, 0))
+    return run.staged(with_constants=False).admissible(x) if statement.actuators else x
+
+
+def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
+    """Return the best amplitudes, for a problem without unknowns."""
+    with starting_values(job.statement) as unknowns:
+        run = Run(job, unknowns, settings)
+        with job.watch.phase("iterations"), blaming_close_times(run.posing.samples.times):
+            with settings.history("Solving", job.statement.members.whole) as history:
+                start = run.first_point(first_variables(run, guess))
+                outcome = best_schedule(run.staged(with_constants=False), start, history, guess is None)
+        return record_of_point(run, outcome.point, "schedule", history.residuals, outcome.expansion.adjoints)
+
+
+def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
+    """Return the best control field."""
+    with starting_values(job.statement) as unknowns:
+        run = Run(job, unknowns, settings, has_field=True)
+        x = np.zeros(run.posing.variables.size) if guess is None else _guessed_field(run, guess)
+        with job.watch.phase("iterations"), blaming_close_times(run.posing.samples.times):
+            with settings.history("Solving", job.statement.members.whole) as history:
+                start = run.first_point(np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper))
+                point: Point = newton_cg.minimise(run.reduced, start, Metric(0, run.fields), history)
+        return record_of_point(run, point, "control", history.residuals, point.adjoints)
+
+
+def _guessed_field(run: Run, guess: Guess) -> np.ndarray:
+    by_steps = guess.control_by_steps()
+    parts = [np.zeros(0)]
+    for component, variable in zip(run.statement.controlled, run.posing.variables, strict=True):
+        assert variable.numbering is not None
+        numbering = variable.numbering
+        parts += [numbering.gathered(numbering.additive(stored[component.stored])) for stored in by_steps]
+    return np.concatenate(parts)

@@ -1,0 +1,189 @@
+"""One problem during one solve on the stepper."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake import SpatialCoordinate
+
+from ...common.errors import ConvergenceError
+from ...common.memory import TooLarge, available_bytes
+from ...common.progress import Stopwatch
+from ...forms.components import Component
+from ...optimisers.metric import Field
+from ...results.solution import Solution
+from ...stepping.limits import Violation
+from ...stepping.reduced import Point, ReducedProblem
+from ...stepping.solver import Solvers
+from ...stepping.staged import StagedProblem
+from ..data.device_data import sensor_key
+from ..data.snapshots import Snapshot
+from ..data.time_data import TimeData
+from ..guesses import estimates_for
+from ..modelling import checks
+from ..modelling.library import Library
+from ..modelling.posing import Posing
+from ..modelling.unknowns import UnknownVector
+from ..statement import Statement
+from .settings import Settings
+
+#: Bytes for each step: for each node, and whatever the mesh. An optimiser keeps several trajectories and adjoints.
+NODE_BYTES, STEP_BYTES, TRAJECTORIES = 8, 500, 6
+#: Bytes for each step and pair of a stage's entries, in a schedule's quadratic program.
+PROGRAM_BYTES = 500
+#: Below this, asking the system costs more than it is worth.
+SURELY_FITS = 5e7
+
+
+@dataclass(eq=False)
+class Job:
+    """A problem's `statement`, the `library` that its last solve has left, and the time spent on the next."""
+
+    statement: Statement
+    library: Library | None
+    watch: Stopwatch
+
+
+def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> None:
+    """Refuse trajectories, and a quadratic program whose stages have this size, that cannot fit."""
+    comm = statement.mesh.comm
+    trajectories = NODE_BYTES * statement.V.dim() * TRAJECTORIES**optimises + STEP_BYTES * comm.size
+    program = PROGRAM_BYTES * stage**2
+    needed = statement.steps * (trajectories + program)
+    if needed > SURELY_FITS and needed > (available := available_bytes(comm)):
+        cause = (
+            "actuators and steps make a quadratic program that needs"
+            if program > trajectories
+            else "steps on this mesh need"
+        )
+        raise TooLarge(
+            f"These {cause} {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available. Use fewer steps, "
+            f"{'or fewer actuators' if program > trajectories else 'a coarser mesh or more machines'}."
+        )
+
+
+def check_early(statement: Statement) -> None:
+    """Show what is wrong with the size, the coefficients, the sensors' places and the unknowns before any solve."""
+    require_memory(statement, optimises=False)
+    statement.locator.vectors(statement.sample_coefficients(statement.data))
+    UnknownVector(statement)
+
+
+@contextmanager
+def starting_values(statement: Statement, counted_elsewhere: Collection[str] = ()) -> Iterator[UnknownVector]:
+    """Give the unknowns' vector. After the block, they are as they were."""
+    unknowns = UnknownVector(statement, counted_elsewhere)
+    with unknowns.restored():
+        yield unknowns
+
+
+def start_from(unknowns: UnknownVector, guess: object, is_clipped: bool) -> None:
+    """Give the unknowns any solution's estimates, and perhaps put them within their bounds."""
+    start = unknowns.start
+    if isinstance(guess, Solution) and guess.estimates and unknowns.unknowns:
+        start = unknowns.vector(estimates_for(guess, unknowns.unknowns))
+    unknowns.assign(np.clip(start, unknowns.prior.lower, unknowns.prior.upper) if is_clipped else start)
+
+
+class Run:
+    """Its arguments are `Posing`'s.
+
+    Attributes
+    ----------
+    fields
+        The metrics of the variables that are fields.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        unknowns: UnknownVector,
+        settings: Settings,
+        controls: Sequence[TimeData] = (),
+        has_field: bool = False,
+        forcing: np.ndarray | None = None,
+    ) -> None:
+        self.statement = job.statement
+        self.watch = job.watch
+        self.unknowns = unknowns
+        self.has_field = has_field
+        with self.watch.phase("data"):
+            self.posing = Posing(job.statement, unknowns, job.library, controls, has_field, forcing)
+            self.library = job.library = self.posing.library
+            checks.check_variables(self.posing)
+            prior, fields = self.posing.prior()
+        self.fields: list[Field] = fields
+        solvers = self._solvers(settings)
+        self.reduced = ReducedProblem(self.posing.pose, self.posing.variables, prior, solvers, settings.tolerance)
+        self.library.bases.forget_snapshots()
+
+    def _solvers(self, settings: Settings) -> Solvers:
+        rows, kept = self.posing.rows, self.library.kept
+        known = kept.get("solvers")
+        if (
+            known is None
+            or known.later.layout.given is not rows["given"]
+            or known.later.layout.options != settings.step_options
+        ):
+            pattern = self.library.discretisation.pattern
+            kept["solvers"] = Solvers(pattern, rows["given at the start"], rows["given"], settings.step_options)
+        solvers: Solvers = kept["solvers"]
+        return solvers
+
+    def first_point(self, x: np.ndarray) -> Point:
+        """Return the point that a solve starts from. If there is none, name the argument at fault."""
+        model = self.posing.pose(x)
+        checks.check_model(self.posing, model)
+        try:
+            point = self.reduced.at(x)
+        except ConvergenceError:
+            checks.blame_data(self.posing, model, x)
+            raise
+        if not np.isfinite(point.value):
+            checks.blame_data(self.posing, model, x)
+            parts = " and ".join(name for name, value in point.parts.items() if not np.isfinite(value))
+            raise ValueError(
+                f"J's part {parts!r} is NaN or infinite at the states that the first control leads to; extend its law."
+            )
+        return point
+
+    def staged(self, with_constants: bool) -> StagedProblem:
+        """Return the problem of the best amplitudes, and perhaps of the best Constants beside them."""
+        prior = self.reduced.prior
+        free = [each for each in self.reduced.variables.constants if prior.lower[each.place] < prior.upper[each.place]]
+        return StagedProblem(
+            self.reduced, free * with_constants, self.library.bases, self._describe, self._require_room
+        )
+
+    def _require_room(self, stage: int) -> None:
+        if stage > self.library.kept.get("largest stage", 0):
+            require_memory(self.statement, True, stage)
+            self.library.kept["largest stage"] = stage
+
+    def _describe(self, violation: Violation) -> tuple[str, str]:
+        amount, time = f"{violation.amount:.3g}", f"t = {violation.time:.4g}"
+        if violation.sensor is not None:
+            name = list(self.statement.sensors)[violation.sensor]
+            key = sensor_key(name, "terminal_bounds" if violation.is_terminal else "bounds")
+            return key, f"The reading of {name!r} stays {amount} beyond them at {time}."
+        component, place = self._place_of(violation.number)
+        key = component.key("state_bounds")
+        where = f" and x = ({', '.join(f'{each:.4g}' for each in place)})" if place else ""
+        return key, f"The state stays {amount} beyond {key} at {time}{where}."
+
+    @cached_property
+    def _owned_numbers(self) -> np.ndarray:
+        numbering = self.library.numbering
+        return np.where(numbering.is_owned, numbering.numbers, -1)
+
+    def _place_of(self, number: int | None) -> tuple[Component, list[float]]:
+        """Return the component and the coordinates of the unknown with a global number."""
+        numbering = self.library.numbering
+        for component, entries in zip(self.statement.components, numbering.components, strict=True):
+            nodes = np.flatnonzero(self._owned_numbers[entries] == number)
+            if numbering.sum(len(nodes)):
+                break
+        axes = () if component.is_lumped else SpatialCoordinate(self.statement.mesh)
+        return component, [numbering.sum(self.library.nodal(component.space, Snapshot(x))[nodes].sum()) for x in axes]

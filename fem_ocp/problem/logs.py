@@ -1,0 +1,88 @@
+"""The sensors' readings beside their targets: for the plots, for χ², and to find a logger's codes among them."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ..common.errors import AccuracyWarning
+from ..results.record import LogMisfit
+from ..results.signals import Named
+from .data.device_data import history, sensor_key
+from .data.samples import Samples
+from .statement import Statement
+
+#: An outlier lies this many standard deviations from the model, both by its weight and by the other misfits' scatter.
+DEVIATIONS = 6
+#: Its misfit is also at least this share of the other readings' range.
+GROSS = 0.25
+#: A reading this many ranges from its neighbours is an outlier even if a model that is flexible enough follows it.
+WILD = 5
+#: The standard deviation of normal noise over its median magnitude.
+SCATTER = 1.48
+
+
+def sensor_signals(statement: Statement, samples: Samples, readings: np.ndarray) -> dict[str, Named]:
+    """Return the sensors' part of the `Signals`, from their readings (sensor, time)."""
+    found: dict[str, Named] = {"sensor_targets": {}, "log_times": {}, "log_targets": {}}
+    for name in statement.sensors:
+        if (key := sensor_key(name, "times")) in samples:
+            found["log_times"][name], found["log_targets"][name], _ = samples.first(key).value
+            found["sensor_targets"][name] = np.full(len(samples.times), np.nan)
+        else:
+            found["sensor_targets"][name] = history(samples, sensor_key(name, "target"))
+    return {"readings": dict(zip(statement.sensors, np.array(readings), strict=True))} | found
+
+
+def _logs(
+    statement: Statement, samples: Samples, readings: np.ndarray, with_sequences: bool
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each sensor's name, and the rows time, target, weight and misfit of its readings that count."""
+    for name, values in zip(statement.sensors, readings, strict=True):
+        if (key := sensor_key(name, "times")) in samples:
+            rows = samples.first(key).value
+        elif with_sequences and sensor_key(name, "target") in samples.varying:
+            rows = np.array(
+                [samples.times, *(history(samples, sensor_key(name, part)) for part in ("target", "weight"))]
+            )
+        else:
+            continue
+        rows = rows[:, ~np.isnan(rows[1]) & (rows[2] > 0)]
+        rows = rows[:, np.argsort(rows[0], kind="stable")]
+        if rows.size:
+            yield name, np.vstack([rows, rows[1] - np.interp(rows[0], samples.times, values)])
+
+
+def log_misfit(statement: Statement, samples: Samples, readings: np.ndarray, free: int) -> LogMisfit | None:
+    """Return χ², where so many Constants are `free`; or None without logs."""
+    logs = [rows for _, rows in _logs(statement, samples, readings, False)]
+    if not logs:
+        return None
+    _, _, weights, misfits = np.hstack(logs)
+    return LogMisfit(float(weights @ misfits**2), len(weights), free)
+
+
+def warn_of_outliers(statement: Statement, samples: Samples, readings: np.ndarray) -> None:
+    """Name a reading that no measurement would give, such as −9999. One is enough to ruin a least-squares fit."""
+    is_plain_fit = bool(statement.unknowns) and not statement.actuators
+    for name, (times, targets, weights, misfits) in _logs(statement, samples, readings, is_plain_fit):
+        if len(times) < 5:
+            continue
+        smooth = median_filter(targets, 5, mode="mirror")
+        is_outlier = (abs(targets - smooth) > WILD * np.ptp(smooth)) & (np.ptp(smooth) > 0) & bool(statement.actuators)
+        # A fit is dragged towards an outlier, but smoothly. So it stands out from its neighbours (Hampel).
+        for errors in (misfits, misfits - median_filter(misfits, 5, mode="mirror")):
+            is_odd = abs(errors) > DEVIATIONS * np.maximum(weights**-0.5, SCATTER * np.median(abs(errors)))
+            is_odd &= abs(misfits) > abs(errors) / 2
+            is_outlier |= is_odd & (abs(errors) > GROSS * np.ptp(targets[~is_odd]))
+        if is_outlier.any():
+            worst = np.argmax(is_outlier * (abs(misfits) + abs(targets - smooth)))
+            others = f", and so do {is_outlier.sum() - 1} more" * int(is_outlier.sum() > 1)
+            warnings.warn(
+                f"{sensor_key(name, 'target')} has the reading {targets[worst]:g} at t = {times[worst]:g}, which lies "
+                f"far from the rest{others}. If that is a logger's code or a fault, it has spoilt the answer; put None "
+                "in its place.",
+                AccuracyWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,70 @@
+"""What printing a solution shows."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtr, chdtrc
+
+from .record import LogMisfit, Record
+
+TITLES = {"simulation": "Simulation", "fit": "Fit"}
+#: χ² is doubted if noise would give one so large, or so small, less often than this.
+UNLIKELY = 1e-3
+
+
+def summary(record: Record) -> str:
+    """Return the text. All ranks must call it."""
+    report, residuals = record.report, record.report.residuals
+    parts = " + ".join(f"{value:.6g} ({name})" for name, value in report.objective_parts.items())
+    phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report.seconds.items())
+    work = str(report.iterations)
+    if report.newton_steps not in (0, report.iterations):
+        work += f" in {report.newton_steps} Newton step{'s' * (report.newton_steps > 1)}"
+    if report.cycles:
+        work += f", {report.cycles} multigrid cycles"
+    if residuals[0] and report.iterations:
+        work += f", residual reduced by {residuals[-1] / residuals[0]:.1e}"
+    rows = [
+        ("objective", f"{sum(report.objective_parts.values()):.6g} = {parts}"),
+        ("iterations", work),
+        ("time", f"{sum(report.seconds.values()):.2f} s: {phases}"),
+        *(("estimate", f"{name} = {_described(record, name)}") for name in record.estimates),
+        *_correlations(record),
+        *(_chi_squared(record.logs, bool(record.standard_errors)) if record.logs else ()),
+    ]
+    title = (
+        f"{TITLES.get(report.job, 'Optimal control')} on {record.V.dim():,} nodes x {len(record.times) - 1} steps "
+        f"({report.scheme}), gamma = {report.gamma:g}"
+    )
+    return "\n".join([title, *(f"  {label:11} {text}" for label, text in rows)])
+
+
+def _described(record: Record, name: str) -> str:
+    if isinstance(value := record.estimates[name], float):
+        return f"{value:.6g}" + (f" ± {record.standard_errors[name]:.2g}" if name in record.standard_errors else "")
+    values = value.dat.data_ro
+    ends = np.array(value.comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
+    return f"a Function from {ends[:, 0].min():.6g} to {ends[:, 1].max():.6g}"
+
+
+def _correlations(record: Record) -> Iterator[tuple[str, str]]:
+    errors = list(record.standard_errors.items())
+    for first, second in combinations(range(len(errors)), 2):
+        product, covariance = errors[first][1] * errors[second][1], record.covariance[first, second]
+        if 0 < product < np.inf and np.isfinite(covariance):
+            yield "correlation", f"{errors[first][0]} and {errors[second][0]}: {covariance / product:+.3f}"
+
+
+def _chi_squared(logs: LogMisfit, has_errors: bool) -> Iterator[tuple[str, str]]:
+    freedom = logs.count - logs.free
+    if freedom <= 0:
+        yield "reduced χ²", f"none, since {logs.count} readings leave no degree of freedom"
+        return
+    yield "reduced χ²", f"{logs.reduced:.3g} (chi-squared {logs.squares:.4g} over {freedom} degrees of freedom)"
+    if chdtrc(freedom, logs.squares) < UNLIKELY:
+        cause = "Either the model is wrong, or the weights are above 1/σ²"
+        errors = f" and the standard errors about {logs.reduced**0.5:.2g} times too small" * has_errors
+        yield "warning", f"χ² is too large for noise. {cause}{errors}."
+    elif chdtr(freedom, logs.squares) < UNLIKELY:
+        yield "warning", "χ² is too small for noise. Either the data have none, or the weights are below 1/σ²."

@@ -1,0 +1,223 @@
+"""The hard limits on readings and on the state, as rows of a quadratic program.
+
+Every limit on a reading is a row. Of those on the state, only the ones that have been broken most are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.stages import Rows
+from .functional import Functional
+from .model import Model
+from .projection import Projection, stage_of
+from .reduced import Point
+from .scales import LEAST_RANGE
+from .terms import mixed
+
+#: Each round adds the highest peaks of the excess in each step, on each rank.
+PEAKS = 4
+SIGNS = np.array([-1, 1])
+
+
+class Violation(NamedTuple):
+    """By how much, and when, a `sensor` or else the unknown with a global `number` is beyond a limit."""
+
+    amount: float
+    time: float
+    sensor: int | None
+    number: int | None
+    is_terminal: bool = False
+
+
+class Limits:
+    """Each is measured in a unit of its own: the range of its sensor's readings, or of its component.
+
+    Rows keep their order as more are chosen. Each has the sign +1 if it is an upper bound.
+    """
+
+    def __init__(self, point: Point) -> None:
+        model = point.model
+        self._numbering = model.discretisation.numbering
+        bounds = model.reading_bounds
+        side, self._readings = np.nonzero(np.isfinite([bounds.lower, bounds.upper]))
+        self._reading_signs = SIGNS[side]
+        #: The rows on the state: each one's rank, place among that rank's bounded entries, step from 0, and sign.
+        self._chosen = np.zeros((4, 0), int)
+        self._forces = np.zeros(len(self._readings))
+        self._reading_units = self._state_units = np.zeros(0)
+        self.exist = bool(len(self._readings)) or model.state_bounds is not None
+
+    def _reading_excess(self, model: Model, series: np.ndarray) -> np.ndarray:
+        bounds, signs = model.reading_bounds, self._reading_signs
+        bound = np.where(signs > 0, bounds.upper[self._readings], bounds.lower[self._readings])
+        return np.asarray(signs * (bounds.values(series)[self._readings] - bound))
+
+    def _state_excess(self, model: Model, states: np.ndarray) -> np.ndarray:
+        """Return it as (side, step, bounded entry)."""
+        if (bounds := model.state_bounds) is None:
+            return np.zeros((2, len(states) - 1, 0))
+        at_entries = states[:, bounds.entries]
+        values = mixed(at_entries[:-1], at_entries[1:], bounds.fraction)
+        return np.array([bounds.lower - values, values - bounds.upper])
+
+    def rescale(self, point: Point) -> None:
+        """Take the units from a point."""
+        model, scales = point.model, point.trajectory.scales
+        excess, sensors = self._reading_excess(model, point.series), model.reading_bounds.sensor[self._readings]
+        self._reading_units = np.ones(len(excess))
+        for sensor in np.unique(sensors):
+            values = point.series[sensor]
+            size = max(np.ptp(values), LEAST_RANGE * abs(values).max())
+            self._reading_units[sensors == sensor] = _unit(size, excess[sensors == sensor].max())
+        excess = self._state_excess(model, point.states).max(axis=(0, 1), initial=-np.inf)
+        self._state_units = np.ones(len(excess))
+        for entries, size in zip(self._numbering.components, scales.ranges, strict=True) if model.state_bounds else ():
+            is_mine = (entries.start <= model.state_bounds.entries) & (model.state_bounds.entries < entries.stop)  # type: ignore[union-attr]
+            largest = self._numbering.largest(np.array([excess[is_mine].max(initial=-np.inf)]))[0]
+            self._state_units[is_mine] = _unit(size, largest)
+
+    def excess(self, point: Point) -> float:
+        """Return the most by which any is broken, in its unit; or zero."""
+        if not self.exist:
+            return 0.0
+        readings = self._reading_excess(point.model, point.series) / self._reading_units
+        states = self._state_excess(point.model, point.states) / self._state_units
+        return float(self._numbering.largest(np.array([max(readings.max(initial=0), states.max(initial=0))]))[0])
+
+    def worst(self, point: Point) -> Violation:
+        """Return the limit that is broken most."""
+        model, found = point.model, []
+        if len(excess := self._reading_excess(model, point.series)):
+            row = (excess / self._reading_units).argmax()
+            bounds, reading = model.reading_bounds, self._readings[row]
+            # A sensor's terminal bounds follow those of its steps.
+            is_terminal = reading == np.flatnonzero(bounds.sensor == bounds.sensor[reading])[-1]
+            violation = Violation(excess[row], bounds.time[reading], int(bounds.sensor[reading]), None, is_terminal)
+            found.append((excess[row] / self._reading_units[row], violation))
+        if (excess := self._state_excess(model, point.states)).size and model.state_bounds:
+            place = np.unravel_index((excess / self._state_units).argmax(), excess.shape)
+            time = mixed(model.times[:-1], model.times[1:], model.state_bounds.fraction)[place[1]]
+            number = int(self._numbering.numbers[model.state_bounds.entries[place[2]]])
+            found.append((excess[place] / self._state_units[place[2]], Violation(excess[place], time, None, number)))
+        return max(sum(self._numbering.comm.allgather(found), []), key=lambda pair: pair[0])[1]  # type: ignore[no-any-return]
+
+    def choose(self, projection: Projection, vectors: np.ndarray | None, allowed: float) -> bool:
+        """Add rows for what a step with these stage `vectors` would break by more than is `allowed`. Return if any."""
+        point = projection.point
+        if (bounds := point.model.state_bounds) is None:
+            return False
+        excess = self._state_excess(point.model, point.states)
+        if vectors is not None:
+            change = projection.state_change(vectors, bounds.fraction) @ projection.basis.vectors[bounds.entries].T
+            excess += SIGNS[:, None, None] * change
+        excess /= self._state_units
+        rank = self._numbering.comm.rank
+        _, place, step, sign = self._chosen[:, self._chosen[0] == rank]
+        excess[(sign + 1) // 2, step, place] = -np.inf
+        # No more rows than the basis has fields cost the program little, so they are all chosen at once.
+        takes_all = self._numbering.sum(len(bounds.entries)) <= projection.layout.states
+        new = [np.zeros((4, 0), int)]
+        for sign, of_side in zip(SIGNS, excess, strict=True):
+            step, place = np.nonzero(np.isfinite(of_side)) if takes_all else _peaks(point.model, of_side, allowed)
+            new.append(np.array(np.broadcast_arrays(rank, place, step, sign)))
+        added = np.hstack(self._numbering.comm.allgather(np.hstack(new)))
+        self._chosen = np.hstack([self._chosen, added])
+        self._forces = np.append(self._forces, np.zeros(added.shape[1]))
+        return bool(added.size)
+
+    def _on_all_ranks(self, values: np.ndarray) -> np.ndarray:
+        """Return something for each row on the state, from this rank's rows."""
+        found = np.zeros((self._chosen.shape[1], *values.shape[1:]))
+        found[self._chosen[0] == self._numbering.comm.rank] = values
+        return np.asarray(self._numbering.sum(found))
+
+    @property
+    def _mine(self) -> np.ndarray:
+        return np.asarray(self._chosen[1:, self._chosen[0] == self._numbering.comm.rank])
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.append(self._reading_units, self._on_all_ranks(self._state_units[self._mine[0]]))
+
+    def _row_excess(self, model: Model, point: Point) -> np.ndarray:
+        place, step, sign = self._mine
+        states = self._state_excess(model, point.states)[(sign + 1) // 2, step, place]
+        return np.append(self._reading_excess(model, point.series), self._on_all_ranks(states))
+
+    def room(self, point: Point) -> np.ndarray:
+        """Return how far each row is within its bound."""
+        return np.asarray(-self._row_excess(point.model, point) / self._units)
+
+    def _slope(self, point: Point, symbol: str) -> np.ndarray:
+        """Return the rows' derivative by a Constant that moves their bounds."""
+        slope = point.model.slope(symbol, lambda model: self._row_excess(model, point))
+        return np.zeros(len(self._forces)) if slope is None else slope
+
+    def rows(self, projection: Projection, constants: list[str]) -> Rows:
+        """Return them, where the Constants with these symbols may change."""
+        point, bounds = projection.point, projection.point.model.reading_bounds
+        stages = np.append(stage_of(bounds.step[self._readings]), self._chosen[2])
+        vectors = [self._reading_signs[:, None] * (bounds.mixing[self._readings] @ projection.series_rows)]
+        if (state_bounds := point.model.state_bounds) is not None:
+            place, _, sign = self._mine
+            fields = self._on_all_ranks(sign[:, None] * projection.basis.vectors[state_bounds.entries[place]])
+            maps = projection.state_maps(state_bounds.fraction)[1:]
+            vectors.append(np.zeros((len(fields), projection.layout.size)))
+            for step in np.unique(self._chosen[2]):
+                vectors[-1][self._chosen[2] == step] = fields[self._chosen[2] == step] @ maps[step]
+        rows = np.vstack(vectors)
+        for entry, symbol in enumerate(constants, projection.layout.constant.start):
+            rows[:, entry] += self._slope(point, symbol)
+        return Rows(stages, rows / self._units[:, None], self.room(point))
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """Those of the rows, in their present units."""
+        return np.asarray(self._forces * self._units)
+
+    @multipliers.setter
+    def multipliers(self, values: np.ndarray) -> None:
+        self._forces = values / self._units
+
+    def functionals(self, point: Point) -> list[Functional]:
+        """Return the rows on readings times their multipliers, but for the bounds."""
+        bounds = point.model.reading_bounds
+        forces = np.bincount(
+            self._readings, self._reading_signs * self._forces[: len(self._readings)], len(bounds.step)
+        )
+        return point.weighted_series(bounds.on_series(forces, point.series.shape))
+
+    def add_state_gradient(self, point: Point, gradient: np.ndarray) -> None:
+        """Add the derivative of the rows on the state times their multipliers."""
+        if (bounds := point.model.state_bounds) is not None:
+            place, step, sign = self._mine
+            forces = sign * self._forces[len(self._readings) :][self._chosen[0] == self._numbering.comm.rank]
+            np.add.at(gradient, (step + 1, bounds.entries[place]), bounds.fraction * forces)
+            np.add.at(gradient, (step, bounds.entries[place]), (1 - bounds.fraction) * forces)
+
+    def slope_of_bounds(self, point: Point, symbol: str) -> float:
+        """Return the derivative of all rows times their multipliers, by a Constant that moves their bounds."""
+        return float(self._forces @ self._slope(point, symbol))
+
+
+def _unit(size: float, largest_excess: float) -> float:
+    """What has not moved yet is measured by its distance from its bound."""
+    return float(max(size, largest_excess) or (-largest_excess if -np.inf < largest_excess < 0 else 1.0))
+
+
+def _peaks(model: Model, excess: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps and places at which the excess (step, bounded entry) is highest among its neighbours."""
+    assert model.state_bounds is not None
+    pattern = model.discretisation.pattern
+    broken = np.flatnonzero((excess > allowed).any(axis=0))
+    excess, entries = excess[:, broken], model.state_bounds.entries[broken]
+    neighbours = pattern.as_scipy(np.ones(pattern.size))[entries][:, entries]
+    is_peak, counts = excess > allowed, np.diff(neighbours.indptr)
+    for offset in range(counts.max(initial=0)):
+        is_peak &= excess >= excess[:, neighbours.indices[neighbours.indptr[:-1] + np.minimum(offset, counts - 1)]]
+    step, place = np.nonzero(is_peak)
+    order = np.lexsort((-excess[step, place], step))
+    step, place = step[order], place[order]
+    is_high = np.arange(len(step)) - np.searchsorted(step, step) < PEAKS
+    return step[is_high], broken[place[is_high]]

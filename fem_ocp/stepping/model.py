@@ -1,0 +1,81 @@
+"""A problem for given values of its variables: the equation, the parts of J, and the limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ..common.actuators import Actuators
+from ..forms.derivatives import Discretisation
+from .equation import Equation
+from .functional import Functional
+from .readings import Readings
+from .sums import Neighbours
+
+T = TypeVar("T", float, np.ndarray)
+
+
+@dataclass(eq=False)
+class StateBounds:
+    """lower ≤ y ≤ upper at some owned `entries`, at a `fraction` of each step. Each bound is (step 1 … N, entry)."""
+
+    entries: np.ndarray
+    fraction: float
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(eq=False)
+class Model:
+    """Nothing in it changes when the caller's Constants, Functions or mesh do.
+
+    Attributes
+    ----------
+    given_at_start, given_later
+        Mark the entries whose equations just give them a value: at t₀, and in all steps.
+    first_guess
+        The initial state, which for algebraic components and in periodic time is only a guess.
+    initial_slopes
+        By the symbol of each field that the initial state reads, the matrix from its whole vector to an additive one.
+    costs
+        The integrals in J, by name.
+    series
+        The sensors' values in each step, of which `misfits` and `reading_bounds` are made. The first are those at the
+        steps' ends, one for each sensor.
+    blur
+        By component, the values of that symbol. A point sets them once it knows the state's range.
+    laws, has_kinks
+        The names of the arguments that may be nonlinear, and whether any has a kink in the state.
+    neighbours
+        Given a variable's symbol, returns the models beside this one, or None if Python does not read it.
+    """
+
+    discretisation: Discretisation
+    times: np.ndarray
+    equation: Equation
+    is_periodic: bool
+    given_at_start: np.ndarray
+    given_later: np.ndarray
+    first_guess: np.ndarray
+    initial_slopes: dict[str, sparse.csr_array]
+    costs: dict[str, Functional]
+    series: list[Functional]
+    misfits: Readings
+    reading_bounds: Readings
+    state_bounds: StateBounds | None
+    actuators: Actuators
+    blur: np.ndarray
+    laws: str
+    has_kinks: bool
+    neighbours: "Callable[[str], Neighbours[Model] | None]"
+
+    def slope(self, name: str, quantity: "Callable[[Model], T]") -> T | None:
+        """Return how something that no form computes changes with a Constant, or None if Python does not read that."""
+        near = self.neighbours(name)
+        if near is None:
+            return None
+        with np.errstate(invalid="ignore"):  # bounds may be infinite
+            quotient = (quantity(near.higher) - quantity(near.lower)) / near.distance
+        return np.nan_to_num(quotient, nan=0.0, posinf=0.0, neginf=0.0)  # type: ignore[return-value]

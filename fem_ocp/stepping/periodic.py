@@ -1,0 +1,86 @@
+"""Periodic time, by shooting: GMRES on (I − M)δ = d, where M takes a change of the state once round the period.
+
+A mode that decays by the factor e⁻ˣ has 1/(1 − e⁻ˣ) in the inverse. The preconditioner has 1 + 1/x, which is within 30 %
+of that for every x, and takes one solve with the steady equation. So a heavy wall costs no more than a light one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..common.errors import ConvergenceError, SingularStep
+from .model import Model
+from .scales import Scales
+from .solver import Layout, Solver
+
+MOST_SWEEPS = 200
+#: The steady matrix is singular if the slowest mode takes this many periods to decay.
+SLOWEST = 1e10
+NOT_UNIQUE = (
+    "With periodic=True the equation has no single repeating state, since some mode never decays. Give every component "
+    "a loss, such as a Robin term or bcs."
+)
+
+
+class Closure:
+    """Closes the sweeps along one trajectory, whose steps have the `matrices` A and B."""
+
+    def __init__(
+        self, model: Model, states: np.ndarray, matrices: Callable[[int], tuple[np.ndarray, np.ndarray]], layout: Layout
+    ) -> None:
+        self._pattern = model.discretisation.pattern
+        self._numbering = model.discretisation.numbering
+        steady, self._capacity = np.zeros((2, self._pattern.size))
+        steps = range(1, len(states))
+        for on_end, on_start in map(matrices, steps):
+            steady += on_end + on_start
+            self._capacity += (on_end - on_start) / (2 * len(steps))
+        given = layout.given[self._pattern.row]
+        steady[given], self._capacity[given] = matrices(1)[0][given], 0
+        self._solver = Solver(layout)
+        try:
+            self._solver.renew(steady)
+        except SingularStep:
+            raise ConvergenceError(NOT_UNIQUE) from None
+
+    def precondition(self, defect: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return about (I − M)⁻¹, or its transpose, times a consistent vector."""
+        if transposed:
+            answer = self._solver.solve(defect * self._numbering.is_owned, 1e-10, True)
+            return defect + self._numbering.consistent(self._pattern.multiply(self._capacity, answer, True))
+        return defect + self._solver.solve(self._pattern.multiply(self._capacity, defect), 1e-10)
+
+    def close(
+        self, sweep: Callable[[np.ndarray], np.ndarray], particular: np.ndarray, rtol: float, transposed: bool = False
+    ) -> np.ndarray:
+        """Return the `sweep` without loads that makes a `particular` one periodic, which has started from zero."""
+        numbering, end = self._numbering, 0 if transposed else -1
+        scales = Scales(numbering, 1.0)
+        sizes = [each.stop - each.start for each in numbering.components]
+        units = np.repeat([each or 1.0 for each in scales.largest(particular[1:])], sizes)
+        last: list[np.ndarray] = []
+
+        def whole(consistent: np.ndarray) -> np.ndarray:
+            return numbering.gathered(consistent / units * numbering.is_owned)
+
+        def apply(vector: np.ndarray) -> np.ndarray:
+            start = self.precondition(vector[numbering.numbers] * units, transposed)
+            if not abs(whole(start)).max() < SLOWEST * abs(vector).max():
+                raise ConvergenceError(NOT_UNIQUE)
+            last[:] = vector.copy(), sweep(start)
+            return whole(start - last[1][end])
+
+        defect = whole(particular[end])
+        if not defect.any():
+            return np.zeros(particular.shape)
+        operator = LinearOperator((len(defect),) * 2, apply, dtype=float)
+        answer, failure = gmres(operator, defect, rtol=rtol, restart=MOST_SWEEPS, maxiter=2)
+        if not np.array_equal(answer, last[0]):
+            apply(answer)
+        # Rounding in a slow mode can keep the residual above the tolerance.
+        if failure and not abs(apply(answer) - defect).max() <= rtol * max(
+            abs(defect).max(), abs(whole(last[1][end])).max()
+        ):
+            raise ConvergenceError(NOT_UNIQUE)
+        return last[1]

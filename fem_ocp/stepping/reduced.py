@@ -1,0 +1,262 @@
+"""J as a function of the variables alone, with the state eliminated by a simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common.errors import ConvergenceError
+from ..common.priors import Prior
+from .functional import Functional
+from .linearisation import ACCURATE, ROUGH, Linearisation, Load
+from .model import Model
+from .solver import Solvers
+from .stepper import Trajectory, simulate
+from .variables import Variable, Variables
+
+#: The relative rounding error of a sum of J's terms, and of a state that a direct solve gives.
+ROUNDING = 1e-14
+#: In second derivatives, a state within this share of its range counts as the zero of a root.
+BLUR = 2e-6
+
+
+@dataclass(eq=False)
+class ReducedProblem:
+    """What an optimiser asks for points.
+
+    Attributes
+    ----------
+    pose
+        Given the variables' values and the widths over which kinks are rounded, returns the model.
+    prior
+        J's terms in the unknowns alone.
+    tolerance
+        That of each time step, relative to the state's range.
+    """
+
+    pose: Callable[[np.ndarray, np.ndarray | None], Model]
+    variables: Variables
+    prior: Prior
+    solvers: Solvers
+    tolerance: float
+
+    def at(self, x: np.ndarray, near: np.ndarray | None = None, widths: np.ndarray | None = None) -> "Point":
+        """Simulate, with states that are `near` as a guide. It raises if there is no state."""
+        model = self.pose(x, widths)
+        return Point(self, x, model, simulate(model, self.solvers, self.tolerance, near), widths)
+
+    def attempt(
+        self, x: np.ndarray, near: np.ndarray | None = None, widths: np.ndarray | None = None
+    ) -> "Point | None":
+        """Return the same, or None where the arguments are refused, there is no state, or J is not finite."""
+        try:
+            point = self.at(x, near, widths)
+            return point if np.isfinite(point.value) else None
+        except (ValueError, ArithmeticError, ConvergenceError):
+            return None
+
+
+class Point:
+    """The reduced problem at the variables' values `x`. Each derivative is found when it is first asked for."""
+
+    def __init__(
+        self, problem: ReducedProblem, x: np.ndarray, model: Model, trajectory: Trajectory, widths: np.ndarray | None
+    ) -> None:
+        self.problem = problem
+        self.x = x
+        self.model = model
+        self.trajectory = trajectory
+        self.states = trajectory.states
+        self.widths = widths
+        self._variables = problem.variables
+        self._numbering = model.discretisation.numbering
+        model.blur[:] = BLUR * np.array(trajectory.scales.ranges)
+
+    @property
+    def guide(self) -> np.ndarray:
+        """What helps to simulate a point nearby."""
+        return self.states
+
+    @cached_property
+    def amplitudes(self) -> np.ndarray:
+        """As (step, actuator)."""
+        return np.asarray(self.x[self._variables.amplitude_places])
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        """The sensors' values, as (series, step)."""
+        return np.reshape([each.values(self.states) for each in self.model.series], (-1, len(self.states)))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The readings' weighted misfits."""
+        return self.model.misfits.residuals(self.series)
+
+    @cached_property
+    def parts(self) -> dict[str, float]:
+        """J's terms, by name."""
+        with np.errstate(all="ignore"):
+            parts = {name: float(cost.values(self.states).sum()) for name, cost in self.model.costs.items()}
+            if self.model.misfits.weights.any():
+                parts["sensors"] = float(self.residuals @ self.residuals / 2)
+            return parts | self.model.actuators.parts(self.amplitudes) | self.problem.prior.parts(self.x)
+
+    @property
+    def value(self) -> float:
+        """J."""
+        return sum(self.parts.values())
+
+    @property
+    def size(self) -> float:
+        """The sum of the magnitudes of J's terms."""
+        return sum(map(abs, self.parts.values()))
+
+    @cached_property
+    def noise(self) -> float:
+        """How far rounding and the steps' tolerance may have moved J."""
+        scales = self.trajectory.scales
+        is_exact = self.model.equation.is_linear and self.problem.solvers.later.layout.is_direct
+        errors = ROUNDING * np.array(scales.largest(self.states)) + (not is_exact) * scales.tolerance * np.array(
+            scales.ranges
+        )
+        sums = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]
+        return float(10 * ROUNDING * self.size + self._numbering.sum(np.array(sums)) @ errors)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        """The tangent and the adjoint."""
+        return Linearisation(self.model, self.states, self.problem.solvers)
+
+    @cached_property
+    def costs(self) -> list[Functional]:
+        """Functionals whose sum has the first derivatives of J's integrals and readings."""
+        return [*self.model.costs.values(), *self.weighted_series(self.model.misfits.gradient(self.series))]
+
+    def weighted_series(self, weights: np.ndarray) -> list[Functional]:
+        """Return the series times weights (series, step)."""
+        return [series.scaled(row) for series, row in zip(self.model.series, weights, strict=True) if row.any()]
+
+    def gradient_by_states(self, functionals: list[Functional]) -> np.ndarray:
+        """Return that of their sum, as additive (time, entry)."""
+        gradient = np.zeros(self.states.shape)
+        for each in functionals:
+            each.add_state_gradient(self.states, gradient)
+        return gradient
+
+    @cached_property
+    def state_gradient(self) -> np.ndarray:
+        """J's, while the variables are held."""
+        return self.gradient_by_states(self.costs)
+
+    @cached_property
+    def adjoints(self) -> np.ndarray:
+        """The multipliers of the steps' equations."""
+        return self.linearisation.adjoints(self.state_gradient)
+
+    def gradient_by_variables(self, functionals: list[Functional], adjoints: np.ndarray | None) -> np.ndarray:
+        """Return that of their sum plus the adjoints times the equations, while the states are held."""
+        if adjoints is not None:
+            functionals = [*functionals, self.model.equation.paired(adjoints)]
+        gradient = np.zeros(self._variables.size)
+        for variable in self._variables:
+            for each in functionals:
+                gradient[variable.place] += each.gradient(variable, self.states)
+            if adjoints is not None and (slopes := self.model.initial_slopes.get(variable.symbol)) is not None:
+                gradient[variable.place] -= self._numbering.sum(slopes.T @ adjoints[0])
+        return gradient
+
+    def own_gradient(self, with_rates: bool = True) -> np.ndarray:
+        """Return the derivative of what no form computes: the priors, the actuators' costs, and the readings' data."""
+        gradient = self.problem.prior.gradient(self.x)
+        gradient[self._variables.amplitude_places] += self.model.actuators.gradient(self.amplitudes, with_rates)
+        for constant in self._variables.constants:
+            gradient[constant.place] += self.model.slope(constant.symbol, self.own_cost) or 0.0
+        return gradient
+
+    def own_cost(self, model: Model) -> float:
+        """Return what the actuators and the sensors add to a neighbouring model's J, for these amplitudes and series."""
+        residuals = model.misfits.residuals(self.series)
+        return sum(model.actuators.parts(self.amplitudes).values()) + residuals @ residuals / 2
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """J's, by one adjoint sweep."""
+        return self.gradient_by_variables(self.costs, self.adjoints) + self.own_gradient()
+
+    def _changes(self, direction: np.ndarray) -> dict[Variable, np.ndarray]:
+        steps = self._variables.steps
+        return {each: each.by_steps(direction, steps) for each in self._variables if direction[each.place].any()}
+
+    def load(self, direction: np.ndarray) -> Load:
+        """Return the change of the steps' residuals for a change of the variables."""
+        changes, states = self._changes(direction), self.states
+        slope = self.model.equation.along(changes)
+        slopes = self.model.initial_slopes
+        initial = sum(slopes[each.symbol] @ direction[each.place] for each in changes if each.symbol in slopes)
+
+        def load(step: int) -> np.ndarray:
+            residual = slope.residual(step, states[step - 1], states[step])
+            return residual if step else residual - initial
+
+        return load
+
+    def tangents(self, directions: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:
+        """Return the states' changes (direction, time, entry) for changes (direction, entry) of the variables."""
+        return self.linearisation.tangents([self.load(each) for each in directions], rtol)
+
+    @cached_property
+    def _residual_slopes(self) -> dict[int, np.ndarray]:
+        """By the entry of a Constant that Python reads, the residuals' derivative while the series are held."""
+        slopes = {
+            each.place.start: self.model.slope(each.symbol, lambda model: model.misfits.residuals(self.series))
+            for each in self._variables.constants
+        }
+        return {entry: slope for entry, slope in slopes.items() if slope is not None}
+
+    def jacobian_action(self, direction: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        """Return the change of the `residuals` for a change of the variables, which has this tangent."""
+        changes, misfits = self._changes(direction), self.model.misfits
+        series = [
+            each.along(changes).values(self.states) + each.change(self.states, tangent) for each in self.model.series
+        ]
+        change = misfits.gains(self.series) * misfits.values(np.array(series))
+        return change + sum(direction[entry] * slope for entry, slope in self._residual_slopes.items())
+
+    def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return J's gradient, and its Hessian without the equation's curvature, by a tangent for each variable."""
+        directions = np.eye(self._variables.size)
+        tangents = self.tangents(directions, ROUGH)
+        jacobian = np.array([self.jacobian_action(*pair) for pair in zip(directions, tangents, strict=True)])
+        gradient = jacobian @ self.residuals + self.problem.prior.gradient(self.x)
+        hessian = jacobian @ jacobian.T + self.problem.prior.matrix.toarray()
+        if costs := list(self.model.costs.values()):
+            gradient += self._total_derivative(costs, tangents)
+            for row, direction, tangent in zip(hessian, directions, tangents, strict=True):
+                row += self._total_derivative(
+                    [each.along(self._changes(direction), tangent) for each in costs], tangents
+                )
+        return gradient, (hessian + hessian.T) / 2
+
+    def _total_derivative(self, functionals: list[Functional], tangents: np.ndarray) -> np.ndarray:
+        through_states = tangents.reshape(len(tangents), -1) @ self.gradient_by_states(functionals).ravel()
+        return np.asarray(self._numbering.sum(through_states) + self.gradient_by_variables(functionals, None))
+
+    @cached_property
+    def _lagrangian(self) -> list[Functional]:
+        return [*self.costs, self.model.equation.paired(self.adjoints)]
+
+    def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
+        """Return J's Hessian times a direction, or Gauss and Newton's, by a tangent and an adjoint sweep."""
+        self.linearisation.expect_many_sweeps()
+        (tangent,), changes, misfits = self.tangents(direction[None]), self._changes(direction), self.model.misfits
+        curved = self._lagrangian if is_exact else list(self.model.costs.values())
+        slopes = [each.along(changes, tangent) for each in curved]
+        change = self.jacobian_action(direction, tangent)
+        slopes += self.weighted_series(misfits.on_series(misfits.gains(self.series) * change, self.series.shape))
+        action = self.gradient_by_variables(slopes, self.linearisation.adjoints(self.gradient_by_states(slopes)))
+        for entry, slope in self._residual_slopes.items():
+            action[entry] += slope @ change
+        places = self._variables.amplitude_places
+        action[places] += self.model.actuators.hessian_action(direction[places])
+        return np.asarray(action + self.problem.prior.matrix @ direction)

@@ -1,0 +1,231 @@
+"""The reduced problem of a schedule, as sequential quadratic programming sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..common.actuators import Actuators
+from ..common.errors import SingularStep
+from ..common.stages import Change, Rows
+from ..forms.derivatives import STATE
+from .basis import FEW_UNKNOWNS, Basis, Snapshots, krylov_basis, whole_basis
+from .limits import Limits, Violation
+from .model import Model
+from .projection import Projection, is_time_invariant
+from .reduced import Point, ReducedProblem
+from .sums import Sum
+from .variables import Variable
+
+
+class Bases:
+    """Makes a problem's bases, and keeps from one solve to the next what may serve again."""
+
+    def __init__(self) -> None:
+        self._krylov: tuple[list[np.ndarray], Basis] | None = None
+        self._snapshots: Snapshots | None = None
+
+    def at(self, point: Point, variables: list[Variable], is_linear: bool, moved: np.ndarray | None) -> Basis:
+        """Return one for the answers to some variables."""
+        model, numbering = point.model, point.model.discretisation.numbering
+        if numbering.global_size <= FEW_UNKNOWNS:
+            return whole_basis(point)
+        if not is_time_invariant(model, variables):
+            self._snapshots = self._snapshots or Snapshots(point)
+            return self._snapshots.basis(point, variables, is_linear, moved)
+        loads = np.array([model.equation.derivative(each.symbol).residual(1, *point.states[:2]) for each in variables])
+        key = [*point.linearisation.matrices(1), loads]
+        if self._krylov is None or not numbering.all(all(map(np.array_equal, key, self._krylov[0]))):
+            self._krylov = key, krylov_basis(point, loads)
+        return self._krylov[1]
+
+    def forget_snapshots(self) -> None:
+        """Have the next solve start without this one's, so that its answer does not depend on what came before."""
+        self._snapshots = None
+
+
+@dataclass(eq=False)
+class StagedProblem:
+    """The amplitudes and some `constants` may change.
+
+    Attributes
+    ----------
+    describe
+        Returns the name of the argument whose limit is broken, and a sentence on where and when.
+    require_room
+        Given the size of a stage, raises if the quadratic program cannot fit in memory.
+    """
+
+    reduced: ReducedProblem
+    constants: list[Variable]
+    bases: Bases
+    describe: Callable[[Violation], tuple[str, str]]
+    require_room: Callable[[int], None]
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """That of the mesh."""
+        return self.reduced.solvers.later.layout.pattern.numbering.comm
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        """All that may change."""
+        return [*self.constants, *self.reduced.variables.amplitudes]
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([each.place.start for each in self.constants], int), self.reduced.variables.amplitude_places
+
+    def split(self, x: np.ndarray) -> Change:
+        """Return a vector's entries for what may change."""
+        return Change(*(x[places] for places in self._places))
+
+    def joined(self, x: np.ndarray, values: Change) -> np.ndarray:
+        """Return a vector with those entries replaced."""
+        x = x.copy()
+        x[self._places[0]], x[self._places[1]] = values
+        return x
+
+    @property
+    def constant_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Constants' lower and upper ones."""
+        return self.reduced.prior.lower[self._places[0]], self.reduced.prior.upper[self._places[0]]
+
+    def admissible(self, x: np.ndarray, near: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return a vector within the Constants' and the actuators' own limits. What is `near` a bound is put on it."""
+        constants, amplitudes = self.split(x)
+        x = self.joined(x, Change(np.clip(constants, *self.constant_bounds), amplitudes))
+        return self.joined(x, Change(self.split(x).constants, self.actuators(x).admissible(amplitudes, near)))
+
+    def actuators(self, x: np.ndarray) -> Actuators:
+        """Return their prices and limits, which may depend on the Constants."""
+        return self.reduced.pose(x, None).actuators
+
+    def limits(self, point: Point) -> Limits:
+        """Return the hard limits, for one search to choose from."""
+        return Limits(point)
+
+    def is_linear(self, point: Point) -> bool:
+        """Return whether the state is affine in what may change."""
+        equation, symbols = point.model.equation, [STATE, *(each.symbol for each in self.variables)]
+        return equation.is_linear and not self.constants and _has_constant_slopes(equation, symbols)
+
+    def is_quadratic(self, point: Point) -> bool:
+        """Return whether one quadratic program is the whole problem, given a basis that is exact."""
+        model, symbols = point.model, [STATE, *(each.symbol for each in self.variables)]
+        has_linear_sensors = all(_has_constant_slopes(each, symbols, STATE) for each in model.series)
+        is_tracking = model.misfits.is_least_squares and "state cost" not in model.costs
+        return self.is_linear(point) and has_linear_sensors and is_tracking
+
+    def expansion(self, point: Point, limits: Limits, earlier: "Expansion | None") -> "Expansion":
+        """Return the derivatives at a point. `earlier` has those at the last."""
+        with PETSc.Log.Event("OCPBasis"):
+            is_linear = self.is_linear(point)
+            is_invariant = is_time_invariant(point.model, self.variables)
+            moved = None if earlier is None or earlier.point is point else point.states - earlier.point.states
+            basis = self.bases.at(point, self.variables, is_linear, None if is_invariant else moved)
+            self.require_room(len(basis.groups) + len(self.variables))
+            try:
+                return Expansion(self, Projection(point, basis, self.constants), limits)
+            except np.linalg.LinAlgError:
+                raise SingularStep from None
+
+
+def _has_constant_slopes(total: Sum, symbols: list[str], *more: str) -> bool:
+    """Return whether a sum's derivatives by the numbers among some symbols, and by `more`, read none of them."""
+    slopes = [each for name in symbols[1:] for each in total.derivative(name).summands]
+    terms = [each.term for each in slopes]
+    terms += [slope for name in more for each in total.summands if (slope := each.term.derivative(name))]
+    is_piecewise = any(each.term.is_piecewise for each in total.summands)
+    has_factor = any(each.factor for each in slopes)
+    return not is_piecewise and not has_factor and not any(term.reads(name) for term in terms for name in symbols)
+
+
+class Expansion:
+    """The derivatives at one point, for the limits' present multipliers.
+
+    The gradient is exact, from an adjoint sweep. The `stages` and the rows are in a basis, and only steer.
+    """
+
+    def __init__(self, problem: StagedProblem, projection: Projection, limits: Limits) -> None:
+        self._problem = problem
+        self._projection = projection
+        self._limits = limits
+        self._symbols = [each.symbol for each in problem.constants]
+        self.point = point = projection.point
+        self.stages = projection.stages
+        self.actuators = point.model.actuators
+        self._forces = limits.functionals(point)
+        multipliers = limits.multipliers
+        if multipliers.any():
+            by_states = point.state_gradient + point.gradient_by_states(self._forces)
+            limits.add_state_gradient(point, by_states)
+            self.adjoints = point.linearisation.adjoints(by_states)
+        else:
+            self.adjoints = point.adjoints
+        gradient = point.gradient_by_variables([*point.costs, *self._forces], self.adjoints) + point.own_gradient(False)
+        for constant in problem.reduced.variables.constants:
+            gradient[constant.place] += limits.slope_of_bounds(point, constant.symbol)
+        #: The Lagrangian's, without the rates' term.
+        self.lagrangian_gradient = gradient
+        #: J's, such that the rows give the Lagrangian's exactly however rough they are (Bock, Diehl and others, 2007).
+        self.gradient = problem.split(gradient)
+        if multipliers.any():
+            self.gradient = self.gradient.plus(self.stages.gradient_of_rows(self.rows(), multipliers), -1)
+
+    @cached_property
+    def cost_hessian(self) -> np.ndarray:
+        """J's second derivative by stage, as Gauss and Newton have it."""
+        return self._projection.cost_hessian()
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """What the equation and the sensors add to that in the Lagrangian's."""
+        point = self.point
+        series = point.costs[len(point.model.costs) :]
+        return self._projection.hessian([point.model.equation.paired(self.adjoints), *series, *self._forces])
+
+    def rows(self) -> Rows:
+        """Return the limits that have been chosen."""
+        return self._limits.rows(self._projection, self._symbols)
+
+    def choose_rows(self, change: Change | None, allowed: float) -> bool:
+        """Choose more, if the point or a change of it breaks any by more than is `allowed`. Return whether it does."""
+        return self._limits.choose(self._projection, change and self.stages.response(change), allowed)
+
+    def foreseen(self, change: Change) -> np.ndarray:
+        """Return the states after a change, to first order."""
+        states = self.point.states.copy()
+        states[1:] += self._projection.state_change(self.stages.response(change), 1) @ self._projection.basis.vectors.T
+        if self.stages.is_periodic:
+            states[0] = states[-1]
+        return states
+
+    def _relative(self, change: np.ndarray, point: Point) -> float:
+        scales = point.trajectory.scales
+        return max(scales.largest(change[1:] / scales.units))
+
+    def reach(self, change: Change) -> float:
+        """Return how far a change should move the state, relative to its range."""
+        return self._relative(self.foreseen(change) - self.point.states, self.point)
+
+    def misprediction(self, change: Change, trial: Point) -> float:
+        """Return how far the state that a change has led to is from the foreseen one, relative to its range."""
+        return self._relative(trial.states - self.foreseen(change), trial)
+
+    def renewed(self) -> "Expansion":
+        """Return it for the limits' multipliers as they are now."""
+        return Expansion(self._problem, self._projection, self._limits)
+
+    def limit_slopes(self) -> np.ndarray:
+        """Return the derivatives (Constant, kind, step, actuator) of the lower bounds, the upper ones and the ramps."""
+
+        def limits(model: Model) -> np.ndarray:
+            return np.array([model.actuators.lower, model.actuators.upper, model.actuators.change_limits])
+
+        slopes = [self.point.model.slope(symbol, limits) for symbol in self._symbols]
+        shape = (3, *self.actuators.lower.shape)
+        return np.reshape([np.zeros(shape) if each is None else each for each in slopes], (-1, *shape))
