@@ -2,6 +2,8 @@
 
 python benchmarks/families.py convex 1000 --first 100000
 python benchmarks/families.py nonlinear 300 --first 100000
+
+The families fits, melting and mixed are those of slab_families.py.
 """
 
 import argparse
@@ -13,6 +15,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import slab_families
 from rods import CELLS, Rod, X
 
 import fem_ocp
@@ -254,19 +257,20 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
 FAMILIES = {"convex": convex, "nonlinear": nonlinear}
 
 
-def judge(family: str, seed: int) -> tuple[str, Any]:
-    """Solve one problem at default settings. Return what is wrong, if anything, and the solution."""
-    rod, units = FAMILIES[family](seed), Units.drawn(seed)
+def judge(family: str, seed: int) -> str:
+    """Solve one problem at default settings. Return what is wrong, if anything."""
     try:
-        solution = fem_ocp.ControlProblem(**stated(rod, units)).solve()
+        if family in slab_families.JUDGES:
+            return slab_families.JUDGES[family](seed)
+        rod, units = FAMILIES[family](seed), Units.drawn(seed)
+        return fault(rod, units, fem_ocp.ControlProblem(**stated(rod, units)).solve())
     except (fd.ConvergenceError, ValueError) as error:
-        return f"raised: {error}", None
-    return fault(rod, units, solution), solution
+        return f"raised: {error}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("family", choices=FAMILIES)
+    parser.add_argument("family", choices=[*FAMILIES, *slab_families.JUDGES])
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     chosen = parser.parse_args()
@@ -275,7 +279,7 @@ if __name__ == "__main__":
     for seed in range(chosen.first, chosen.first + chosen.count):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            wrong = judge(chosen.family, seed)[0]
+            wrong = judge(chosen.family, seed)
         failed, warned = failed + bool(wrong), warned + any(issubclass(w.category, UserWarning) for w in caught)
         if wrong:
             print(f"seed {seed}: {wrong}", flush=True)

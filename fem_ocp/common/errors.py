@@ -1,12 +1,14 @@
 """The error of a solve that has not converged. It is Firedrake's, so that callers catch both alike."""
 
+import inspect
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from firedrake import ConvergenceError
 
-__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "blaming_close_times"]
+__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "blaming_close_times", "warn"]
 
 
 class AccuracyWarning(UserWarning):
@@ -21,6 +23,14 @@ class SingularStep(ConvergenceError):
             "A time step's matrix is singular, since a term that makes the state grow cancels the capacity over a step "
             "of that length, or no equation determines a component whose capacity is 0. Take shorter steps, or add one."
         )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("fem_ocp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from ..kernels.building import CHECKSUM_BYTES, cached_file
 #: These let the compiler inline and vectorise what would be calls to the C library. A NaN in `a` stays one.
 PREAMBLE = """
 #include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 static inline double larger(double a, double b) { return a < b ? b : a; }
 static inline double smaller(double a, double b) { return a > b ? b : a; }

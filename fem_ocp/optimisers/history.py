@@ -5,10 +5,6 @@ from collections.abc import Callable
 from ..common.errors import ConvergenceError
 
 
-class Spent(ConvergenceError):
-    """The caller's limit on the iterations is reached."""
-
-
 class History:
     """Those of one solve.
 
@@ -42,6 +38,6 @@ class History:
     def require_another(self) -> None:
         """Raise unless one more step is allowed."""
         if self._most is not None and self.iterations >= self._most:
-            raise Spent(
+            raise ConvergenceError(
                 f"The solve did not converge: after {self.iterations} iterations ksp_max_it is used up. Raise it."
             )

@@ -5,12 +5,11 @@ be poor, as when a latent heat is passed in the wrong step: so the search is rep
 does better, and limits count as out of reach only if they are from there too.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..common.errors import AccuracyWarning, ConvergenceError
+from ..common.errors import AccuracyWarning, ConvergenceError, warn
 from ..common.stages import Change
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from .history import History
@@ -57,12 +56,11 @@ def _require_success(problem: Any, sqp: SQP, outcome: Outcome, history: History)
     point = outcome.point
     if _is_good(outcome):
         if outcome.error > GAP * point.size > 0:
-            warnings.warn(
+            warn(
                 f"J may lie {outcome.error:.0e} or more above its minimum, since amplitudes of "
                 f"{abs(point.amplitudes).max():.1e} nearly cancel or terms differ too much in size. Raise gamma, or "
                 "give the actuators tighter bounds.",
                 AccuracyWarning,
-                stacklevel=2,
             )
         return
     if outcome.end is End.UNBOUNDED:

@@ -186,8 +186,9 @@ class SQP:
         return np.asarray(np.maximum(sizes, 1e-7 * self._largest_amplitudes))
 
     def _moved(self, subproblem: Subproblem, step: Change) -> np.ndarray:
+        units = subproblem.units
         x = self._problem.joined(subproblem.expansion.point.x, subproblem.now.plus(step))
-        return np.asarray(self._problem.admissible(x, 1e-9 * subproblem.units.amplitudes))
+        return np.asarray(self._problem.admissible(x, Change(units.constants, units.amplitudes).times(1e-9)))
 
     def _attempt(self, subproblem: Subproblem, step: Change) -> Any:
         try:

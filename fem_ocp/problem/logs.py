@@ -1,24 +1,22 @@
 """The sensors' readings beside their targets: for the plots, for χ², and to find a logger's codes among them."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ..common.errors import AccuracyWarning
+from ..common.errors import AccuracyWarning, warn
 from ..results.record import LogMisfit
 from ..results.signals import Named
 from .data.device_data import history, sensor_key
 from .data.samples import Samples
 from .statement import Statement
 
-#: An outlier lies this many standard deviations from the model, both by its weight and by the other misfits' scatter.
+#: An outlier's misfit is this many standard deviations, both by its weight and by the other misfits' scatter.
 DEVIATIONS = 6
-#: Its misfit is also at least this share of the other readings' range.
-GROSS = 0.25
-#: A reading this many ranges from its neighbours is an outlier even if a model that is flexible enough follows it.
-WILD = 5
+#: It also lies beyond the other readings by this share of their range. A control can follow any reading, so its misfit
+#: tells nothing; beside one, an outlier lies beyond them by `WILD` times their range.
+GROSS, WILD = 0.25, 10
 #: The standard deviation of normal noise over its median magnitude.
 SCATTER = 1.48
 
@@ -63,26 +61,34 @@ def log_misfit(statement: Statement, samples: Samples, readings: np.ndarray, fre
     return LogMisfit(float(weights @ misfits**2), len(weights), free)
 
 
+def _stand_out(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """Mark the values that are far from the median of all, or from that of their neighbours (Hampel's filter).
+
+    A fit is dragged towards an outlier, but smoothly, so the second still finds it.
+    """
+    marks = np.zeros(len(values), bool)
+    for errors in (values - np.median(values), values - median_filter(values, 5, mode="mirror")):
+        scatter = SCATTER * np.median(abs(errors[errors != 0])) if errors.any() else 0.0
+        marks |= abs(errors) > DEVIATIONS * np.maximum(weights**-0.5, scatter)
+    return marks & (2 * marks.sum() < len(marks))
+
+
 def warn_of_outliers(statement: Statement, samples: Samples, readings: np.ndarray) -> None:
     """Name a reading that no measurement would give, such as −9999. One is enough to ruin a least-squares fit."""
     is_plain_fit = bool(statement.unknowns) and not statement.actuators
     for name, (times, targets, weights, misfits) in _logs(statement, samples, readings, is_plain_fit):
         if len(times) < 5:
             continue
-        smooth = median_filter(targets, 5, mode="mirror")
-        is_outlier = (abs(targets - smooth) > WILD * np.ptp(smooth)) & (np.ptp(smooth) > 0) & bool(statement.actuators)
-        # A fit is dragged towards an outlier, but smoothly. So it stands out from its neighbours (Hampel).
-        for errors in (misfits, misfits - median_filter(misfits, 5, mode="mirror")):
-            is_odd = abs(errors) > DEVIATIONS * np.maximum(weights**-0.5, SCATTER * np.median(abs(errors)))
-            is_odd &= abs(misfits) > abs(errors) / 2
-            is_outlier |= is_odd & (abs(errors) > GROSS * np.ptp(targets[~is_odd]))
+        is_odd = _stand_out(misfits, weights) if is_plain_fit else _stand_out(targets, np.inf)
+        rest = targets[~is_odd]
+        beyond = np.maximum(rest.min() - targets, targets - rest.max())
+        is_outlier = (beyond > (GROSS if is_plain_fit else WILD) * np.ptp(rest)) & (is_plain_fit or np.ptp(rest) > 0)
         if is_outlier.any():
-            worst = np.argmax(is_outlier * (abs(misfits) + abs(targets - smooth)))
+            worst = beyond.argmax()
             others = f", and so do {is_outlier.sum() - 1} more" * int(is_outlier.sum() > 1)
-            warnings.warn(
+            warn(
                 f"{sensor_key(name, 'target')} has the reading {targets[worst]:g} at t = {times[worst]:g}, which lies "
                 f"far from the rest{others}. If that is a logger's code or a fault, it has spoilt the answer; put None "
                 "in its place.",
                 AccuracyWarning,
-                stacklevel=2,
             )

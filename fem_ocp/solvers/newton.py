@@ -5,12 +5,11 @@ state crosses a bound of its own, the interior-point method takes over.
 """
 
 import math
-import warnings
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..common.errors import AccuracyWarning, ConvergenceError
+from ..common.errors import AccuracyWarning, ConvergenceError, warn
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from ..system.layout import ADJOINT, CONTROL, STATE
 from ..system.stopping import Stopping
@@ -67,12 +66,11 @@ class Newton(Descent):
                     where = self._state.furthest(point) if self._state and not self._is_feasible() else ""
                     raise point.failure(subject, reason, self.steps, krylov.iterations, where)
             if self._doubt > FIELD_TOLERANCE and krylov.tolerance.wants_digits:
-                warnings.warn(
+                warn(
                     f"The control may be off by {self._doubt:.0e} of its size at some nodes, since it depends that "
                     f"sharply on the last digits of {subject}. All bounds hold, and J is within "
                     f"{error / self._cost():.0e} of its least. Raise gamma, or set ksp_rtol to accept this.",
                     AccuracyWarning,
-                    stacklevel=2,
                 )
             if self._control:
                 self._control.snap(point)

@@ -1,6 +1,5 @@
 """The outer solver's options: a caller's, laid over defaults that suit the problem."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import numpy as np
 import petsctools
 from petsc4py import PETSc
 
+from ..common.errors import warn
 from ..common.options import plain_errors
 from ..system.stopping import DEFAULT_RTOL
 
@@ -109,7 +109,7 @@ class SolverOptions:
         asked = [self.prefix + key for key in self.given if not key.startswith("elliptic_") or self.needs.plain]
         PETSc.Options(self.prefix).hasName("ocp_monitor")
         if unused := [key for key in asked if not PETSc.Options().used(key)]:
-            warnings.warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.", stacklevel=5)
+            warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.")
 
 
 def check_types(parameters: Any, prefix: Any) -> None:

@@ -94,11 +94,14 @@ class StagedProblem:
         """The Constants' lower and upper ones."""
         return self.reduced.prior.lower[self._places[0]], self.reduced.prior.upper[self._places[0]]
 
-    def admissible(self, x: np.ndarray, near: np.ndarray | float = 0.0) -> np.ndarray:
+    def admissible(self, x: np.ndarray, near: Change | None = None) -> np.ndarray:
         """Return a vector within the Constants' and the actuators' own limits. What is `near` a bound is put on it."""
         constants, amplitudes = self.split(x)
-        x = self.joined(x, Change(np.clip(constants, *self.constant_bounds), amplitudes))
-        return self.joined(x, Change(self.split(x).constants, self.actuators(x).admissible(amplitudes, near)))
+        for bound in self.constant_bounds if near else ():
+            constants = np.where(abs(constants - bound) <= near.constants, bound, constants)
+        constants = np.clip(constants, *self.constant_bounds)
+        actuators = self.actuators(self.joined(x, Change(constants, amplitudes)))
+        return self.joined(x, Change(constants, actuators.admissible(amplitudes, near.amplitudes if near else 0.0)))
 
     def actuators(self, x: np.ndarray) -> Actuators:
         """Return their prices and limits, which may depend on the Constants."""

@@ -6,7 +6,6 @@ A residual that is down to rounding suffices too; if digits are missing then, th
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..common.errors import AccuracyWarning
+from ..common.errors import AccuracyWarning, warn
 from ..common.tolerances import FIELD_TOLERANCE
 from .layout import ADJOINT, STATE
 from .matrix import AllAtOnceMatrix
@@ -115,9 +114,8 @@ class Stopping:
             else "Rounding allows no more. Take a large offset out of the data, lessen the contrast of the "
             "coefficients, or raise gamma; or set ksp_rtol to accept this."
         )
-        warnings.warn(
+        warn(
             f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has about {control} correct "
             f"digits (the state {state}, the adjoint {adjoint}). {cause}",
             AccuracyWarning,
-            stacklevel=2,
         )

@@ -11,6 +11,7 @@ from problems import general, solved
 from reference import assert_matches_direct_solve
 
 import fem_ocp
+from fem_ocp.common import memory as machine
 from fem_ocp.solvers import memory
 
 
@@ -32,16 +33,16 @@ def test_the_limit_of_a_group_above_ours(tmp_path, monkeypatch, own, folder, lim
         job / "step" / limit: "max",
     }.items():
         path.write_text(text + "\n")
-    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
-    assert memory.available_bytes(COMM_SELF) == 5e8
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
+    assert machine.available_bytes(COMM_SELF) == 5e8
 
 
 def test_ulimit_d():
     before = resource.getrlimit(resource.RLIMIT_DATA)
     resource.setrlimit(resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 10**8, before[1]))
     try:
-        assert memory.available_bytes(COMM_SELF) == pytest.approx(1e8, rel=0.1)
+        assert machine.available_bytes(COMM_SELF) == pytest.approx(1e8, rel=0.1)
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, before)
 

@@ -14,10 +14,10 @@ SEEDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::fem_ocp.system.stopping.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::fem_ocp.AccuracyWarning")
 @pytest.mark.parametrize("family, seeds", SEEDS.items())
 def test_random_problems_in_si_units(family, seeds):
-    assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed)[0])} == {}
+    assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed))} == {}
 
 
 V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)

@@ -11,12 +11,14 @@ from schedule_reference import ScheduleReference, assert_is_the_optimum, flat
 
 import fem_ocp
 from fem_ocp import Actuator, Sensor
-from fem_ocp.solvers.schedules.hessian import Hessian, Riccati
-from fem_ocp.solvers.schedules.model import Model
 
 V = general()["V"]
 x, u, v = SpatialCoordinate(V.mesh()), TrialFunction(V), TestFunction(V)
 SCHEMES = ["backward-euler", "backward-euler-full", "crank-nicolson"]
+
+
+def basis_of(problem):
+    return problem._job.library.bases._krylov[1]
 
 
 def point_source():
@@ -140,13 +142,13 @@ def test_on_a_fine_mesh_the_model_is_small_and_one_step_suffices():
     arguments = general(space.mesh(), steps=40, actuators=actuators, gamma=1e-6, target=lambda t: 1 + t)
     problem = fem_ocp.ControlProblem(**arguments)
     solution = problem.solve()
-    assert solution._record.report.newton_steps == 1 and len(problem._workspace.responses.basis.shapes) < 80
+    assert solution._record.report.newton_steps == 1 and len(basis_of(problem).groups) < 80
     assert_is_the_optimum(solution, arguments)
 
 
 @pytest.mark.parametrize("name", ["a moving shape", "a cubic"])
 def test_a_model_that_is_not_exact_still_gives_the_optimum(name, monkeypatch):
-    monkeypatch.setattr("fem_ocp.solvers.schedules.responses.ROUGH", 0.3)
+    monkeypatch.setattr("fem_ocp.stepping.basis.APPROXIMATE", 0.1)
     arguments = dials(steps=5) | VARIATIONS[name]
     assert_is_the_optimum(solved(arguments), arguments)
 
@@ -175,13 +177,13 @@ def test_solving_again_reuses_the_responses_until_they_change():
     actuators = {"heater": Actuator(width * v * dx(DISC), (-5, 5), price), "value": DirichletBC(V, 1, TOP)}
     arguments = general(target=level * x[0], initial_state=start, gamma=gamma, actuators=actuators)
     problem = fem_ocp.ControlProblem(**arguments | {"sensors": {"core": Sensor((0.4, 0.6), level)}})
-    first, responses = problem.solve(), problem._workspace.responses
+    first, responses = problem.solve(), basis_of(problem)
     before = flat(first)
     for changed, value in [(level, 2), (price, 0.01), (start, 1), (gamma, 1e-4), (width, 3)]:
         changed.assign(value)
         solution = problem.solve(initial_guess=first if changed is price else None)
         assert_is_the_optimum(solution, arguments | {"sensors": {"core": Sensor((0.4, 0.6), float(level))}})
-        assert (problem._workspace.responses is responses) == (changed is not width)
+        assert (basis_of(problem) is responses) == (changed is not width)
     assert np.array_equal(flat(first), before)
 
 
@@ -228,25 +230,6 @@ def test_a_blow_up_is_named():
     arguments = general(bcs=[], initial_state=3, steps=40, source=0, nonlinear_form=lambda y, t: -(y**2) * v * dx)
     with pytest.raises(ConvergenceError, match=r"actuators did not converge.*blows up at t = 0\.[23]"):
         solved(arguments | {"actuators": {"cooler": Actuator(v * dx(DISC), (-1, 0))}})
-
-
-@given(st.integers(0, 999), st.sampled_from([0.5, 1.0]), st.booleans(), st.integers(0, 1))
-def test_a_models_derivatives_are_those_of_its_responses(seed, theta, varies, lifts):
-    random, levels = np.random.default_rng(seed), 4
-    first, second, third = random.normal(size=(3, 5, 5))
-    stiffness = [(1 + varies * random.uniform(size=levels), second @ second.T + third - third.T)]
-    model = Model(first @ first.T + np.eye(5), stiffness, random.normal(size=(1, 5, 2)), np.arange(lifts), theta)
-    means = model.respond(np.eye(2 * levels).reshape(levels, 2, -1))
-    end = np.tensordot((1 - 1 / theta) ** np.arange(levels)[::-1] / theta, means, 1)
-    running, loads = np.multiply.outer([1, 1, 1, 3.0], third @ third.T), random.normal(size=(levels, 5))
-    expected = np.einsum("kia,kij,kjb->ab", means, running, means) + end.T @ end + np.eye(2 * levels)
-    hessian, step = Hessian(model, running, np.eye(5), np.ones((levels, 2))), random.normal(size=(levels, 2))
-    assert difference(hessian.times(step).ravel(), expected @ step.ravel()) < 1e-10
-    assert difference(Riccati(hessian).solve(step).ravel(), np.linalg.solve(expected, step.ravel())) < 1e-8
-    assert difference(model.pull(loads).ravel(), np.einsum("ki,kia->a", loads, means)) < 1e-10
-    concave = Hessian(model, running, np.eye(5), hessian.own - 1.1 * np.linalg.eigvalsh(expected)[0])
-    descent = Riccati(concave).descent
-    assert (descent * concave.times(descent)).sum() < 0
 
 
 def test_dopelibs_example_converges_to_its_exact_solution():

@@ -9,7 +9,7 @@ from problems import DISC, PLATE, RIGHT, TOP, difference, general, nodal, solved
 from reference import Reference
 
 import fem_ocp
-from fem_ocp.system.stopping import AccuracyWarning
+from fem_ocp import AccuracyWarning
 
 x = SpatialCoordinate(general()["V"].mesh())
 VARIATIONS = {

@@ -1,6 +1,5 @@
 """The best values of the unknowns, for one problem or for several that share them."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
@@ -11,7 +10,7 @@ import scipy.sparse as sparse
 from firedrake import Constant, Function
 from mpi4py import MPI
 
-from ...common.errors import blaming_close_times
+from ...common.errors import blaming_close_times, warn
 from ...common.priors import Prior
 from ...optimisers import gauss_newton, newton_cg
 from ...optimisers.covariance import FLAT, covariance, reduced_hessian
@@ -217,9 +216,8 @@ class _Fit:
         matrix[np.ix_(entries, entries)] = covariance(hessian, flat)
         if vague := [self._numbers[entry] for entry in entries if matrix[entry, entry] == np.inf]:
             what = f"tell {' and '.join(map(repr, vague))} apart" if len(vague) > 1 else f"tell {vague[0]!r}"
-            warnings.warn(
+            warn(
                 f"The data cannot {what}: other values of these unknowns fit as well. Fix one, give it a weight, or "
                 "add a sensor.",
-                stacklevel=2,
             )
         return matrix

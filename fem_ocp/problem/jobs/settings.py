@@ -1,6 +1,5 @@
 """What the solver options mean on the stepper."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...common.errors import warn
 from ...common.options import options_under, read_number
 from ...common.progress import progress
 from ...common.tolerances import FIELD_TOLERANCE
@@ -70,7 +70,7 @@ def read_settings(parameters: Mapping[str, Any] | None, prefix: str | None, comm
             database.hasName(key)
         if unused := [key for key in options.given if not database.used(key) and not key.startswith("ksp_gmres_")]:
             names = ", ".join(options.prefix + key for key in unused)
-            warnings.warn(f"Nothing used the option {names}; check its spelling and prefix.", stacklevel=4)
+            warn(f"Nothing used the option {names}; check its spelling and prefix.")
         most = read_number(options.prefix + "ksp_max_it", lambda value: value >= 0, "a number that is not negative")
         return Settings(
             float(np.clip(krylov.tolerance.rtol / 100, TIGHTEST, OPTIMISING)),
