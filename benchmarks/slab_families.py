@@ -71,7 +71,11 @@ class Stated:
             self.arguments["unknowns"] = {"T": fem_ocp.Unknown(p["T"], slab.time_bounds, price=slab.time_price)}
 
     def _by_component(self, **values: Any) -> Any:
-        return {each.name: values[each.name] for each in self._V if each.name in values} if len(self._V) > 1 else values["y"]
+        return (
+            {each.name: values[each.name] for each in self._V if each.name in values}
+            if len(self._V) > 1
+            else values["y"]
+        )
 
     def _storage(self) -> dict[str, Any]:
         p, numbers = self.constants, self._slab.numbers
@@ -85,7 +89,11 @@ class Stated:
         p = self.constants
         if self._slab.drive == "oven":
             return parts[-1]
-        return p["ambient"] + p["swing"] * fd.Constant(np.sin(2 * np.pi * time / float(p["T"]))) if "swing" in p else p["ambient"]
+        return (
+            p["ambient"] + p["swing"] * fd.Constant(np.sin(2 * np.pi * time / float(p["T"])))
+            if "swing" in p
+            else p["ambient"]
+        )
 
     def _exchange(self, time: float) -> Any:
         p, parts = self.constants, fd.TrialFunctions(self._V)
@@ -162,7 +170,9 @@ def judge_fit(seed: int) -> str:
     names = random.choice(choices, random.integers(1, 5), replace=False).tolist()
     places = random.choice(["0", "0.27", "0.6", "1"], random.integers(1, 4), replace=False)
     stamps, sigma = np.sort(random.uniform(0, numbers["T"], random.integers(8, 30))), rise * between(random, 1e-4, 1e-2)
-    mixing = np.array([np.interp(stamps, np.linspace(0, numbers["T"], slab.steps + 1), row) for row in np.eye(slab.steps + 1)])
+    mixing = np.array(
+        [np.interp(stamps, np.linspace(0, numbers["T"], slab.steps + 1), row) for row in np.eye(slab.steps + 1)]
+    )
 
     def readings(values: np.ndarray) -> np.ndarray:
         changed = {name: values[:, [k]] for k, name in enumerate(names)}
@@ -204,7 +214,11 @@ def judge_fit(seed: int) -> str:
             return f"it warns that the data cannot tell {names}, and they can"
     elif said:
         return f"it warns: {said[0].message}"
-    return "" if value <= least * (1 + 1e-4) else f"J is {value:.8g} for {names} = {ours} × truth, and SciPy gets {least:.8g}"
+    return (
+        ""
+        if value <= least * (1 + 1e-4)
+        else f"J is {value:.8g} for {names} = {ours} × truth, and SciPy gets {least:.8g}"
+    )
 
 
 def melting(seed: int) -> Slab:
@@ -220,7 +234,14 @@ def melting(seed: int) -> Slab:
     numbers["gain"] = flux if is_heated else flux / (point - numbers["ambient"])
     tracked = random.choice(["0", "0.5", "1", "mean"]).item(), 1.0, start, start + span * (1 if is_heated else -1)
     gamma = span**2 * between(random, 1e-4, 0.3)
-    return Slab(numbers, length, int(random.integers(15, 41)), drive="heater" if is_heated else "spray", tracked=tracked, gamma=gamma)
+    return Slab(
+        numbers,
+        length,
+        int(random.integers(15, 41)),
+        drive="heater" if is_heated else "spray",
+        tracked=tracked,
+        gamma=gamma,
+    )
 
 
 def mixed(seed: int) -> Slab:
@@ -234,7 +255,11 @@ def mixed(seed: int) -> Slab:
     kind = random.choice(["plain", "free time", "periodic"])
     period, start = numbers["T"], numbers["ambient"]
     numbers["start"] = start
-    bounds = {"heater": (0.0, between(random, 1, 1e4)), "current": (0.0, between(random, 1, 300)), "oven": (start, start + 1.5 * rise)}[drive]
+    bounds = {
+        "heater": (0.0, between(random, 1, 1e4)),
+        "current": (0.0, between(random, 1, 300)),
+        "oven": (start, start + 1.5 * rise),
+    }[drive]
     if drive == "oven":
         numbers["lag"] = period * between(random, 0.02, 0.3)
     else:
@@ -243,11 +268,24 @@ def mixed(seed: int) -> Slab:
         numbers |= {"swing": rise / 5} if kind == "periodic" else {}
     if cure:
         activation = random.uniform(2, 5) / (1 / start - 1 / (start + rise))
-        numbers |= {"E": activation, "A": between(random, 0.03, 0.2) / period, "heat": numbers["c"] * rise * random.uniform(0, 0.3)}
+        numbers |= {
+            "E": activation,
+            "A": between(random, 0.03, 0.2) / period,
+            "heat": numbers["c"] * rise * random.uniform(0, 0.3),
+        }
         numbers["memory"] = period * (0.5 if kind == "periodic" else 1e3)
     if random.random() < 0.4:
         numbers["epsilon"] = random.uniform(0.2, 0.9)
-    slab = Slab(numbers, length, int(random.integers(10, 25)), random.choice([1, 1, 0.5]), drive, cure, kind == "periodic", bounds)
+    slab = Slab(
+        numbers,
+        length,
+        int(random.integers(10, 25)),
+        random.choice([1, 1, 0.5]),
+        drive,
+        cure,
+        kind == "periodic",
+        bounds,
+    )
     _add_aims(slab, random, kind == "free time")
     return slab
 
@@ -271,7 +309,9 @@ def _add_aims(slab: Slab, random: np.random.Generator, has_free_time: bool) -> N
 
     goal = random.choice(["cure"] * bool(slab.cure) + ["1", "mean"]).item()
     slab.limits = [limit(goal, not slab.is_periodic or random.random() < 0.5, False)]
-    slab.limits += [limit(random.choice([*readings, "all", "all"]).item(), False, True) for _ in range(random.integers(3))]
+    slab.limits += [
+        limit(random.choice([*readings, "all", "all"]).item(), False, True) for _ in range(random.integers(3))
+    ]
     if has_free_time:
         slab.time_bounds, slab.time_price = (0.1 * period, 3 * period), between(random, 0.3, 3) / period
         slab.numbers["T"] = period * random.uniform(0.5, 2)
@@ -297,7 +337,11 @@ def judge_schedule(slab: Slab, tolerance: float, constants: int = 0) -> str:
         if (steady := slab.judged(np.full((1, slab.steps), level), final_time)[0][0]) < value * (1 - tolerance):
             return f"J is {value:.8g}, and the constant {level:.3g} gives {steady:.8g}"
     least = slab.descended(amplitudes, final_time.item())
-    return "" if value <= least + tolerance * abs(least) else f"J is {value:.8g}, and a descent gains {1 - least / value:.1e}"
+    return (
+        ""
+        if value <= least + tolerance * abs(least)
+        else f"J is {value:.8g}, and a descent gains {1 - least / value:.1e}"
+    )
 
 
 JUDGES = {

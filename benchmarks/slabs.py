@@ -215,7 +215,9 @@ class Slab:
         def expand(x: np.ndarray) -> tuple[Any, ...]:
             if not seen or not np.array_equal(seen[-1][0], x):
                 cases = units * (x + TINY * 1j * np.eye(len(x)))
-                value, room = self.judged(cases[:, : self.steps], cases[:, -1:] if is_free else np.array([[final_time]]))
+                value, room = self.judged(
+                    cases[:, : self.steps], cases[:, -1:] if is_free else np.array([[final_time]])
+                )
                 parts = value[0].real / size, value.imag / TINY / size, room[0].real, room.imag.T / TINY
                 seen.append((x.copy(), np.nan_to_num(parts[0], nan=1e9), *map(np.nan_to_num, parts[1:])))
             return seen[-1][1:]

@@ -33,8 +33,8 @@ def is_empty(form: Any, rank: int) -> bool:
 def set_values(terminal: Any, values: np.ndarray) -> None:
     """Give a Constant, or the owned nodes of a Function, flat values."""
     first = 0
-    for part in [terminal] if isinstance(terminal, Constant) else terminal.subfunctions:
-        data = part.dat.data_wo
+    for part in terminal.dat:
+        data = part.data_wo
         data[...] = values[first : first + data.size].reshape(data.shape)
         first += data.size
 

@@ -19,6 +19,8 @@ SOURCES = Path(__file__).parent
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 # Tried in turn: x86, ARM, and a compiler that knows neither.
 NATIVE_FLAGS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
+#: A form's kernel is reordered as Firedrake's are, so both round alike. But NaN and infinity keep their meaning.
+GENERATED_FLAGS = ("-w", "-fno-trapping-math", "-fassociative-math", "-freciprocal-math", "-fno-signed-zeros")
 CHECKSUM_BYTES = 32
 
 
@@ -35,7 +37,7 @@ def generated_library(code: str) -> ctypes.CDLL:
 
 @cache
 def _generated_library(code: str, chosen_flags: str | None) -> ctypes.CDLL:
-    return ctypes.CDLL(str(_built({"generated.c": code}, ("-w", "-fno-trapping-math"), chosen_flags)))
+    return ctypes.CDLL(str(_built({"generated.c": code}, GENERATED_FLAGS, chosen_flags)))
 
 
 def _built(sources: dict[str, str], options: tuple[str, ...], chosen_flags: str | None) -> Path:

@@ -24,8 +24,12 @@ ARMIJO, SHORTEST = 1e-4, 1e-5
 GOOD, POOR = 0.7, 0.2
 #: The first step changes a Constant by at most this share of its size.
 FIRST_REACH = 0.5
+#: The trust region stays this share of each variable's unit, so that the program can tell whether it holds a step back.
+LEAST_REACH = 1e-4
 #: Steps stall at a kink if the product of their shares falls below this.
 STALLED = 0.1
+#: A linear problem's program misses this often only if the amplitudes cancel to more digits than its basis has.
+MOST_MISSES = 5
 #: Bounds are out of reach if no step can remove this share of the excess.
 FUTILE = 1e-3
 
@@ -119,7 +123,7 @@ class SQP:
         """Step until the goal is reached, or nothing more can be gained."""
         problem, limits = self._problem, self.limits
         radius, expansion, exact_step = None, None, None
-        shortest, headway, cuts = np.inf, 1.0, 0
+        shortest, headway, cuts, misses = np.inf, 1.0, 0, 0
         for _ in range(MOST_STEPS):
             limits.rescale(point)
             excess = limits.excess(point)
@@ -147,7 +151,7 @@ class SQP:
             outcome = Outcome(End.CONVERGED, point, expansion, excess, max(0, answer.decrease) + answer.error)
             is_optimal = not is_held_back and _is_optimal(outcome, answer, merit, length, shortest, goal)
             if is_optimal:
-                lower = None if self._is_quadratic else self._off_saddle(subproblem, merit)
+                lower = None if self._is_quadratic else self._off_saddle(subproblem, answer, merit)
                 if lower is None:
                     is_vague = self._is_linear and min(shortest, length) > FIELD_TOLERANCE
                     outcome.error = subproblem.cancellation() if is_vague else 0.0
@@ -173,6 +177,10 @@ class SQP:
                 outcome.error += is_held_back * _beyond_region(subproblem)
                 return outcome
             ratio = (merit(point) - merit(trial) + merit.noise) / (merit.decrease + merit.noise or 1)
+            misses += share < 1 or ratio < POOR
+            if self._is_quadratic and misses > MOST_MISSES and outcome.is_feasible and subproblem.cancellation():
+                outcome.error += subproblem.cancellation() + _beyond_region(subproblem)
+                return outcome
             radius = _next_radius(radius, subproblem, answer.step, share, ratio)
             exact_step = (subproblem, answer.step) if share == 1 and self._is_exact(subproblem, answer, trial) else None
             shortest = min(shortest, length)
@@ -239,10 +247,10 @@ class SQP:
             share *= np.clip(slope / (2 * (rise + slope)), 0.1, 0.5) if 0 < rise + slope < np.inf else 0.3
         return None, 0.0
 
-    def _off_saddle(self, subproblem: Subproblem, merit: _Merit) -> Any:
+    def _off_saddle(self, subproblem: Subproblem, answer: Answer, merit: _Merit) -> Any:
         """Return a lower point along a direction of negative curvature, if there is one."""
         point = subproblem.expansion.point
-        direction = subproblem.negative_curvature()
+        direction = subproblem.negative_curvature(answer)
         for share in np.outer(0.3 ** np.arange(5), [1, -1]).ravel() if direction else ():
             trial = self._attempt(subproblem, direction.times(share))  # type: ignore[union-attr]
             if merit(trial) < merit(point) - GAP * point.size - merit.noise:
@@ -312,7 +320,7 @@ def _beyond_region(subproblem: Subproblem) -> float:
 def _next_radius(radius: Change, subproblem: Subproblem, step: Change, share: float, ratio: float) -> Change:
     units = subproblem.units
     if share < 1 or ratio < POOR:
-        reach = units.length(step) * min(2 * share, 0.5)
+        reach = max(units.length(step) * min(2 * share, 0.5), LEAST_REACH)
         return Change(
             np.minimum(radius.constants, reach * units.constants),
             np.minimum(radius.amplitudes, reach * units.amplitudes),

@@ -162,8 +162,12 @@ class Subproblem:
         moved = np.einsum("ri,ri->r", self.rows.vectors, self._stages.response(step)[self.rows.stage])
         return on_root(self._comm, lambda: self._solved_on_root(radius, self.rows._replace(room=room + moved)))
 
-    def negative_curvature(self) -> Change | None:
+    def negative_curvature(self, answer: Answer) -> Change | None:
         """Return a direction that keeps the limits, along which J should fall by a tenth of its size; if there is any."""
+
+        if self._curvature is None:  # the search has ended where it began
+            self._last, self._curvature = answer, self.expansion.curvature
+            vars(self).pop("_convex", None)
 
         def find() -> Change | None:
             if (direction := self._convex.descent) is None:

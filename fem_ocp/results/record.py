@@ -109,22 +109,29 @@ class Record:
 
     def lumped(self, name: str) -> dict[Component, np.ndarray]:
         """Return a field's "R" components at all times."""
-        series = {each: self.fields[name].component(each) for each in self.components if each.is_lumped}
-        return {each: np.concatenate([*map(part.values_at, range(len(part)))]) for each, part in series.items()}
+        chosen = [each for each in self.components if each.is_lumped]
+        values = (
+            [[function.dat[each.index].data_ro[0] for each in chosen] for function in self.fields[name]]
+            if chosen
+            else []
+        )
+        return dict(zip(chosen, np.transpose(values), strict=True))
+
+    def parts(self, name: str, step: int) -> list[Function]:
+        """Return a field at one time, with a Function for each component that is not "R"."""
+        function = self.fields[name][step]
+        if len(self.components) == 1:
+            return [function]
+        fields = (each for each in self.components if not each.is_lumped)
+        return [Function(each.space, function.dat[each.index], name=f"{name} {each.label}") for each in fields]
 
     @contextmanager
     def frames(self, report: Callable[[float], None]) -> Iterator[Iterator[list[Function]]]:
-        """Give all fields time by time, for one member to write. The others take part when they leave the block.
-
-        On a mixed space each component is a Function of its own, but for the "R" ones, which are left out.
-        """
-        parts = [
-            series.component(each) for series in self.fields.values() for each in self.components if not each.is_lumped
-        ]
+        """Give all fields' `parts` time by time, for one member to write. The others take part as they leave."""
 
         def frames() -> Iterator[list[Function]]:
             for step in range(len(self.times)):
-                yield [series[step] for series in parts]
+                yield [part for name in self.fields for part in self.parts(name, step)]
                 report(step / len(self.times))
 
         remaining = frames()

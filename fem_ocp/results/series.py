@@ -9,7 +9,6 @@ from firedrake import Function
 from petsc4py import PETSc
 
 from ..forms.assemblers import set_values
-from ..forms.components import Component
 from ..forms.numbering import mesh_of, stored_size
 from ..internals import WithGeometry
 from ..system.layout import Members
@@ -59,12 +58,3 @@ class TimeSeries(Sequence[Function]):
         values = np.array(self.local_values(step)) if members.index == owner else np.empty(size)
         members.across.Bcast(values, root=owner)
         return values
-
-    def component(self, component: Component) -> "TimeSeries":
-        """Return one component's."""
-        if component.label is None:
-            return self
-        name = f"{self._name} {component.label}"
-        return TimeSeries(
-            name, component.space, self._count, self._members, lambda k: self.local_values(k)[component.stored]
-        )

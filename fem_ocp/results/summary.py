@@ -19,7 +19,7 @@ def summary(record: Record) -> str:
     parts = " + ".join(f"{value:.6g} ({name})" for name, value in report.objective_parts.items())
     phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report.seconds.items())
     work = str(report.iterations)
-    if report.newton_steps not in (0, report.iterations):
+    if report.newton_steps and (report.cycles or report.newton_steps != report.iterations):
         work += f" in {report.newton_steps} Newton step{'s' * (report.newton_steps > 1)}"
     if report.cycles:
         work += f", {report.cycles} multigrid cycles"

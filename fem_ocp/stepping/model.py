@@ -50,6 +50,8 @@ class Model:
         The names of the arguments that may be nonlinear, and whether any has a kink in the state.
     neighbours
         Given a variable's symbol, returns the models beside this one, or None if Python does not read it.
+    cancelled
+        The size of the numbers that cancel in the costs.
     """
 
     discretisation: Discretisation
@@ -70,6 +72,7 @@ class Model:
     laws: str
     has_kinks: bool
     neighbours: "Callable[[str], Neighbours[Model] | None]"
+    cancelled: float
 
     def slope(self, name: str, quantity: "Callable[[Model], T]") -> T | None:
         """Return how something that no form computes changes with a Constant, or None if Python does not read that."""

@@ -137,7 +137,7 @@ class Newton:
         ):
             return state
         correction, rest = self._correction(state, self._residual(state), min(0.1, 0.5 / (rtol * size)))
-        if solver.layout.is_direct and not rest < SINGULAR * size and not self._scales.is_rounding(correction):
+        if solver.layout.is_direct and not rest < SINGULAR * size and not self._scales.is_rounding(correction, state):
             raise SingularStep
         self._is_verified = True
         return state + correction
@@ -153,7 +153,7 @@ class Newton:
             self._wasted += count > FEWEST_CORRECTIONS
             contraction = size / last
             if not contraction < SLOWEST_CONTRACTION:
-                if self._scales.is_rounding(correction) and is_fresh:
+                if self._scales.is_rounding(correction, state) and is_fresh:
                     return state, True
                 self._scales.try_out(trusted)
                 if is_fresh or not self._renew(trusted):
@@ -186,11 +186,11 @@ class Newton:
                 break
             if not size or size <= 1 and size < SLOWEST_CONTRACTION * last < math.inf:
                 return state + correction, True
-            if size > SLOWEST_CONTRACTION * last and self._scales.is_rounding(correction):
+            if size > SLOWEST_CONTRACTION * last and self._scales.is_rounding(correction, state):
                 return state, True
             length, residual = self._line_search(state, correction, residual)
             if not length:
-                return state, self._scales.is_rounding(correction)
+                return state, self._scales.is_rounding(correction, state)
             state += length * correction
             last = size if length == 1 else math.inf
         return state, False

@@ -121,7 +121,7 @@ class Point:
             scales.ranges
         )
         sums = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]
-        return float(10 * ROUNDING * self.size + self._numbering.sum(np.array(sums)) @ errors)
+        return float(10 * ROUNDING * (self.size + self.model.cancelled) + self._numbering.sum(np.array(sums)) @ errors)
 
     @cached_property
     def linearisation(self) -> Linearisation:

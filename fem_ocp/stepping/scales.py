@@ -67,7 +67,7 @@ class Scales:
         """Let the ranges include a state that is not final, until the next is included."""
         self.ranges = self._ranges_with(state)[1]
 
-    def is_rounding(self, change: np.ndarray) -> bool:
-        """Return whether a correction is small enough for rounding to be its cause."""
-        pairs = zip(self.largest(change), self.ranges, strict=True)
+    def is_rounding(self, change: np.ndarray, state: np.ndarray) -> bool:
+        """Return whether a state's correction is small enough for rounding to be its cause."""
+        pairs = zip(self.largest(change), self._ranges_with(state)[1], strict=True)
         return all(largest <= max(ROUNDING * unit, MINUTE * (unit < 1e3 * MINUTE)) for largest, unit in pairs)

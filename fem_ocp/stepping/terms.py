@@ -133,6 +133,46 @@ class Probe(Term):
         return mixed_in_all_steps(states[:, self._entries] @ self._weights, fraction)[steps]
 
 
+class Quadratic(Term):
+    """½ d · matrix d + slopesᵏ · d + valuesᵏ, where d is the state less a `centre`. It takes no assembly."""
+
+    def __init__(
+        self, pattern: Pattern, centre: np.ndarray, matrix: np.ndarray, slopes: np.ndarray, values: np.ndarray
+    ) -> None:
+        self._centre = centre
+        self._slopes = slopes
+        self._values = values
+        self._gradient = _Affine(pattern, centre, matrix, slopes)
+
+    def at(self, step: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
+        mean_slope = (self._gradient.at(step, state, inputs) + self._slopes[step]) / 2
+        return np.array([self._values[step] + mean_slope @ (state - self._centre)])
+
+    def reads(self, name: str) -> bool:
+        return name == STATE
+
+    def derivative(self, name: str) -> Term | None:
+        return self._gradient if name == STATE else None
+
+
+class _Affine(Term):
+    def __init__(self, pattern: Pattern, centre: np.ndarray, matrix: np.ndarray, slopes: np.ndarray) -> None:
+        self._pattern = pattern
+        self._centre = centre
+        self._matrix = matrix
+        self._slopes = slopes
+        self._jacobian = Given([matrix])
+
+    def at(self, step: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
+        return np.asarray(self._pattern.multiply(self._matrix, state - self._centre) + self._slopes[step])
+
+    def reads(self, name: str) -> bool:
+        return name == STATE
+
+    def derivative(self, name: str) -> Term | None:
+        return self._jacobian if name == STATE else None
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     """A form, and the values of its own symbols: for each of their arrays, that array and what it is to hold."""

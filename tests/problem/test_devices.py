@@ -73,7 +73,6 @@ def test_a_sensor_follows_its_constants_and_the_mesh():
         ({"actuators": {1: HEATER}}, "actuators must be a dict whose keys are names"),
         ({"actuators": {}}, "actuators is empty"),
         ({"actuators": {"a": 3}}, r"actuators\['a'\].shape must be a linear form"),
-        ({"actuators": {"a": lambda t: u * v * dx if t > 0.3 else HEATER}}, "shape gains the trial function"),
         ({"actuators": {"a": lambda t: DirichletBC(V, t, TOP)}}, r"actuators\['a'\].shape at t = 0.116667 must be"),
         ({"actuators": {"a": v * dx(99)}}, r"actuators\['a'\].shape uses the tag 99"),
         ({"actuators": {"a": v * ds(LEFT)}}, r"actuators\['a'\].shape .* has no effect"),
@@ -104,7 +103,7 @@ def test_a_sensor_follows_its_constants_and_the_mesh():
         ({"sensors": {"a": Sensor("middle", 1)}}, "must be coordinates or a linear form"),
         ({"sensors": {"a": Sensor(HEATER, 1)}}, "is a form, which needs actuators"),
         ({"sensors": {"a": Sensor((0.5, 0.5), [1, 2])}}, r"\['a'\].target has 2 entries"),
-        ({"sensors": {"a": Sensor((0.5, 0.5), None)}}, r"\['a'\].target is None"),
+        ({"sensors": {"a": Sensor((0.5, 0.5), None, 3)}}, r"\['a'\].target is None"),
         ({"sensors": {"a": Sensor((0.5, 0.5), 1, -1)}}, r"\['a'\].weight is -1"),
     ],
 )

@@ -135,9 +135,9 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
     (tmp_path / "empty.h5").touch()
     h5py.File(tmp_path / "foreign.h5", "w").close()
     with h5py.File(tmp_path / "newer.h5", "a") as file:
-        file["fem_ocp"].attrs["format_version"] = 4
+        file["fem_ocp"].attrs["format_version"] = 5
     for name, cause in {
-        "newer": "version 4.*upgrade",
+        "newer": "version 5.*upgrade",
         "cut": "cut short",
         "empty": "",
         "foreign": "not a saved",

@@ -170,7 +170,7 @@ class _Fit:
     def _by_sqp(self, guess: Guess | None, history: History) -> tuple[list[Any], np.ndarray]:
         """Constants and amplitudes change together."""
         (run,) = self._runs
-        start = run.first_point(first_variables(run, guess))
+        start = run.first_point(first_variables(run, guess), "these unknowns")
         outcome = best_schedule(run.staged(with_constants=True), start, history, guess is None)
         point = EliminatedPoint(Eliminated(run.staged(with_constants=False), len(self._start)), outcome)
         return [point], self._covariance_by_actions(point, self._metric(), np.sqrt(FLAT))
@@ -180,7 +180,7 @@ class _Fit:
         problems: list[Any] = []
         points = []
         for run in self._runs:
-            point: Any = run.first_point(first_variables(run, guess))
+            point: Any = run.first_point(first_variables(run, guess), "these unknowns")
             problems.append(run.reduced)
             if run.statement.actuators:
                 problems[-1] = Eliminated(run.staged(with_constants=False), len(run.unknowns.start))

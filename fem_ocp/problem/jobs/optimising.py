@@ -26,9 +26,12 @@ def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
     """Return the best amplitudes, for a problem without unknowns."""
     with starting_values(job.statement) as unknowns:
         run = Run(job, unknowns, settings)
+        if not job.statement.is_system:
+            with job.watch.phase("data"):
+                run.posing.expand_misfits()
         with job.watch.phase("iterations"), blaming_close_times(run.posing.samples.times):
             with settings.history("Solving", job.statement.members.whole) as history:
-                start = run.first_point(first_variables(run, guess))
+                start = run.first_point(first_variables(run, guess), "actuators")
                 outcome = best_schedule(run.staged(with_constants=False), start, history, guess is None)
         return record_of_point(run, outcome.point, "schedule", history.residuals, outcome.expansion.adjoints)
 
@@ -40,7 +43,7 @@ def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
         x = np.zeros(run.posing.variables.size) if guess is None else _guessed_field(run, guess)
         with job.watch.phase("iterations"), blaming_close_times(run.posing.samples.times):
             with settings.history("Solving", job.statement.members.whole) as history:
-                start = run.first_point(np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper))
+                start = run.first_point(np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper), "a control field")
                 point: Point = newton_cg.minimise(run.reduced, start, Metric(0, run.fields), history)
         return record_of_point(run, point, "control", history.residuals, point.adjoints)
 

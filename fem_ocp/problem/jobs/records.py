@@ -54,7 +54,15 @@ def record_of_point(
         if job != "simulation":
             warn_of_outliers(statement, samples, readings)
     iterations = len(residuals) - 1
-    report = Report(scheme.name, statement.numbers()[0], iterations, residuals, point.parts, run.watch.seconds, job=job)
+    report = Report(
+        scheme.name,
+        statement.numbers()[0],
+        iterations,
+        residuals,
+        run.posing.reported_parts(point),
+        run.watch.seconds,
+        job=job,
+    )
     report.newton_steps = iterations
     report.control_is_averaged = run.has_field and scheme.theta < 1
     record = Record(

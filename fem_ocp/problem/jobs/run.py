@@ -132,15 +132,15 @@ class Run:
         solvers: Solvers = kept["solvers"]
         return solvers
 
-    def first_point(self, x: np.ndarray) -> Point:
+    def first_point(self, x: np.ndarray, subject: str) -> Point:
         """Return the point that a solve starts from. If there is none, name the argument at fault."""
         model = self.posing.pose(x)
         checks.check_model(self.posing, model)
         try:
             point = self.reduced.at(x)
-        except ConvergenceError:
+        except ConvergenceError as error:
             checks.blame_data(self.posing, model, x)
-            raise
+            raise ConvergenceError(f"The solve with {subject} did not converge. {error}") from None
         if not np.isfinite(point.value):
             checks.blame_data(self.posing, model, x)
             parts = " and ".join(name for name, value in point.parts.items() if not np.isfinite(value))

@@ -45,7 +45,7 @@ def _record(run: Run, with_gradient: bool) -> Record:
     for name, variable in zip(run.statement.actuators, run.posing.variables.amplitudes, strict=True):
         x[variable.place] = history(samples, f"control[{name!r}]")[1:]
     with run.watch.phase("steps"), blaming_close_times(samples.times):
-        point = run.first_point(x)
+        point = run.first_point(x, "the given control")
         gradient = _gradient_by_name(run, point) if with_gradient else None
     record = record_of_point(run, point, "simulation", point.trajectory.corrections)
     record.gradient = gradient

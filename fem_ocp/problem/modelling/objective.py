@@ -1,7 +1,7 @@
 """J's integrals and readings, and the limits, from the samples."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,11 @@ from firedrake import Cofunction
 
 from ...common.actuators import Actuators
 from ...forms.components import Component
+from ...forms.derivatives import STATE
 from ...stepping.model import StateBounds
 from ...stepping.readings import Readings
 from ...stepping.sums import Summand
-from ...stepping.terms import Inputs, Term, mixed
+from ...stepping.terms import Inputs, Quadratic, Term, mixed, mixed_in_all_steps
 from ...system.matrix import step_lengths
 from ...system.schemes import Scheme
 from ..assembly.points import place_in_steps
@@ -70,6 +71,43 @@ def costs(library: Library, samples: Samples, scheme: Scheme, has_field: bool) -
         elif each.key("control") in samples and gamma:
             terms.append(Summand(square("control's cost", each, 0, "control_measure", "control"), paid))
     return found
+
+
+def expanded_misfits(
+    library: Library, samples: Samples, exact: dict[str, list[Summand]], centre: np.ndarray
+) -> tuple[dict[str, list[Summand]], float]:
+    """Return a scalar problem's misfits as polynomials about a state, and their value there.
+
+    As in the all-at-once system, the target enters by its load ∫gv, which has a quadrature of its own.
+    """
+    found, total, measure = {}, 0.0, samples.by_steps("target_measure")
+    for part, name in (("tracking", "target"), ("terminal", "terminal_target")):
+        for summand in exact.get(part, ()):
+            square, steps = summand.term, np.flatnonzero(summand.weights).tolist()
+            load = library.form(
+                "target's load", 1, lambda g, on: integral(g * library.v, on), samples.by_steps(name), measure
+            )
+            mass = library.form(("mass", 0), 1, lambda on: integral(library.y * library.v, on), measure).derivative(
+                STATE
+            )
+            assert mass is not None
+            if any(each.variables for key in (name, "target_measure") for each in samples.distinct(key)):
+                continue
+            matrix = 2 * mass.at(0, centre, {})
+            times = range(len(summand.weights)) if name in samples.varying else range(1)
+            slopes, values = np.empty((len(times), len(centre))), np.zeros(len(times))
+            for time in times:
+                np.multiply(load.at(time, centre, {}), -2, out=slopes[time])
+                values[time] = square.at(time, centre, {})[0]
+            slopes += library.discretisation.pattern.multiply(matrix, centre)
+            shape = len(summand.weights), len(centre)
+            slopes = np.broadcast_to(mixed_in_all_steps(slopes, summand.fraction), shape)
+            values = np.broadcast_to(values, shape[:1])
+            found[part] = [
+                replace(summand, term=Quadratic(library.discretisation.pattern, centre, matrix, slopes, values))
+            ]
+            total += library.numbering.sum(summand.weights[steps] @ values[steps])
+    return found, total
 
 
 def actuators(library: Library, samples: Samples) -> Actuators:

@@ -22,6 +22,7 @@ from ...optimisers.metric import Field
 from ...stepping.equation import Equation
 from ...stepping.functional import Functional
 from ...stepping.model import Model, StateBounds
+from ...stepping.reduced import Point
 from ...stepping.sums import Neighbours, Summand
 from ...stepping.terms import FormTerm, Given, Inputs
 from ...stepping.variables import Variable, Variables
@@ -99,11 +100,27 @@ class Posing:
         self.by_name = self._add_variables()
         self.present = np.zeros(self.variables.size)
         self.present[: len(unknowns.start)] = unknowns.present()
+        self._expanded: dict[str, list[Summand]] = {}
+        self._cancelled = 0.0
         self._sizes: dict[str, float] = {}
         self._forcing = [] if forcing is None else [self._as_summand(forcing)]
         self._inputs = self.variables.inputs(self.present)
         self._kept = {self._key(self.present): self._assemble(self.samples, self._ends)}
         self._initial_slopes: dict[str, sparse.csr_array] = {}
+
+    def expand_misfits(self) -> None:
+        """Have a scalar problem without unknowns evaluate its misfits as polynomials, until `reported_parts`."""
+        assembled = self.assembled(self.present)
+        centre = self.pose(self.present).first_guess
+        self._expanded, self._cancelled = objective.expanded_misfits(
+            self.library, self.samples, assembled.costs, centre
+        )
+
+    def reported_parts(self, point: Point) -> dict[str, float]:
+        """Return J's terms, with each misfit integrated as it is defined."""
+        costs, discretisation = self.assembled(point.x).costs, self.library.discretisation
+        exact = {name: Functional(discretisation, costs[name], point.model.equation.inputs) for name in self._expanded}
+        return point.parts | {name: float(each.values(point.states).sum()) for name, each in exact.items()}
 
     def sample(self, data: list[TimeData], at_ends: bool = False) -> Samples:
         """Return some arguments at all steps. Every member of an ensemble takes all of them."""
@@ -228,7 +245,7 @@ class Posing:
             slopes,
             {
                 name: total(Functional, some, lambda model, name=name: model.costs[name])
-                for name, some in assembled.costs.items()
+                for name, some in (assembled.costs | self._expanded).items()
             },
             [total(Functional, [each], lambda model, k=k: model.series[k]) for k, each in enumerate(series)],
             assembled.sensors.misfits,
@@ -239,6 +256,7 @@ class Posing:
             " or ".join(laws) or "state_cost" * ("state_cost" in assembled.samples),
             any(each.is_piecewise for each in terms),
             neighbours,
+            self._cancelled,
         )
 
     def _neighbours(self, x: np.ndarray, symbol: str, model_at: Any) -> Neighbours[Model]:
