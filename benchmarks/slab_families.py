@@ -104,7 +104,7 @@ class Stated:
         p, parts, tests, start = self.constants, fd.split(w), self._tests, fd.Constant(self._slab.numbers["start"])
         y, v, terms = parts[0], tests[0], []
         if "beta" in p:
-            terms.append(p["k"] * p["beta"] * (y - start) * y.dx(0) * v.dx(0) * self._dx)
+            terms.append(p["k"] * p["beta"] * (y - p["ambient"]) * y.dx(0) * v.dx(0) * self._dx)
         if "epsilon" in p:
             terms.append(p["epsilon"] * STEFAN_BOLTZMANN * (y**4 - self._outside(parts, time) ** 4) * v * fd.ds(2))
         if self._slab.cure:
@@ -181,8 +181,9 @@ def judge_fit(seed: int) -> str:
 
     truth = np.array([numbers[name] for name in names])
     data = readings(truth[None])[0] + random.normal(0, sigma, len(places) * len(stamps))
-    # A temperature is never wrong by ten times.
-    start = truth * [between(random, *((0.7, 1.4) if name == "start" else (0.1, 10))) for name in names]
+    factors = np.array([between(random, 0.1, 10) for _ in names])
+    # A temperature is wrong by its rise above the ambient, and never by ten times in kelvin.
+    start = np.where(np.array(names) == "start", numbers["ambient"] + rise * factors.clip(max=3), truth * factors)
     lower = truth * random.choice([-np.inf, 0, 0.01])
 
     def misfits(x: np.ndarray) -> np.ndarray:

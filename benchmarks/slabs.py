@@ -39,7 +39,7 @@ class Limit:
 
 @dataclass
 class Slab:
-    """E(y)ₜ − (k(1 + β(y − start)) yₓ)ₓ = heat · rate on (0, length), with these further parts.
+    """E(y)ₜ − (k(1 + β(y − ambient)) yₓ)ₓ = heat · rate on (0, length), with these further parts.
 
     - The front takes a flux q · exp(−t/fade), and the "heater" or the square of the "current" times `gain`.
     - The back loses h(y − outside), radiates with the emissivity ε, and loses the "spray" times gain · (y − ambient).
@@ -90,7 +90,7 @@ class Slab:
         """Return them for each unit of volume. The front's flux is its mean over the step's ends."""
         y, z, oven = (w[..., part] for part in self._parts)
         at_points, back, length = y @ VALUES.T, y[..., -1:], self.length
-        conductivity = p["k"] * (1 + p.get("beta", 0) * (at_points - self.numbers["start"]))
+        conductivity = p["k"] * (1 + p.get("beta", 0) * (at_points - p["ambient"]))
         heat = conductivity * (y @ SLOPES.T) * WEIGHTS @ SLOPES / length**2
         time = (1 - self.theta) * ends[0] + self.theta * ends[1]
         outside = oven if self.drive == "oven" else p["ambient"] + p.get("swing", 0) * np.sin(2 * np.pi * time / p["T"])
@@ -141,7 +141,7 @@ class Slab:
 
     def _sweep(self, first: np.ndarray, states: np.ndarray, u: np.ndarray, p: dict[str, Any]) -> np.ndarray:
         """Return the `states` with their derivatives, as (case, time, unknown)."""
-        real = {name: np.real(value).flat[0] for name, value in p.items()}
+        real = {name: np.ravel(value)[0].real for name, value in p.items()}
         found = [first + np.zeros((len(u), 1))]
         for step, after in enumerate(states[1:]):
             matrix = self._jacobian(step, states[step], after, u[0, step].real, real)
@@ -152,7 +152,7 @@ class Slab:
     def simulate(self, u: np.ndarray, changed: dict[str, Any] | None = None) -> np.ndarray:
         """Return (case, time, unknown) for amplitudes (case, step), and numbers that are `changed` to (case, 1)."""
         p = self.numbers | (changed or {})
-        real, amplitudes = {name: np.real(value).flat[0] for name, value in p.items()}, u[0].real
+        real, amplitudes = {name: np.ravel(value)[0].real for name, value in p.items()}, u[0].real
         start, size = self._initial(real), self._parts[2].stop
         for _ in range(40):
             states = [start]
@@ -195,7 +195,7 @@ class Slab:
             running = running + weight / 2 * (self.reading(name, means) - target) ** 2
         for limit in self.limits:
             values = self.reading(limit.reading, states[:, -1:] if limit.is_terminal else means)
-            sides = [values - limit.lower] * (limit.lower > -np.inf) + [limit.upper - values] * (limit.upper < np.inf)
+            sides = [side for side in (values - limit.lower, limit.upper - values) if not np.isinf(side).any()]
             if not limit.penalty:
                 unit = np.ptp(self.reading(limit.reading, states[0].real))
                 room += [side.reshape(len(u), -1) / unit for side in sides]

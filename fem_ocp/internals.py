@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, op2, parameters
+from firedrake import Constant, Function, op2, parameters, pointquery_utils
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
+
+from .kernels.building import CHECKSUM_BYTES, cached_file
 
 #: pyproject.toml says the same.
 SUPPORTED = "2026.10"
@@ -232,6 +234,22 @@ class _WatchedValue(op2.Constant):
         if name in ("_data", "_kernel_args_") and len(_readers) > 1:
             _readers[-1].add(_watched[id(self)])
         return super().__getattribute__(name)
+
+
+@contextmanager
+def keeping_locators() -> Iterator[None]:
+    """Within the block, the C that finds points in a kind of cell is generated once. Firedrake does so for each mesh."""
+    generate = pointquery_utils.compile_coordinate_element
+
+    def kept(mesh: Any, tolerance: float) -> str:
+        recipe = "locator", version("firedrake"), repr(mesh.ufl_coordinate_element()), mesh.extruded, tolerance
+        return cached_file(recipe, ".txt", lambda _: generate(mesh, tolerance).encode()).read_bytes()[:-CHECKSUM_BYTES].decode()
+
+    pointquery_utils.compile_coordinate_element = kept
+    try:
+        yield
+    finally:
+        pointquery_utils.compile_coordinate_element = generate
 
 
 class WatchedFunction(Function):

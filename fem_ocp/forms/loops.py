@@ -17,17 +17,31 @@ C_TYPES = {"float64": "double", "float32": "float", "uint32": "uint32_t", "int32
 #: Kernels of up to this many flops are unrolled, so that the compiler can vectorise the loop around them.
 MOST_UNROLLED_FLOPS = 5_000
 
+#: From this many cells or facets on, that pays for its longer compilation. It takes `LANES` of them at a time.
+FEWEST_VECTORISED, LANES = 2_000, 16
+
 LOOP = """
 void loop(void **arrays) {{
   const long entities = (long)arrays[0];
   double *restrict out = arrays[1];
   const int *restrict places = arrays[2];
   {before}
-  for (long e = 0; e < entities; e++) {{
-    double A[{size}] = {{0}};
-    {gather}
-    kernel({arguments});
-    for (int j = 0; j < {size}; j++) out[places[e * {size} + j]] += A[j];
+  for (long first = 0; first < entities; first += {lanes}) {{
+    double results[{size}][{lanes}];
+    {declare}
+    for (int lane = 0; lane < {lanes}; lane++) {{
+      const long e = first + lane < entities ? first + lane : first;
+      {gather}
+    }}
+#pragma GCC ivdep
+    for (int lane = 0; lane < {lanes}; lane++) {{
+      double A[{size}] = {{0}};
+      kernel({arguments});
+      {unroll}
+      for (int j = 0; j < {size}; j++) results[j][lane] = A[j];
+    }}
+    for (int lane = 0; lane < {lanes} && first + lane < entities; lane++)
+      for (int j = 0; j < {size}; j++) out[places[(first + lane) * {size} + j]] += results[j][lane];
   }}
 }}
 """
@@ -68,26 +82,34 @@ class Loop:
 
     @cached_property
     def _function(self) -> Any:
-        before, gather = [], []
+        is_vectorised = len(self.places) >= FEWEST_VECTORISED and self.kernel.flops <= MOST_UNROLLED_FLOPS
+        lanes = LANES if is_vectorised else 1
+        before, declare, gather, arguments = [], [], [], ["A"]
         for number, source in enumerate(self.sources):
             kind, block, size = source.c_type, source.block, source.size
             before.append(f"const {kind} *restrict values{number} = arrays[{3 + 2 * number}];")
             if source.nodes is None:
                 entries = ", ".join(f"values{number}[{j % block}]" for j in range(size))
                 before.append(f"const {kind} in{number}[] = {{{entries}}};")
+                arguments.append(f"in{number}")
                 continue
             before.append(f"const int *restrict nodes{number} = arrays[{4 + 2 * number}];")
             node = f"(long)nodes{number}[e * {size // block} + j / {block}]"
             entry = f"values{number}[{node} * {block} + j % {block}]"
-            gather.append(f"{kind} in{number}[{size}];")
-            gather.append(f"for (int j = 0; j < {size}; j++) in{number}[j] = {entry};")
+            declare.append(f"{kind} in{number}[{size}][{lanes}];")
+            gather.append(f"for (int j = 0; j < {size}; j++) in{number}[j][lane] = {entry};")
+            entries = ", ".join(f"in{number}[{j}][lane]" for j in range(size))
+            arguments.append(f"({kind}[]){{{entries}}}" if is_vectorised else f"({kind} *)in{number}")
         loop = LOOP.format(
             size=self.kernel.size,
+            lanes=lanes,
             before="\n  ".join(before),
-            gather="\n    ".join(gather),
-            arguments=", ".join(["A", *(f"in{number}" for number in range(len(self.sources)))]),
+            declare="\n    ".join(declare),
+            gather="\n      ".join(gather),
+            arguments=", ".join(arguments),
+            unroll='_Pragma("GCC unroll 1000")' * is_vectorised,
         )
-        function = generated_library(self.kernel.inlined(unrolled=False) + loop).loop
+        function = generated_library(self.kernel.inlined(unrolled=is_vectorised) + loop).loop
         function.restype = None
         return function
 

@@ -203,6 +203,8 @@ class Pattern:
 
     def multiply(self, values: np.ndarray, fields: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return a matrix times a consistent vector, or times such columns."""
+        if not (fields[:1].any() or fields.any()):  # a state at rest, or a load of nothing
+            return np.zeros(fields.shape)
         matrix = self._transpose if transposed else self._matrix
         matrix.data = values
         return matrix @ fields  # type: ignore[no-any-return]

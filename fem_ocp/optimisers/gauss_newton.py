@@ -1,203 +1,264 @@
 """The trust-region Gauss–Newton method for a few numbers within bounds (Moré, 1978).
 
 The region is relative to the numbers' own sizes, so a start that is wrong by a factor is no worse in one unit than in
-another. A number at zero has no size, and takes that at which it would change the misfit noticeably.
+another. Coefficients seldom change sign, and often act through their products and ratios. So the steps are taken in
+the numbers' logarithms, unless the last step was foreseen better in the numbers themselves.
 """
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ..common.errors import ConvergenceError
 from ..common.tolerances import FIELD_TOLERANCE, GAP
 from .history import History
 from .protocols import Point, Problem
+from .trust_region import QuadraticModel
 
 MOST_STEPS = 500
-#: A step counts if J falls by this share of what the model predicts. Below `POOR` the region shrinks; above `GOOD` it grows.
+#: In a valley that the data hardly see, the steps creep. They end when this many have gained less than `GAP` together.
+PATIENCE = 10
+#: A step counts if J falls by this share of the predicted decrease. Below `POOR` the region shrinks, and above `GOOD`
+#: it grows.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
-#: A number is never smaller than the change that would move the misfit by this share, where it had most effect.
+#: A number that is zero has no size, and takes the change that would move the misfit by this share.
 NOTICEABLE = 1e-2
-#: A step leaves a number this share of its value, unless the last was held so too. Coefficients seldom change sign.
-KEPT_SHARE = 0.1
-#: The steps leave out a combination of numbers whose scaled curvature is below this.
-NEGLIGIBLE = 1e-11
+#: A step changes a number by at most this factor. After one such step towards zero, the next may cross it.
+LARGEST_FACTOR = 10.0
+#: A number has strayed if it ends beyond this factor from its start.
+STRAYED = 15.0
 #: A Hessian from within this relative distance is as good as the point's own.
 UNCHANGED = 1e-4
 #: The multiples of a number that are tried when small changes of it have no effect.
-PROBES = (0.9, 1.1, 0.5, 2.0, 0.1, 10.0)
+PROBES = (0.9, 1.1, 0.5, 2.0, 0.1, 10.0, 100.0)
+CURE = "Start nearer, or give the unknowns bounds or a weight."
 
 
 @dataclass
 class Estimate:
-    """The least J that was found.
+    """The least J that was found, with its derivatives.
 
     Attributes
     ----------
     is_idle
-        Marks the numbers that have ceased to have any effect.
+        Marks the numbers that have no effect, even if they change by their own size.
+    has_faded
+        Marks those among them that once had one, as a film coefficient has before it becomes huge.
     """
 
     point: Point
+    gradient: np.ndarray
     hessian: np.ndarray
     is_idle: np.ndarray
+    has_faded: np.ndarray
 
 
 def minimise(problem: Problem, start: Point, history: History) -> Estimate:
-    """Step until the numbers have five digits or J is flat, and look beyond a plateau."""
+    """Step until the numbers have five digits or J is flat.
+
+    A number that has strayed far from its start may have run into a limit of the model, such as a conductor without
+    resistance, and be held there. So the search is then repeated from the start's other side, and the best one counts.
+    """
+    best = first = _local_minimum(problem, start, history)
+    for x in _other_starts(problem, start.x, first):
+        try:
+            other = problem.attempt(x, start.guide)
+            estimate = other and _local_minimum(problem, other, history)
+        except ConvergenceError:
+            continue
+        if estimate and estimate.point.value < best.point.value - GAP * best.point.size:
+            best = estimate
+            if not _has_strayed(start.x, best).any():
+                break
+        elif estimate and np.allclose(estimate.point.x, best.point.x, UNCHANGED, 0) and not best.is_idle.any():
+            break
+    return best
+
+
+def _local_minimum(problem: Problem, start: Point, history: History) -> Estimate:
     point = start
     while True:
-        estimate = _descend(problem, point, history)
+        estimate = _Descent(problem, history, len(start.x)).run(point)
         lower = _beyond_plateau(problem, estimate, start.x)
         if lower is None:
             return estimate
         point = lower
 
 
-def _descend(problem: Problem, point: Point, history: History) -> Estimate:
-    prior = problem.prior
-    radius, last_length = 1.0, np.inf
-    strongest = np.zeros(len(point.x))
-    may_cross = np.zeros(len(point.x), bool)
-    for _ in range(MOST_STEPS):
-        gradient, hessian = point.gauss_newton()
-        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
-            raise ConvergenceError(
-                f"The fit did not converge: J has no finite derivative at {point.x}. Start elsewhere."
-            )
-        strongest = np.maximum(strongest, hessian.diagonal())
-        floor = NOTICEABLE * np.sqrt(2 * point.size / np.where(strongest > 0, strongest, np.inf))
-        sizes = np.maximum(abs(point.x), floor)
-        sizes[sizes == 0] = 1
-        estimate = Estimate(point, hessian, _idle(point, hessian, strongest, sizes))
-        keeps_sign = (abs(point.x) > floor) & ~may_cross
-        lower = np.where(keeps_sign & (point.x > 0), np.maximum(prior.lower, KEPT_SHARE * point.x), prior.lower)
-        upper = np.where(keeps_sign & (point.x < 0), np.minimum(prior.upper, KEPT_SHARE * point.x), prior.upper)
-        model = _Model(
-            gradient * sizes, sizes[:, None] * hessian * sizes, (lower - point.x) / sizes, (upper - point.x) / sizes
-        )
+def _has_strayed(start: np.ndarray, estimate: Estimate) -> np.ndarray:
+    factors = estimate.point.x / np.where(start, start, np.nan)
+    return np.asarray((factors < 1 / STRAYED) | (factors > STRAYED))
 
-        widest = model.step(max(radius, 1.0))
-        length = abs(widest * sizes / np.where(point.x, abs(point.x), sizes)).max(initial=0)
-        history.record(point.value, length)
-        if model.decrease(widest) <= GAP**2 * point.size + point.noise / 10 or length <= FIELD_TOLERANCE / 10:
-            return estimate
-        history.require_another()
 
-        trial, step, ratio, radius = _trust_region_step(problem, point, model, sizes, radius)
-        if trial is None:
-            if model.decrease(widest) <= GAP * point.size + 10 * point.noise or _is_kink(problem, point, sizes):
+def _other_starts(problem: Problem, start: np.ndarray, estimate: Estimate) -> list[np.ndarray]:
+    has_strayed = _has_strayed(start, estimate)
+    if not has_strayed.any() or estimate.point.size <= estimate.point.noise:
+        return []
+    away = np.where(abs(estimate.point.x) > abs(start), -1, 1)
+    starts = [
+        np.where(has_strayed, start * 3.0**away, start),
+        np.where(has_strayed, start * 3.0**-away, estimate.point.x),
+        np.where(has_strayed, start * 10.0**away, start * 3.0**away),
+    ]
+    return [np.clip(x, problem.prior.lower, problem.prior.upper) for x in starts]
+
+
+class _Chart:
+    """Coordinates about x, in which each number has the size one.
+
+    Those that `keep_sign` change by at most `LARGEST_FACTOR` towards zero, and in their logarithms unless it `is_linear`.
+    """
+
+    def __init__(self, x: np.ndarray, sizes: np.ndarray, keep_sign: np.ndarray, is_linear: bool) -> None:
+        self.x = x
+        self.sizes = sizes
+        self._keep_sign = keep_sign
+        self._logarithmic = keep_sign & (not is_linear)
+
+    def point(self, step: np.ndarray) -> np.ndarray:
+        """Return the numbers that a step leads to."""
+        factors = np.exp(np.where(self._logarithmic, np.sign(self.x) * step, 0))
+        return np.where(self._logarithmic, self.x * factors, self.x + self.sizes * step)
+
+    def step_to(self, x: np.ndarray) -> np.ndarray:
+        """Return the step that leads to some numbers, or as far towards them as any may."""
+        factors = np.maximum(x / np.where(self._keep_sign, self.x, 1), 1 / LARGEST_FACTOR)
+        changes = np.where(self._logarithmic, np.log(np.minimum(factors, LARGEST_FACTOR)), factors - 1)
+        return np.where(self._keep_sign, np.where(self.x < 0, -changes, changes), (x - self.x) / self.sizes)
+
+    def model(self, estimate: Estimate, lower: np.ndarray, upper: np.ndarray) -> QuadraticModel:
+        """Return J's, for numbers within two bounds."""
+        hessian = self.sizes[:, None] * estimate.hessian * self.sizes
+        return QuadraticModel(estimate.gradient * self.sizes, hessian, self.step_to(lower), self.step_to(upper))
+
+
+class _Descent:
+    """The steps from one start."""
+
+    def __init__(self, problem: Problem, history: History, count: int) -> None:
+        self._problem = problem
+        self._history = history
+        self._radius = 1.0
+        self._strongest = np.zeros(count)
+        self._largest = np.zeros(count)
+        self._may_cross = np.zeros(count, bool)
+        self._is_linear = False
+
+    def run(self, point: Point) -> Estimate:
+        """Return where they end."""
+        prior, last_length = self._problem.prior, 0.0
+        values = deque([np.inf], maxlen=PATIENCE)
+        for _ in range(MOST_STEPS):
+            estimate, chart = self._expanded(point)
+            model = chart.model(estimate, prior.lower, prior.upper)
+            widest = model.step(max(self._radius, 1.0))
+            length = abs(widest * chart.sizes / np.where(point.x, abs(point.x), chart.sizes)).max(initial=0)
+            self._history.record(point.value, length)
+            if model.decrease(widest) <= GAP**2 * point.size + point.noise / 10 or length <= FIELD_TOLERANCE / 10:
                 return estimate
-            raise ConvergenceError(
-                f"The fit did not converge: no step from {point.x} makes progress. Start nearer, or give the unknowns "
-                "bounds or a weight."
-            )
-        may_cross = (np.isclose(step, model.lower) | np.isclose(step, model.upper)) & (ratio > GOOD)
-        point = trial
-        # The steps shrink at least as fast as they did, which spares the last tangents.
-        remaining = length**2 / last_length if last_length < np.inf else length
-        if np.array_equal(step, widest) and length <= UNCHANGED and remaining <= FIELD_TOLERANCE / 10:
-            history.record(point.value, remaining)
-            return Estimate(point, hessian, estimate.is_idle)
-        last_length = length
-    raise ConvergenceError(
-        f"The fit did not converge: after {MOST_STEPS} steps J still falls. Start nearer, or give the unknowns bounds "
-        "or a weight."
-    )
+            if values[0] - point.value <= GAP * point.size:
+                return estimate
+            values.append(point.value)
+            self._history.require_another()
+
+            trial, step = self._step(estimate, chart, model)
+            if trial is None:
+                if model.decrease(widest) <= GAP * point.size + 10 * point.noise or _is_kink(self._problem, point, chart):
+                    return estimate
+                raise ConvergenceError(f"The fit did not converge: no step from {point.x} makes progress. {CURE}")
+            # The steps shrink at least as fast as they did, which spares the last tangents.
+            remaining = length**2 / max(last_length, length)
+            if np.array_equal(step, widest) and length <= UNCHANGED and remaining <= FIELD_TOLERANCE / 10:
+                self._history.record(trial.value, remaining)
+                return replace(estimate, point=trial)
+            point, last_length = trial, length
+        raise ConvergenceError(f"The fit did not converge: after {MOST_STEPS} steps J still falls. {CURE}")
+
+    def _expanded(self, point: Point) -> tuple[Estimate, _Chart]:
+        with np.errstate(all="ignore"):
+            gradient, hessian = point.gauss_newton()
+        # On its bound a number may have no derivative, as a time constant of zero has none.
+        prior = self._problem.prior
+        counts = np.isfinite(gradient) | (prior.lower < point.x) & (point.x < prior.upper) | (not self._largest.any())
+        gradient, hessian = np.where(counts, gradient, 0), np.where(np.outer(counts, counts), hessian, 0)
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            raise ConvergenceError(f"The fit did not converge: J has no finite derivative at {point.x}. Start elsewhere.")
+        self._strongest = np.maximum(self._strongest, hessian.diagonal())
+        self._largest = np.maximum(self._largest, abs(point.x))
+        noticed = NOTICEABLE * np.sqrt(2 * point.size / np.where(self._strongest > 0, self._strongest, np.inf))
+        # A number that passes near zero keeps some of the size that it has had.
+        least = np.minimum(noticed, np.where(self._largest > 0, self._largest / LARGEST_FACTOR**2, np.inf))
+        sizes = np.maximum(abs(point.x), least)
+        sizes[sizes == 0] = 1
+        is_idle = hessian.diagonal() * sizes**2 <= GAP * point.size
+        has_faded = is_idle & (hessian.diagonal() <= GAP * self._strongest)
+        keeps_sign = (abs(point.x) > least) & ~self._may_cross
+        return Estimate(point, gradient, hessian, is_idle, has_faded), _Chart(point.x, sizes, keeps_sign, self._is_linear)
+
+    def _step(self, estimate: Estimate, chart: _Chart, model: QuadraticModel) -> tuple[Point | None, np.ndarray]:
+        """Return the next point or None, and the step. It adapts the radius."""
+        point, lower, upper = estimate.point, self._problem.prior.lower, self._problem.prior.upper
+        while True:
+            step = model.step(self._radius)
+            predicted, length = model.decrease(step), float(np.linalg.norm(step))
+            if not predicted > 0 or length < FIELD_TOLERANCE**2:
+                return None, step
+            trial = self._attempt(point, chart.point(step))
+            if trial is None and length < NOTICEABLE and (held := self._held_by_walls(point, chart, step)).any():
+                lower, upper = np.where(held, point.x, [lower, upper])
+                model = chart.model(estimate, lower, upper)
+                continue
+            decrease = point.value - trial.value + point.noise if trial else -np.inf
+            ratio = decrease / (predicted + point.noise)
+            if ratio > ACCEPTABLE:
+                assert trial is not None
+                miss = abs(model.decrease((trial.x - point.x) / chart.sizes) - decrease)
+                self._is_linear = miss < min(NOTICEABLE * trial.size, abs(predicted - decrease)) + GAP * decrease
+                self._radius = _next_radius(self._radius, length, 1.0 if self._is_linear else ratio)
+                self._may_cross = np.isclose(trial.x * LARGEST_FACTOR, point.x, 1e-9, 0) & (ratio > GOOD)
+                return trial, step
+            self._radius = _next_radius(self._radius, length, ratio)
+            if predicted <= GAP**2 * point.size + point.noise:
+                return None, step
+
+    def _attempt(self, point: Point, x: np.ndarray) -> Point | None:
+        lower, upper = self._problem.prior.lower, self._problem.prior.upper
+        for bound in (lower, upper):  # the logarithms' rounding must not leave a number just off its bound
+            x = np.where(np.isclose(x, bound, 1e-14, 0), bound, x)
+        trial: Point | None = self._problem.attempt(np.clip(x, lower, upper), point.guide)
+        return trial
+
+    def _held_by_walls(self, point: Point, chart: _Chart, step: np.ndarray) -> np.ndarray:
+        """Mark the numbers whose own part of a short step leads to where J is not defined."""
+        return np.array([part.any() and self._attempt(point, chart.point(part)) is None for part in np.diag(step)])
 
 
-class _Model:
-    """gradient · d + ½ d · hessian d for lower ≤ d ≤ upper, in the numbers' sizes."""
-
-    def __init__(self, gradient: np.ndarray, hessian: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.gradient = gradient
-        self.hessian = hessian
-        self.lower = lower
-        self.upper = upper
-        self._free = np.flatnonzero((lower < upper) & ((hessian.diagonal() > 0) | (gradient != 0)))
-        diagonal = hessian.diagonal()[self._free]
-        self._norms = np.sqrt(np.where(diagonal > 0, diagonal, abs(gradient[self._free])))
-        values, self._vectors = np.linalg.eigh(
-            hessian[np.ix_(self._free, self._free)] / np.outer(self._norms, self._norms)
-        )
-        self._values = np.maximum(abs(values), NEGLIGIBLE)
-
-    def decrease(self, step: np.ndarray) -> float:
-        """Return how far it predicts that J falls."""
-        return float(-step @ (self.gradient + self.hessian @ step / 2))
-
-    def _damped(self, damping: float) -> np.ndarray:
-        """Return Levenberg and Marquardt's step, from bounded least squares."""
-        roots, free, norms = np.sqrt(self._values), self._free, self._norms
-        matrix = np.vstack([roots[:, None] * self._vectors.T, np.diag(np.sqrt(damping) / norms)])
-        right = np.append(-self._vectors.T @ (self.gradient[free] / norms) / roots, np.zeros(len(free)))
-        unit = np.linalg.norm(right) or 1.0
-        bounds = self.lower[free] * norms / unit, self.upper[free] * norms / unit
-        step = np.zeros(len(self.gradient))
-        step[free] = lsq_linear(matrix, right / unit, bounds, "bvls", tol=1e-14).x * unit / norms
-        return np.asarray(np.clip(step, self.lower, self.upper))
-
-    def step(self, radius: float) -> np.ndarray:
-        """Return the best that is at most about this long."""
-        if not len(self._free):
-            return np.zeros(len(self.gradient))
-        step = self._damped(0.0)
-        if np.linalg.norm(step) <= radius:
-            return step
-        enough = np.linalg.norm(self.gradient[self._free]) / radius
-        too_little = enough * 1e-30
-        while enough > 1.2 * too_little:
-            damping = np.sqrt(enough) * np.sqrt(too_little)
-            if np.linalg.norm(self._damped(damping)) > radius:
-                too_little = damping
-            else:
-                enough = damping
-        return self._damped(enough)
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    if ratio < POOR:
+        return length * (0.5 if ratio > 0 else 0.25)
+    if ratio > GOOD:
+        return max(radius, length * (10 if abs(ratio - 1) < 0.01 else 2))
+    return radius
 
 
-def _trust_region_step(
-    problem: Problem, point: Point, model: _Model, sizes: np.ndarray, radius: float
-) -> tuple[Point | None, np.ndarray, float, float]:
-    """Return the next point or None, the step, the ratio of J's decrease to the model's, and the next radius."""
-    while True:
-        step = model.step(radius)
-        predicted, length = model.decrease(step), float(np.linalg.norm(step))
-        x = np.clip(point.x + sizes * step, problem.prior.lower, problem.prior.upper)
-        if np.array_equal(x, point.x) or not predicted > 0 or length < FIELD_TOLERANCE**2:
-            return None, step, 0.0, radius
-        trial = problem.attempt(x, point.guide)
-        ratio = (point.value - trial.value + point.noise) / (predicted + point.noise) if trial else -np.inf
-        if ratio < POOR:
-            radius = length * (0.5 if ratio > 0 else 0.25)
-        elif ratio > GOOD:
-            radius = max(radius, length * (10 if abs(ratio - 1) < 0.01 else 2))
-        if ratio > ACCEPTABLE:
-            return trial, step, ratio, radius
-        if predicted <= GAP**2 * point.size + point.noise:
-            return None, step, ratio, radius
-
-
-def _is_kink(problem: Problem, point: Point, sizes: np.ndarray) -> bool:
+def _is_kink(problem: Problem, point: Point, chart: _Chart) -> bool:
     """Return whether J rises on both sides of each number. At a kink it does, though its gradient is not zero."""
-    for change in np.vstack([np.diag(sizes), -np.diag(sizes)]) * UNCHANGED:
+    for change in np.vstack([np.diag(chart.sizes), -np.diag(chart.sizes)]) * UNCHANGED:
         trial = problem.attempt(np.clip(point.x + change, problem.prior.lower, problem.prior.upper), point.guide)
         if trial is None or trial.value < point.value - GAP * point.size / 10:
             return False
     return True
 
 
-def _idle(point: Point, hessian: np.ndarray, strongest: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Mark the numbers whose effect has all but vanished, as a film coefficient's does when it is huge."""
-    curvature = hessian.diagonal()
-    return np.asarray((curvature <= GAP * strongest) & (curvature * sizes**2 <= GAP * point.size))
-
-
 def _beyond_plateau(problem: Problem, estimate: Estimate, start: np.ndarray) -> Point | None:
     """Return a lower point that a large change of one idle number reaches, if any."""
     point, best = estimate.point, None
     for entry in np.flatnonzero(estimate.is_idle & (problem.prior.lower < problem.prior.upper)):
-        for value in {start[entry], *(point.x[entry] * factor for factor in PROBES)} - {point.x[entry]}:
+        now, curvature = point.x[entry], estimate.hessian[entry, entry]
+        newton = -estimate.gradient[entry] / curvature if curvature > 0 else 0.0
+        values = {start[entry], *(now * factor for factor in PROBES), *(now + newton * 0.1**k for k in range(4))}
+        for value in sorted(values - {now}):
             x = np.where(np.arange(len(start)) == entry, value, point.x)
             trial = problem.attempt(np.clip(x, problem.prior.lower, problem.prior.upper), point.guide)
             if trial and trial.value < (best or point).value - GAP * point.size:

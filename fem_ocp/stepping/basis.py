@@ -220,7 +220,7 @@ class Snapshots:
         )
         scales = point.trajectory.scales
         for number, tangent in zip(new, tangents, strict=False):
-            size = max(scales.largest(tangent / scales.units))
+            size = scales.relative(tangent)
             self._units[variables[number]] = 1 / size if size else 0.0
         return tangents
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..forms.derivatives import ADJOINT, STATE
 from .functional import Functional
 from .sums import Bound, Sum, Summand
-from .terms import mixed
+from .terms import Masked, mixed
 
 
 @dataclass
@@ -163,11 +164,11 @@ class Equation(Sum):
 
     def paired(self, adjoints: np.ndarray) -> Functional:
         """Return pᵏ · Rᵏ, for the adjoints (time, entry)."""
-        on_rows: dict[int, np.ndarray] = {}
+        on_rows: dict[int, Any] = {}
 
         def pair(summand: Summand) -> Summand:
             if id(summand.rows) not in on_rows:
-                on_rows[id(summand.rows)] = _on_rows(adjoints, summand.rows)
+                on_rows[id(summand.rows)] = adjoints if summand.rows is None else Masked(adjoints, summand.rows)
             inputs = summand.inputs | {ADJOINT: on_rows[id(summand.rows)]}
             return replace(summand, term=summand.term.paired, rows=None, inputs=inputs)
 

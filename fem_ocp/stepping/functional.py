@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..forms.derivatives import STATE
 from .sums import Bound, Sum
-from .terms import Term, mixed, mixed_in_all_steps
+from .terms import Term, mixed
 from .variables import Variable
 
 
@@ -30,35 +31,36 @@ class Functional(Sum):
             values[steps] += each.weights[steps] * each.term.numbers(steps, states, each.fraction, each.inputs)
         return np.asarray(self.discretisation.numbering.sum(values))
 
-    def _vectors(self, name: str, states: np.ndarray) -> Iterator[tuple[float, np.ndarray | slice, np.ndarray]]:
-        """Yield each summand's fraction, the entries of a field that it reads, and (step, entry) its derivative."""
+    def _slopes(self, name: str, states: np.ndarray) -> Iterator[tuple[float, Any, Any, np.ndarray]]:
+        """Yield the derivatives by a field: each with its fraction, its step or all, the entries that it has, and those."""
         for each in self._bound:
             slope = each.term.derivative(name) if each.term.reads(name) else None
             if slope is None:
                 continue
             if (vector := slope.constant(each.inputs)) is not None:
                 entries = np.flatnonzero(vector)
-                yield each.fraction, entries, np.outer(each.weights, vector[entries])
+                yield each.fraction, np.arange(len(states))[:, None], entries, np.outer(each.weights, vector[entries])
                 continue
-            values = np.zeros((len(states), self.discretisation.fields[name].size))
             for step in np.flatnonzero(each.weights).tolist():
                 state = mixed(states[step - 1], states[step], each.fraction)
-                np.multiply(slope.at(step, state, each.inputs), each.weights[step], out=values[step])
-            yield each.fraction, slice(None), values
+                yield each.fraction, step, slice(None), each.weights[step] * slope.at(step, state, each.inputs)
 
     def add_state_gradient(self, states: np.ndarray, gradient: np.ndarray) -> None:
         """Add the additive derivative of its total by the states."""
-        for fraction, entries, values in self._vectors(STATE, states):
+        for fraction, steps, entries, values in self._slopes(STATE, states):
             if fraction < 1:
-                gradient[:, entries] += (1 - fraction) * np.roll(values, -1, axis=0)
+                gradient[steps - 1, entries] += (1 - fraction) * values
                 values *= fraction
-            gradient[:, entries] += values
+            gradient[steps, entries] += values
 
-    def change(self, states: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        """Return the change of its value in each step, for a change of the states."""
-        total = np.zeros(len(states))
-        for fraction, entries, values in self._vectors(STATE, states):
-            total += np.einsum("ki,ki->k", values, mixed_in_all_steps(tangent[:, entries], fraction))
+    def changes(self, states: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+        """Return the changes (direction, step) of its value, for changes (direction, time, entry) of the states."""
+        total = np.zeros(tangents.shape[:2])
+        for fraction, steps, entries, values in self._slopes(STATE, states):
+            changes = tangents[:, steps, entries]
+            if fraction < 1:
+                changes = mixed(tangents[:, steps - 1, entries], changes, fraction)
+            total[:, np.ravel(steps)] += (changes * values).sum(axis=-1).reshape(len(total), -1)
         return np.asarray(self.discretisation.numbering.sum(total))
 
     def gradient(self, variable: Variable, states: np.ndarray) -> np.ndarray:
@@ -66,15 +68,15 @@ class Functional(Sum):
         if variable.numbering is None:
             return variable.collect(self.derivative(variable.symbol).values(states)[:, None])
         total = np.zeros((len(states), variable.numbering.size))
-        for _, entries, values in self._vectors(variable.symbol, states):
-            total[:, entries] += values
+        for _, steps, entries, values in self._slopes(variable.symbol, states):
+            total[steps, entries] += values
         return variable.collect(total)
 
     def projected_gradient(self, states: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return each step's derivative by the coordinates of its start and then its end, in a basis (entry, vector)."""
         total = np.zeros((len(states), 2, basis.shape[1]))
-        for fraction, entries, values in self._vectors(STATE, states):
-            total += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[:, None]
+        for fraction, steps, entries, values in self._slopes(STATE, states):
+            total[np.ravel(steps)] += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[..., None, :]
         return np.asarray(self.discretisation.numbering.sum(total)).reshape(len(states), -1)
 
     def hessians(self) -> list[Bound]:

@@ -188,13 +188,14 @@ class Limits:
         )
         return point.weighted_series(bounds.on_series(forces, point.series.shape))
 
-    def add_state_gradient(self, point: Point, gradient: np.ndarray) -> None:
-        """Add the derivative of the rows on the state times their multipliers."""
-        if (bounds := point.model.state_bounds) is not None:
-            place, step, sign = self._mine
-            forces = sign * self._forces[len(self._readings) :][self._chosen[0] == self._numbering.comm.rank]
-            np.add.at(gradient, (step + 1, bounds.entries[place]), bounds.fraction * forces)
-            np.add.at(gradient, (step, bounds.entries[place]), (1 - bounds.fraction) * forces)
+    def state_forces(self, point: Point) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """Return the derivative of the rows on the state times their multipliers: places (time, entry), and values."""
+        bounds, (place, step, sign) = point.model.state_bounds, self._mine
+        if bounds is None:
+            return (step, place), np.zeros(0)
+        forces = sign * self._forces[len(self._readings) :][self._chosen[0] == self._numbering.comm.rank]
+        places = np.append(step, step + 1), np.tile(bounds.entries[place], 2)
+        return places, np.append((1 - bounds.fraction) * forces, bounds.fraction * forces)
 
     def slope_of_bounds(self, point: Point, symbol: str) -> float:
         """Return the derivative of all rows times their multipliers, by a Constant that moves their bounds."""

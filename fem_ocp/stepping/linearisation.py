@@ -80,7 +80,7 @@ class Linearisation:
                     return refined  # type: ignore[return-value]
             solver.renew(matrix)
             self._wasted = 0.0
-        return [solver.solve(load, rtol, transposed) for load in loads]
+        return solver.solve_all(loads, rtol, transposed)
 
     def _refined(
         self, solver: Solver, matrix: np.ndarray, load: np.ndarray, guess: np.ndarray, rtol: float, transposed: bool

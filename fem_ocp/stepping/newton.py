@@ -124,7 +124,10 @@ class Newton:
                 raise SingularStep if math.isfinite(self._numbering.sum(matrix.sum())) else NoState("is not finite")
         # An iterative solve expects the guess to be as good as the last step's.
         rtol = min(0.1, 0.5 / (self._last_size or 1))
-        correction, size = self._correction(state, self._residual(state), rtol)
+        residual = self._residual(state)
+        if self._numbering.all(not residual.any()):
+            return state
+        correction, size = self._correction(state, residual, rtol)
         if not math.isfinite(size):
             raise NoState("is not finite")
         state = state + correction

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..common.errors import SingularStep
 from ..common.stages import StageLayout, Stages, add_squares
 from .basis import Basis
 from .functional import Functional
@@ -28,9 +29,11 @@ class Projection:
         self._discretisation = point.model.discretisation
         self.layout = StageLayout(len(basis.groups), len(constants), len(self._variables) - len(constants))
         self._entries = range(self.layout.constant.start, self.layout.size)
-        #: By step, the matrices from its stage's vector to the coordinates of its start and of its end.
-        self._starts, self._ends = self._state_maps()
-        self.stages = Stages(self.layout, self._ends[1:], basis.groups, point.model.is_periodic)
+
+    @cached_property
+    def stages(self) -> Stages:
+        """The linearised steps."""
+        return Stages(self.layout, self.state_maps(1)[1:], self.basis.groups, self.point.model.is_periodic)
 
     def _projected(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
         """Return them in the basis. One that is the same array as the last is not projected again."""
@@ -48,7 +51,9 @@ class Projection:
         loads = np.array([slope.residual(step, states[step - 1], states[step]) for step in steps])
         return np.asarray(self._discretisation.numbering.sum(loads @ self.basis.vectors))
 
+    @cached_property
     def _state_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """By step, the matrices from its stage's vector to the coordinates of its start and of its end."""
         layout, model, times = self.layout, self.point.model, len(self.point.states)
         steps = range(3 if is_time_invariant(model, self._variables) else times)
         pairs = [self.point.linearisation.matrices(step) for step in steps]
@@ -56,7 +61,10 @@ class Projection:
         right[:, :, layout.state] = self._projected(on_start for _, on_start in pairs)
         for entry, variable in zip(self._entries, self._variables, strict=True):
             right[:, :, entry] = self._loads(variable, steps)
-        ends = -np.linalg.solve(self._projected(on_end for on_end, _ in pairs), right)
+        try:
+            ends = -np.linalg.solve(self._projected(on_end for on_end, _ in pairs), right)
+        except np.linalg.LinAlgError:
+            raise SingularStep from None
         ends = ends[np.minimum(np.arange(times), len(steps) - 1)]
         starts = np.tile(np.eye(layout.states, layout.size), (times, 1, 1))
         starts[1] = ends[0]
@@ -67,7 +75,7 @@ class Projection:
 
     def state_maps(self, fraction: float) -> np.ndarray:
         """Return by step the matrices from its stage's vector to the state's coordinates at a fraction of it."""
-        return mixed(self._starts, self._ends, fraction)
+        return mixed(*self._state_maps, fraction)
 
     def state_change(self, vectors: np.ndarray, fraction: float) -> np.ndarray:
         """Return those coordinates (step 1 … N, field) for the stages' vectors."""
@@ -75,7 +83,12 @@ class Projection:
 
     def _through_states(self, functional: Functional) -> np.ndarray:
         on_start, on_end = np.split(functional.projected_gradient(self.point.states, self.basis.vectors), 2, axis=1)
-        return np.asarray(np.einsum("ki,kij->kj", on_start, self._starts) + np.einsum("ki,kij->kj", on_end, self._ends))
+        return np.asarray(np.einsum("ki,kij->kj", on_start, self.state_maps(0)) + np.einsum("ki,kij->kj", on_end, self.state_maps(1)))
+
+    def loads(self, gradient: np.ndarray) -> np.ndarray:
+        """Return by stage the derivative of what has this additive one (time, entry) by the states."""
+        projected = self._discretisation.numbering.sum(gradient @ self.basis.vectors)
+        return _by_stages(np.einsum("ki,kij->kj", projected, self.state_maps(1)))
 
     def rows(self, functional: Functional) -> np.ndarray:
         """Return by step its derivative by the stage's vector."""

@@ -214,23 +214,26 @@ class Point:
         }
         return {entry: slope for entry, slope in slopes.items() if slope is not None}
 
-    def jacobian_action(self, direction: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        """Return the change of the `residuals` for a change of the variables, which has this tangent."""
-        changes, misfits = self._changes(direction), self.model.misfits
-        series = [
-            each.along(changes).values(self.states) + each.change(self.states, tangent) for each in self.model.series
-        ]
-        change = misfits.gains(self.series) * misfits.values(np.array(series))
-        return change + sum(direction[entry] * slope for entry, slope in self._residual_slopes.items())
+    def jacobian_actions(self, directions: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+        """Return the changes of the `residuals` for changes of the variables, which have these tangents."""
+        misfits, found = self.model.misfits, []
+        through_states = np.reshape([each.changes(self.states, tangents) for each in self.model.series], (-1, *tangents.shape[:2]))
+        for direction, series in zip(directions, through_states.transpose(1, 0, 2), strict=True):
+            changes = self._changes(direction)
+            for row, each in zip(series, self.model.series, strict=True):
+                row += each.along(changes).values(self.states)
+            found.append(misfits.gains(self.series) * misfits.values(series))
+            found[-1] += sum(direction[entry] * slope for entry, slope in self._residual_slopes.items())
+        return np.array(found)
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return J's gradient, and its Hessian without the equation's curvature, by a tangent for each variable."""
         directions = np.eye(self._variables.size)
         tangents = self.tangents(directions, ROUGH)
-        jacobian = np.array([self.jacobian_action(*pair) for pair in zip(directions, tangents, strict=True)])
+        jacobian = self.jacobian_actions(directions, tangents)
         gradient = jacobian @ self.residuals + self.problem.prior.gradient(self.x)
         hessian = jacobian @ jacobian.T + self.problem.prior.matrix.toarray()
-        if costs := list(self.model.costs.values()):
+        if costs := [each for each in self.model.costs.values() if each.summands]:
             gradient += self._total_derivative(costs, tangents)
             for row, direction, tangent in zip(hessian, directions, tangents, strict=True):
                 row += self._total_derivative(
@@ -252,7 +255,7 @@ class Point:
         (tangent,), changes, misfits = self.tangents(direction[None]), self._changes(direction), self.model.misfits
         curved = self._lagrangian if is_exact else list(self.model.costs.values())
         slopes = [each.along(changes, tangent) for each in curved]
-        change = self.jacobian_action(direction, tangent)
+        (change,) = self.jacobian_actions(direction[None], tangent[None])
         slopes += self.weighted_series(misfits.on_series(misfits.gains(self.series) * change, self.series.shape))
         action = self.gradient_by_variables(slopes, self.linearisation.adjoints(self.gradient_by_states(slopes)))
         for entry, slope in self._residual_slopes.items():

@@ -51,9 +51,14 @@ class Scales:
 
     def largest(self, change: np.ndarray) -> list[float]:
         """Return the largest magnitude in each component."""
-        magnitudes = abs(change)
-        mine = [float(magnitudes[..., entries].max(initial=0)) for entries in self._numbering.components]
+        # Taking the magnitudes of a whole trajectory would cost a copy of it.
+        magnitudes = abs(change) if change.ndim == 1 else np.maximum(change.max(axis=0), -change.min(axis=0))
+        mine = [float(magnitudes[entries].max(initial=0)) for entries in self._numbering.components]
         return mine if self._numbering.comm.size == 1 else self._numbering.largest(np.array(mine)).tolist()
+
+    def relative(self, change: np.ndarray) -> float:
+        """Return the largest magnitude, relative to its component's range."""
+        return max(size / (unit or 1.0) for size, unit in zip(self.largest(change), self.ranges, strict=True))
 
     def size(self, correction: np.ndarray, state: np.ndarray) -> float:
         """Return that of a state's correction, in tolerances. One that rivals the ranges widens them for the time."""

@@ -1,5 +1,6 @@
 """Linear solves with a time step's matrix: by a factorisation, or where that is too dear by Hypre's BoomerAMG."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from ..common.errors import SingularStep
 from ..common.options import amg_options, default_options
 from ..forms.numbering import Pattern, is_real
 
-#: The sizes of the mesh's largest separator up to which PETSc's own factorisation is the fastest, and any is.
+#: The sizes of the mesh's largest separator up to which PETSc's own LU is the fastest, and any factorisation is.
 SMALL_SEPARATOR, LARGEST_SEPARATOR = 200, 700
 #: Below this one, a factorisation costs less than asking whether the matrix is symmetric, or sharing it among ranks.
 TINY_SEPARATOR = 25
@@ -40,6 +41,11 @@ class Layout:
         return int(numbering.sum(np.count_nonzero(~self.given[numbering.owned])))
 
     @cached_property
+    def given_entries(self) -> np.ndarray:
+        """Where the given ones are."""
+        return np.flatnonzero(self.given)
+
+    @cached_property
     def has_given(self) -> bool:
         """Whether any rank has such entries."""
         return self.free_count < self.pattern.numbering.global_size
@@ -53,6 +59,11 @@ class Layout:
     def coupling(self) -> np.ndarray:
         """The entries by which given unknowns act on free ones."""
         return np.flatnonzero(~self.given[self.pattern.row] & self.given[self.pattern.column])
+
+    @cached_property
+    def coupled_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their rows and columns."""
+        return self.pattern.row[self.coupling], self.pattern.column[self.coupling]
 
     @cached_property
     def separator(self) -> float:
@@ -103,11 +114,13 @@ class Solver:
         self._numbering = layout.pattern.numbering
         self._ksp: PETSc.KSP | None = None
         self._methods: list[dict[str, Any]] = []
+        self._method: dict[str, Any] = {}
         self._pc: PETSc.PC = None
         self._is_direct = True
         self._is_symmetric = False
         self._is_transposed = False
         self._coupling = np.zeros(0)
+        self._blocks: dict[int, tuple[Any, ...]] = {}
         self._first_rate: float | None = None
 
     def has(self, values: np.ndarray) -> bool:
@@ -173,6 +186,10 @@ class Solver:
             self._is_symmetric = self._ksp is None and self._looks_symmetric(scaled)
             self._methods = _methods(self.layout, self._is_symmetric)
             self._next_method()
+        elif self._method.get("pc_factor_mat_solver_type") == "cholmod":
+            # Its factors have left the form in which it finds them fast, so it starts anew.
+            self._methods.insert(0, self._method)
+            self._next_method()
         elif self.layout.is_direct and not self._set_up():
             self._next_method()
 
@@ -194,7 +211,7 @@ class Solver:
     def _next_method(self) -> None:
         """Turn to the next way to solve, as the present one has failed or there is none."""
         while self._methods:
-            options = self._methods.pop(0)
+            options = self._method = self._methods.pop(0)
             self._ksp = PETSc.KSP().create(self._numbering.comm)
             self._ksp.setOperators(self._matrix)
             self._ksp.setOptionsPrefix(prefix := "fem_ocp_stepping_")
@@ -218,31 +235,62 @@ class Solver:
 
     def solve(self, load: np.ndarray, rtol: float, transposed: bool = False) -> np.ndarray:
         """Return the solution. An iterative method reduces the error by `rtol`."""
+        return self.solve_all([load], rtol, transposed)[0]
+
+    def solve_all(self, loads: Sequence[np.ndarray], rtol: float, transposed: bool = False) -> list[np.ndarray]:
+        """Return the solution for each of several loads."""
         numbering, layout = self._numbering, self.layout
         if not layout.free_count:
-            return numbering.consistent(load).copy()
+            return [numbering.consistent(load).copy() for load in loads]
         if not layout.has_given:
-            return self._solve_free(load, rtol, transposed)
-        rows, columns = self._pattern.row[layout.coupling], self._pattern.column[layout.coupling]
+            return self._solve_free(loads, rtol, transposed)
+        rows, columns = layout.coupled_pairs
         if transposed:
-            free = self._solve_free(load, rtol, True)
-            reactions = np.bincount(columns, self._coupling * free[rows], numbering.size)
-            return np.where(layout.given, numbering.consistent(load - reactions), free)
-        given = numbering.consistent(load)
-        lifted = load - np.bincount(rows, self._coupling * given[columns], numbering.size)
-        return np.where(layout.given, given, self._solve_free(lifted, rtol, False))
-
-    def _solve_free(self, load: np.ndarray, rtol: float, transposed: bool) -> np.ndarray:
-        load_vector, answer_vector, load_array, answer_array = self._vectors
-        load_array[:] = self._numbering.to_owners(load * self._scales)
-        transposed = transposed and not self._is_symmetric
-        if not self._is_direct:
-            self._iterate(rtol, transposed)
-        elif transposed != self._is_transposed:
-            self._pc.applyTranspose(load_vector, answer_vector)
+            answers = self._solve_free(loads, rtol, True)
+            given = [numbering.consistent(self._lifted(load, each[rows], columns)) for load, each in zip(loads, answers, strict=True)]
         else:
-            self._pc.apply(load_vector, answer_vector)
-        return np.asarray(self._numbering.from_owners(answer_array) * self._scales)
+            given = [numbering.consistent(load) for load in loads]
+            lifted = [self._lifted(load, each[columns], rows) for load, each in zip(loads, given, strict=True)]
+            answers = self._solve_free(lifted, rtol, False)
+        for answer, values in zip(answers, given, strict=True):
+            answer[layout.given_entries] = values[layout.given_entries]
+        return answers
+
+    def _lifted(self, load: np.ndarray, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return a load less the coupling's entries times some values."""
+        if not values.any():
+            return load
+        lifted = load.copy()
+        np.subtract.at(lifted, places, self._coupling * values)
+        return lifted
+
+    def _solve_free(self, loads: Sequence[np.ndarray], rtol: float, transposed: bool) -> list[np.ndarray]:
+        if len(loads) > 1 and self._method.get("pc_factor_mat_solver_type") == "cholmod":
+            return self._solve_together(loads)
+        load_vector, answer_vector, load_array, answer_array = self._vectors
+        transposed, answers = transposed and not self._is_symmetric, []
+        for load in loads:
+            load_array[:] = self._numbering.to_owners(load * self._scales)
+            if not self._is_direct:
+                self._iterate(rtol, transposed)
+            elif transposed != self._is_transposed:
+                self._pc.applyTranspose(load_vector, answer_vector)
+            else:
+                self._pc.apply(load_vector, answer_vector)
+            answers.append(self._numbering.from_owners(answer_array) * self._scales)
+        return answers
+
+    def _solve_together(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """CHOLMOD takes four loads in little more time than one."""
+        if len(loads) not in self._blocks:
+            arrays = np.zeros((2, len(loads), self._numbering.size))
+            blocks = (PETSc.Mat().createDense(each.shape[::-1], array=each.ravel(), comm=PETSc.COMM_SELF) for each in arrays)
+            self._blocks[len(loads)] = *blocks, *arrays
+        load_block, answer_block, load_array, answer_array = self._blocks[len(loads)]
+        for load, row in zip(loads, load_array, strict=True):
+            np.multiply(load, self._scales, out=row)
+        self._pc.matApply(load_block, answer_block)
+        return [row * self._scales for row in answer_array]
 
     def _iterate(self, rtol: float, transposed: bool) -> None:
         assert self._ksp is not None and self.values is not None
@@ -272,12 +320,16 @@ class Solver:
 def _methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
     """Return the options of each way to solve, the fastest first. Only the last pivots."""
     packages = petsctools.get_external_packages()
-    has_suitesparse, is_parallel = "suitesparse" in packages, layout.pattern.numbering.comm.size > 1
+    has_suitesparse, is_parallel = "cholmod" in packages, layout.pattern.numbering.comm.size > 1
 
     def direct(kind: str, package: str) -> dict[str, Any]:
         options = {"pc_type": kind, "pc_factor_mat_solver_type": package}
         if package == "petsc":
-            options["pc_factor_mat_ordering_type"] = "amd" if has_suitesparse else "qmd"
+            # Nested dissection goes by distances, which an "R" component makes all short.
+            is_dissected = layout.separator >= TINY_SEPARATOR and not any(map(is_real, layout.pattern.numbering.space))
+            options["pc_factor_mat_ordering_type"] = "nd" if is_dissected else "amd" if has_suitesparse else "qmd"
+        if package == "cholmod":  # it factorises fastest by supernodes, and solves fastest without
+            options |= {"mat_cholmod_final_asis": False, "mat_cholmod_final_super": False, "mat_cholmod_final_resymbol": True}
         if is_parallel and package != "mumps":
             options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {"ksp_type": "preonly"} | options
@@ -288,10 +340,10 @@ def _methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
         return [{"ksp_atol": 0} | layout.options, pivoting]
     if not layout.is_direct:
         return [_multigrid(layout, is_symmetric), pivoting]
-    if layout.separator < (TINY_SEPARATOR if is_parallel else SMALL_SEPARATOR):
-        return [direct(kind, "petsc"), pivoting]
     if is_symmetric and has_suitesparse and not is_parallel:
         return [direct(kind, "cholmod"), pivoting]
+    if layout.separator < (TINY_SEPARATOR if is_parallel else SMALL_SEPARATOR):
+        return [direct(kind, "petsc"), pivoting]
     return [pivoting]
 
 

@@ -9,8 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..common.actuators import Actuators
-from ..common.errors import SingularStep
-from ..common.stages import Change, Rows
+from ..common.stages import Change, Rows, Stages
 from ..forms.derivatives import STATE
 from .basis import FEW_UNKNOWNS, Basis, Snapshots, krylov_basis, whole_basis
 from .limits import Limits, Violation
@@ -131,10 +130,8 @@ class StagedProblem:
             moved = None if earlier is None or earlier.point is point else point.states - earlier.point.states
             basis = self.bases.at(point, self.variables, is_linear, None if is_invariant else moved)
             self.require_room(len(basis.groups) + len(self.variables))
-            try:
-                return Expansion(self, Projection(point, basis, self.constants), limits)
-            except np.linalg.LinAlgError:
-                raise SingularStep from None
+            trusts_basis = earlier is None and is_invariant and not limits.multipliers.any()
+            return Expansion(self, Projection(point, basis, self.constants), limits, trusts_basis)
 
 
 def _has_constant_slopes(total: Sum, symbols: list[str], *more: str) -> bool:
@@ -150,34 +147,54 @@ def _has_constant_slopes(total: Sum, symbols: list[str], *more: str) -> bool:
 class Expansion:
     """The derivatives at one point, for the limits' present multipliers.
 
-    The gradient is exact, from an adjoint sweep. The `stages` and the rows are in a basis, and only steer.
+    The gradient is exact, from an adjoint sweep. The `stages` and the rows are in a basis, and only steer. One that
+    `trusts_basis` takes the gradient from there too, which spares a linear problem's first step the sweep.
     """
 
-    def __init__(self, problem: StagedProblem, projection: Projection, limits: Limits) -> None:
+    def __init__(self, problem: StagedProblem, projection: Projection, limits: Limits, trusts_basis: bool = False) -> None:
         self._problem = problem
         self._projection = projection
         self._limits = limits
         self._symbols = [each.symbol for each in problem.constants]
         self.point = point = projection.point
-        self.stages = projection.stages
         self.actuators = point.model.actuators
         self._forces = limits.functionals(point)
-        multipliers = limits.multipliers
-        if multipliers.any():
-            by_states = point.state_gradient + point.gradient_by_states(self._forces)
-            limits.add_state_gradient(point, by_states)
-            self.adjoints = point.linearisation.adjoints(by_states)
-        else:
-            self.adjoints = point.adjoints
-        gradient = point.gradient_by_variables([*point.costs, *self._forces], self.adjoints) + point.own_gradient(False)
-        for constant in problem.reduced.variables.constants:
-            gradient[constant.place] += limits.slope_of_bounds(point, constant.symbol)
-        #: The Lagrangian's, without the rates' term.
-        self.lagrangian_gradient = gradient
+        self._multipliers = limits.multipliers
+        self._on_states = limits.state_forces(point)
+        self._on_bounds = {each: limits.slope_of_bounds(point, each.symbol) for each in problem.reduced.variables.constants}
         #: J's, such that the rows give the Lagrangian's exactly however rough they are (Bock, Diehl and others, 2007).
-        self.gradient = problem.split(gradient)
-        if multipliers.any():
-            self.gradient = self.gradient.plus(self.stages.gradient_of_rows(self.rows(), multipliers), -1)
+        self.gradient = self._gradient_in_basis() if trusts_basis else problem.split(self.lagrangian_gradient)
+        if self._multipliers.any():
+            self.gradient = self.gradient.plus(self.stages.gradient_of_rows(self.rows(), self._multipliers), -1)
+
+    @property
+    def stages(self) -> Stages:
+        """The linearised steps."""
+        return self._projection.stages
+
+    @cached_property
+    def adjoints(self) -> np.ndarray:
+        """The multipliers of the steps' equations."""
+        point = self.point
+        if not self._multipliers.any():
+            return point.adjoints
+        by_states = point.state_gradient + point.gradient_by_states(self._forces)
+        np.add.at(by_states, *self._on_states)
+        return point.linearisation.adjoints(by_states)
+
+    @cached_property
+    def lagrangian_gradient(self) -> np.ndarray:
+        """That by all variables, without the rates' term."""
+        point = self.point
+        gradient = point.gradient_by_variables([*point.costs, *self._forces], self.adjoints) + point.own_gradient(False)
+        for constant, slope in self._on_bounds.items():
+            gradient[constant.place] += slope
+        return gradient
+
+    def _gradient_in_basis(self) -> Change:
+        point = self.point
+        direct = self._problem.split(point.gradient_by_variables(point.costs, None) + point.own_gradient(False))
+        return direct.plus(self.stages.gradient(self._projection.loads(point.state_gradient)))
 
     @cached_property
     def cost_hessian(self) -> np.ndarray:
@@ -199,25 +216,27 @@ class Expansion:
         """Choose more, if the point or a change of it breaks any by more than is `allowed`. Return whether it does."""
         return self._limits.choose(self._projection, change and self.stages.response(change), allowed)
 
-    def foreseen(self, change: Change) -> np.ndarray:
-        """Return the states after a change, to first order."""
-        states = self.point.states.copy()
-        states[1:] += self._projection.state_change(self.stages.response(change), 1) @ self._projection.basis.vectors.T
-        if self.stages.is_periodic:
-            states[0] = states[-1]
-        return states
+    def _state_change(self, change: Change) -> np.ndarray:
+        coordinates = self._projection.state_change(self.stages.response(change), 1)
+        return np.asarray(np.vstack([coordinates[-1] * self.stages.is_periodic, coordinates]) @ self._projection.basis.vectors.T)
 
-    def _relative(self, change: np.ndarray, point: Point) -> float:
-        scales = point.trajectory.scales
-        return max(scales.largest(change[1:] / scales.units))
+    def foreseen(self, change: Change) -> np.ndarray | None:
+        """Return the states after a change, to first order; or None if that would not help to find them."""
+        is_direct = self.point.model.equation.is_linear and self.point.problem.solvers.later.layout.is_direct
+        if is_direct and not self.stages.is_periodic:
+            return None
+        return np.asarray(self.point.states + self._state_change(change))
 
     def reach(self, change: Change) -> float:
         """Return how far a change should move the state, relative to its range."""
-        return self._relative(self.foreseen(change) - self.point.states, self.point)
+        return self.point.trajectory.scales.relative(self._state_change(change))
 
     def misprediction(self, change: Change, trial: Point) -> float:
         """Return how far the state that a change has led to is from the foreseen one, relative to its range."""
-        return self._relative(trial.states - self.foreseen(change), trial)
+        error = self._state_change(change)
+        error += self.point.states
+        error -= trial.states
+        return trial.trajectory.scales.relative(error[1:])
 
     def renewed(self) -> "Expansion":
         """Return it for the limits' multipliers as they are now."""

@@ -48,7 +48,7 @@ def _step_through(
     states = np.empty((len(model.times), len(model.first_guess)))
     newton = Newton(model.equation, solvers.later, scales)
     ratios = _extrapolation(model.times, model.equation.is_linear and solvers.later.layout.is_direct)
-    step, corrections = 0, [0.0]
+    step, corrections = 0, list[float]()
     try:
         scales.include(model.first_guess if start is None else start)
         if start is None:
@@ -66,12 +66,13 @@ def _step_through(
                 scales.include(state)
                 before, departure = departure, (state if near is None else state - near[step])
                 change = departure - before
-                corrections = max(corrections, newton.corrections, key=len) if any(corrections) else newton.corrections
+                if len(newton.corrections) > len(corrections):
+                    corrections = newton.corrections
                 report(step / len(ratios))
     except NoState as failure:
         size = max(scales.largest(states[:step])) if step else 0.0
         raise ConvergenceError(_explained(str(failure), model, model.times[step], size)) from None
-    return Trajectory(states, scales, [tolerance * each for each in corrections])
+    return Trajectory(states, scales, [tolerance * each for each in corrections] or [0.0])
 
 
 def _extrapolation(times: np.ndarray, is_needless: bool) -> list[float]:

@@ -26,6 +26,21 @@ def mixed_in_all_steps(values: np.ndarray, fraction: float) -> np.ndarray:
     return values if fraction == 1 else mixed(np.roll(values, 1, axis=0), values, fraction)
 
 
+class Masked:
+    """An input (step, entry) with zeros outside some `rows`. It takes no copy of all steps."""
+
+    def __init__(self, values: np.ndarray, rows: np.ndarray) -> None:
+        self._values = values
+        self._rows = rows
+        self.strides = values.strides
+
+    def __getitem__(self, step: int) -> np.ndarray:
+        return np.asarray(self._values[step] * self._rows)
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(self._values @ np.where(self._rows, vector, 0.0))
+
+
 class Term(ABC):
     """Its values are this rank's additive part, and the next call of any term may overwrite them."""
 

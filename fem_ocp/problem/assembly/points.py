@@ -7,6 +7,7 @@ from firedrake import Cofunction, Function, FunctionSpace, TestFunction, VertexO
 
 from ...common.collective import on_all_ranks
 from ...forms.components import Component
+from ...internals import keeping_locators
 from ..data.device_data import Numbers, sensor_key
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
@@ -42,7 +43,8 @@ class Locator:
 def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     mesh, tolerance = V.mesh(), V.mesh().tolerance
     try:
-        cloud = VertexOnlyMesh(mesh, list(points.values()), missing_points_behaviour="ignore", tolerance=NEAR)
+        with keeping_locators():
+            cloud = VertexOnlyMesh(mesh, list(points.values()), missing_points_behaviour="ignore", tolerance=NEAR)
     finally:
         mesh.tolerance = tolerance
     space, given = FunctionSpace(cloud, "DG", 0), Function(FunctionSpace(cloud.input_ordering, "DG", 0))

@@ -194,7 +194,7 @@ class _Fit:
             best = newton_cg.minimise(problem, start, metric, history)
             return best.points, self._covariance_by_actions(best, metric, flat)
         estimate = gauss_newton.minimise(problem, start, history)
-        entries, acts = self._measured(), ~estimate.is_idle
+        entries, acts = self._measured(), ~estimate.has_faded
         hessian = (estimate.hessian * np.outer(acts, acts))[np.ix_(entries, entries)]
         return estimate.point.points, self._covariance(entries, hessian, flat)
 

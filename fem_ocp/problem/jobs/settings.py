@@ -18,7 +18,7 @@ from ...solvers.krylov import KrylovSolver
 from ...solvers.options import Needs, SolverOptions
 
 #: The error of each time step, relative to the state's range: in a simulation, and where J's differences must count.
-SIMULATING, OPTIMISING = 1e-9, 1e-10
+SIMULATING, OPTIMISING = 1e-8, 1e-10
 TIGHTEST = 1e-13
 #: These tune the all-at-once solver, and change nothing here.
 IGNORED = ("rbd_", "presb_", "multigrid_", "elliptic_", "pc_", "mg_", "sub_")
