@@ -155,7 +155,10 @@ def fitted(mesh: Any, steps: int, count: int) -> dict[str, Any]:
     arguments = {"V": V, "final_time": 1, "steps": steps, "bcs": fd.DirichletBC(V, 0, "on_boundary"), "source": 1}
     strip = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(len(strips) * x[0])
     arguments["diffusivity"] = sum(fd.conditional(abs(strip - k - 0.5) < 0.5, a, 0) for k, a in enumerate(strips))
-    arguments["initial_state"], places = start, [(i / 4 - 0.05, j / 4, 0.5)[: len(x)] for i in (1, 2, 3) for j in (1, 2, 3)]
+    arguments["initial_state"], places = (
+        start,
+        [(i / 4 - 0.05, j / 4, 0.5)[: len(x)] for i in (1, 2, 3) for j in (1, 2, 3)],
+    )
     watching = {str(place): fem_ocp.Sensor(place, None, 0) for place in places}
     readings = fem_ocp.ControlProblem(**arguments, gamma=1, sensors=watching).simulate().readings
     noise = np.random.default_rng(0).normal(0, 1e-3, (len(places), steps + 1))

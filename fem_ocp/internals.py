@@ -243,7 +243,11 @@ def keeping_locators() -> Iterator[None]:
 
     def kept(mesh: Any, tolerance: float) -> str:
         recipe = "locator", version("firedrake"), repr(mesh.ufl_coordinate_element()), mesh.extruded, tolerance
-        return cached_file(recipe, ".txt", lambda _: generate(mesh, tolerance).encode()).read_bytes()[:-CHECKSUM_BYTES].decode()
+        return (
+            cached_file(recipe, ".txt", lambda _: generate(mesh, tolerance).encode())
+            .read_bytes()[:-CHECKSUM_BYTES]
+            .decode()
+        )
 
     pointquery_utils.compile_coordinate_element = kept
     try:

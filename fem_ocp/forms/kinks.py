@@ -15,6 +15,8 @@ from ..internals import quadrature_degree, with_operands
 
 #: Stands for zero under a root, where derivatives would be 0 · ∞.
 TINY = 1e-100
+#: Smooth steps, which may be as sharp as a jump.
+SIGMOIDS = classes.Tanh, classes.Erf
 COMPARISONS = {classes.GT: 1, classes.GE: 1, classes.LT: -1, classes.LE: -1}
 
 
@@ -61,9 +63,9 @@ def has_kinks(form: ufl.Form, y: Any) -> bool:
 
 
 def is_piecewise(form: ufl.Form, y: Any) -> bool:
-    """Return whether a form has any kink or jump in y, even one that `rounded` leaves."""
+    """Return whether a form has any kink, jump or smooth step in y, even one that `rounded` leaves."""
     nodes = [node for each in form.integrals() for node in unique_pre_traversal(each.integrand())]
-    kinds = classes.MaxValue | classes.MinValue | classes.Abs | classes.Condition
+    kinds = classes.MaxValue, classes.MinValue, classes.Abs, classes.Condition, *SIGMOIDS
     return any(isinstance(node, kinds) and _reads(node, y) for node in nodes)
 
 
@@ -87,9 +89,14 @@ def _change(expression: Any, y: Any, width: Any) -> Any:
 
 
 def rounded(form: ufl.Form, y: Any, width: Any) -> ufl.Form:
-    """Return a form in which |s| is √(s² + ε²), and so for maxima, minima and switches (Chen and Mangasarian)."""
+    """Return a form in which |s| is √(s² + ε²), and so for maxima, minima and switches (Chen and Mangasarian).
+
+    A smooth step is widened likewise.
+    """
 
     def rule(node: Any) -> Any:
+        if isinstance(node, SIGMOIDS) and _reads(argument := node.ufl_operands[0], y):
+            node = with_operands(node, argument / ufl.sqrt(1 + _change(argument, y, width) ** 2))
         if (switch := _switch(node, y)) is None:
             # Both branches of a switch now count on either side of it, where a root's base may be negative.
             return _guard(node, y, lambda base: base < TINY)
@@ -101,7 +108,23 @@ def rounded(form: ufl.Form, y: Any, width: Any) -> ufl.Form:
             return (first + second + switch / size * (first - second)) / 2
         return (first + second + (size if isinstance(node, classes.MaxValue) else -size)) / 2
 
-    return _rewritten(form, rule)
+    return _rewritten(_rewritten(form, lambda node: _as_two_ramps(node, y)), rule)
+
+
+def _as_two_ramps(node: Any, y: Any) -> Any:
+    """Return a clamp, such as a table's interval, as a difference. Rounded, that still rises from one end to the other."""
+    kinds = classes.MaxValue, classes.MinValue
+    if not isinstance(node, kinds):
+        return node
+    outer, inner = sorted(node.ufl_operands, key=lambda each: _reads(each, y))
+    if _reads(outer, y) or not isinstance(inner, kinds) or type(inner) is type(node):
+        return node
+    limit, x = sorted(inner.ufl_operands, key=lambda each: _reads(each, y))
+    if _reads(limit, y):
+        return node
+    limit = with_operands(node, limit, outer)
+    low, high = (outer, limit) if isinstance(node, classes.MaxValue) else (limit, outer)
+    return ufl.max_value(low, x) - ufl.max_value(high, x) + high
 
 
 def guarded(form: ufl.Form, y: Any, width: Any = None) -> ufl.Form:

@@ -164,7 +164,9 @@ class _Descent:
 
             trial, step = self._step(estimate, chart, model)
             if trial is None:
-                if model.decrease(widest) <= GAP * point.size + 10 * point.noise or _is_kink(self._problem, point, chart):
+                if model.decrease(widest) <= GAP * point.size + 10 * point.noise or _is_kink(
+                    self._problem, point, chart
+                ):
                     return estimate
                 raise ConvergenceError(f"The fit did not converge: no step from {point.x} makes progress. {CURE}")
             # The steps shrink at least as fast as they did, which spares the last tangents.
@@ -183,7 +185,9 @@ class _Descent:
         counts = np.isfinite(gradient) | (prior.lower < point.x) & (point.x < prior.upper) | (not self._largest.any())
         gradient, hessian = np.where(counts, gradient, 0), np.where(np.outer(counts, counts), hessian, 0)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
-            raise ConvergenceError(f"The fit did not converge: J has no finite derivative at {point.x}. Start elsewhere.")
+            raise ConvergenceError(
+                f"The fit did not converge: J has no finite derivative at {point.x}. Start elsewhere."
+            )
         self._strongest = np.maximum(self._strongest, hessian.diagonal())
         self._largest = np.maximum(self._largest, abs(point.x))
         noticed = NOTICEABLE * np.sqrt(2 * point.size / np.where(self._strongest > 0, self._strongest, np.inf))
@@ -194,7 +198,9 @@ class _Descent:
         is_idle = hessian.diagonal() * sizes**2 <= GAP * point.size
         has_faded = is_idle & (hessian.diagonal() <= GAP * self._strongest)
         keeps_sign = (abs(point.x) > least) & ~self._may_cross
-        return Estimate(point, gradient, hessian, is_idle, has_faded), _Chart(point.x, sizes, keeps_sign, self._is_linear)
+        return Estimate(point, gradient, hessian, is_idle, has_faded), _Chart(
+            point.x, sizes, keeps_sign, self._is_linear
+        )
 
     def _step(self, estimate: Estimate, chart: _Chart, model: QuadraticModel) -> tuple[Point | None, np.ndarray]:
         """Return the next point or None, and the step. It adapts the radius."""

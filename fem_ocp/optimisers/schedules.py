@@ -16,7 +16,7 @@ from .history import History
 from .sqp import SQP, End, Goal, Outcome
 
 #: Kinks are first rounded over this share of the state's range, and each round narrows that by `NARROWING`.
-WIDEST, NARROWING = 1e-2, 4.0
+WIDEST, NARROWING = 0.1, 4.0
 #: The constant schedules lie at these shares of the way from the lower bounds to the upper.
 LEVELS = np.linspace(0, 1, 5)
 JUMPS = (
@@ -111,7 +111,7 @@ def _by_rounding(problem: Any, sqp: SQP, stalled: Outcome, length: float) -> Out
         distortion = abs(sharp.value - outcome.point.value) if sharp else distortion
         if is_last and sharp and distortion <= GAP * sharp.size and sqp.limits.excess(sharp) <= FEASIBLE:
             return Outcome(outcome.end, sharp, outcome.expansion, sqp.limits.excess(sharp), outcome.error)
-        if share <= FEASIBLE / 10 or outcome.end is End.INFEASIBLE and share <= WIDEST**2:
+        if share <= FEASIBLE / 10 or outcome.end is End.INFEASIBLE and share <= WIDEST**4:
             return outcome  # at a jump, the caller's law may have no state
         share /= NARROWING
 

@@ -83,7 +83,9 @@ class Projection:
 
     def _through_states(self, functional: Functional) -> np.ndarray:
         on_start, on_end = np.split(functional.projected_gradient(self.point.states, self.basis.vectors), 2, axis=1)
-        return np.asarray(np.einsum("ki,kij->kj", on_start, self.state_maps(0)) + np.einsum("ki,kij->kj", on_end, self.state_maps(1)))
+        return np.asarray(
+            np.einsum("ki,kij->kj", on_start, self.state_maps(0)) + np.einsum("ki,kij->kj", on_end, self.state_maps(1))
+        )
 
     def loads(self, gradient: np.ndarray) -> np.ndarray:
         """Return by stage the derivative of what has this additive one (time, entry) by the states."""

@@ -217,7 +217,9 @@ class Point:
     def jacobian_actions(self, directions: np.ndarray, tangents: np.ndarray) -> np.ndarray:
         """Return the changes of the `residuals` for changes of the variables, which have these tangents."""
         misfits, found = self.model.misfits, []
-        through_states = np.reshape([each.changes(self.states, tangents) for each in self.model.series], (-1, *tangents.shape[:2]))
+        through_states = np.reshape(
+            [each.changes(self.states, tangents) for each in self.model.series], (-1, *tangents.shape[:2])
+        )
         for direction, series in zip(directions, through_states.transpose(1, 0, 2), strict=True):
             changes = self._changes(direction)
             for row, each in zip(series, self.model.series, strict=True):

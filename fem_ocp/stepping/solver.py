@@ -247,7 +247,10 @@ class Solver:
         rows, columns = layout.coupled_pairs
         if transposed:
             answers = self._solve_free(loads, rtol, True)
-            given = [numbering.consistent(self._lifted(load, each[rows], columns)) for load, each in zip(loads, answers, strict=True)]
+            given = [
+                numbering.consistent(self._lifted(load, each[rows], columns))
+                for load, each in zip(loads, answers, strict=True)
+            ]
         else:
             given = [numbering.consistent(load) for load in loads]
             lifted = [self._lifted(load, each[columns], rows) for load, each in zip(loads, given, strict=True)]
@@ -284,7 +287,9 @@ class Solver:
         """CHOLMOD takes four loads in little more time than one."""
         if len(loads) not in self._blocks:
             arrays = np.zeros((2, len(loads), self._numbering.size))
-            blocks = (PETSc.Mat().createDense(each.shape[::-1], array=each.ravel(), comm=PETSc.COMM_SELF) for each in arrays)
+            blocks = (
+                PETSc.Mat().createDense(each.shape[::-1], array=each.ravel(), comm=PETSc.COMM_SELF) for each in arrays
+            )
             self._blocks[len(loads)] = *blocks, *arrays
         load_block, answer_block, load_array, answer_array = self._blocks[len(loads)]
         for load, row in zip(loads, load_array, strict=True):
@@ -329,7 +334,11 @@ def _methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
             is_dissected = layout.separator >= TINY_SEPARATOR and not any(map(is_real, layout.pattern.numbering.space))
             options["pc_factor_mat_ordering_type"] = "nd" if is_dissected else "amd" if has_suitesparse else "qmd"
         if package == "cholmod":  # it factorises fastest by supernodes, and solves fastest without
-            options |= {"mat_cholmod_final_asis": False, "mat_cholmod_final_super": False, "mat_cholmod_final_resymbol": True}
+            options |= {
+                "mat_cholmod_final_asis": False,
+                "mat_cholmod_final_super": False,
+                "mat_cholmod_final_resymbol": True,
+            }
         if is_parallel and package != "mumps":
             options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {"ksp_type": "preonly"} | options

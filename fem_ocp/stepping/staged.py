@@ -151,7 +151,9 @@ class Expansion:
     `trusts_basis` takes the gradient from there too, which spares a linear problem's first step the sweep.
     """
 
-    def __init__(self, problem: StagedProblem, projection: Projection, limits: Limits, trusts_basis: bool = False) -> None:
+    def __init__(
+        self, problem: StagedProblem, projection: Projection, limits: Limits, trusts_basis: bool = False
+    ) -> None:
         self._problem = problem
         self._projection = projection
         self._limits = limits
@@ -161,7 +163,9 @@ class Expansion:
         self._forces = limits.functionals(point)
         self._multipliers = limits.multipliers
         self._on_states = limits.state_forces(point)
-        self._on_bounds = {each: limits.slope_of_bounds(point, each.symbol) for each in problem.reduced.variables.constants}
+        self._on_bounds = {
+            each: limits.slope_of_bounds(point, each.symbol) for each in problem.reduced.variables.constants
+        }
         #: J's, such that the rows give the Lagrangian's exactly however rough they are (Bock, Diehl and others, 2007).
         self.gradient = self._gradient_in_basis() if trusts_basis else problem.split(self.lagrangian_gradient)
         if self._multipliers.any():
@@ -218,7 +222,9 @@ class Expansion:
 
     def _state_change(self, change: Change) -> np.ndarray:
         coordinates = self._projection.state_change(self.stages.response(change), 1)
-        return np.asarray(np.vstack([coordinates[-1] * self.stages.is_periodic, coordinates]) @ self._projection.basis.vectors.T)
+        return np.asarray(
+            np.vstack([coordinates[-1] * self.stages.is_periodic, coordinates]) @ self._projection.basis.vectors.T
+        )
 
     def foreseen(self, change: Change) -> np.ndarray | None:
         """Return the states after a change, to first order; or None if that would not help to find them."""
