@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, op2, parameters, pointquery_utils
+from firedrake import Constant, Function, parameters, pointquery_utils
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -35,6 +35,7 @@ try:
     import loopy
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
+    from pyop2 import op2
     from tsfc import compile_form
     from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 except ImportError as error:
@@ -238,7 +239,7 @@ class _WatchedValue(op2.Constant):
 
 @contextmanager
 def keeping_locators() -> Iterator[None]:
-    """Within the block, the C that finds points in a kind of cell is generated once. Firedrake does so for each mesh."""
+    """Within the block, the C that finds points is generated once for a kind of cell, and not for each mesh."""
     generate = pointquery_utils.compile_coordinate_element
 
     def kept(mesh: Any, tolerance: float) -> str:

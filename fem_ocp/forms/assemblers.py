@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from firedrake import Cofunction, Constant
+from firedrake import Cofunction
 from mpi4py import MPI
 from ufl.algorithms import extract_type
 
@@ -101,7 +101,8 @@ class Assembler(ABC):
         entities = self.comm.allreduce(sum(region.count for _, region in self._regions))
         is_light = all(kernel.flops <= MOST_UNROLLED_FLOPS for kernel, _ in self._regions)
         is_mixed = any(len(each.subfunctions) > 1 for each in varying)
-        if not entities or entities * len(weights) < SMALLEST_SWEEP or is_mixed or not is_light:
+        is_large = entities > 0 and entities * len(weights) >= SMALLEST_SWEEP
+        if is_mixed or not (is_large and is_light):
             return self._step_by_step(varying, weights, dtype)
         histories = {id(terminal): self._history(terminal, values) for terminal, values in varying.items()}
         out: np.ndarray = np.zeros((self._size, len(weights)), dtype)

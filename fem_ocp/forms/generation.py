@@ -1,9 +1,10 @@
 """From a form to the C of TSFC's kernels, through a cache that spares a later run all symbolic work."""
 
+import inspect
 import json
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -64,20 +65,50 @@ _kernels: dict[Hashable, list[Kernel]] = {}
 
 def kernels_of(key: Hashable, make_form: Callable[[], ufl.Form], terminals: Sequence[Any]) -> list[Kernel]:
     """Return a form's kernels. The `key` tells the form and the order of its `terminals`, in any process."""
-    recipe = key, repr(sorted(internals.compiler_parameters().items())), _generator()
-
-    def generate(_: Path) -> bytes:
-        form = make_form()
-        return json.dumps([] if form.empty() else internals.compiled_kernels(form, terminals)).encode()
-
+    recipe = key, _compiler(), _rewriting_sources()
     if recipe not in _kernels:
-        records = json.loads(cached_file(recipe, ".json", generate).read_bytes()[:-CHECKSUM_BYTES])
-        _kernels[recipe] = [Kernel(**each | {"inputs": [Input(*row) for row in each["inputs"]]}) for each in records]
+        records = _cached_json(recipe, lambda: _compiled(make_form(), terminals))
+        _kernels[recipe] = [_as_kernel(record) for record in records]
     return _kernels[recipe]
 
 
+def _compiled(form: ufl.Form, terminals: Sequence[Any]) -> list[dict[str, Any]]:
+    """Return TSFC's kernels. Keys that lead to the same form, as many derivatives do, share one compilation."""
+    if form.empty():
+        return []
+    own_terminals = [*form.coefficients(), *internals.constants_of(form)]
+    recipe = form.signature(), _compiler()
+    records = _cached_json(recipe, lambda: internals.compiled_kernels(form, own_terminals))
+    numbers = {id(terminal): number for number, terminal in enumerate(terminals)}
+    for record in records:
+        for row in record["inputs"]:
+            if row[0] == "terminal":
+                row[1] = numbers[id(own_terminals[row[1]])]
+    return records
+
+
+def _as_kernel(record: dict[str, Any]) -> Kernel:
+    kernel = Kernel(**record)
+    return replace(kernel, inputs=[Input(*row) for row in kernel.inputs])
+
+
+def _cached_json(recipe: Hashable, make: Callable[[], list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    path = cached_file(recipe, ".json", lambda _: json.dumps(make()).encode())
+    return list(json.loads(path.read_bytes()[:-CHECKSUM_BYTES]))
+
+
+def _compiler() -> tuple[str, ...]:
+    """Return all that decides which kernels a form has, so that none outlives a change."""
+    return repr(sorted(internals.compiler_parameters().items())), *_compiler_version()
+
+
 @cache
-def _generator() -> tuple[str, ...]:
-    """Return all that decides which kernels a key stands for, so that none outlives a change."""
-    sources = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py")] + [Path(internals.__file__)]
-    return version("firedrake"), ufl.__version__, *(path.read_text() for path in sources)
+def _compiler_version() -> tuple[str, ...]:
+    return version("firedrake"), ufl.__version__, inspect.getsource(internals.compiled_kernels)
+
+
+@cache
+def _rewriting_sources() -> tuple[str, ...]:
+    """Return the code that decides which form a key stands for."""
+    paths = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py")]
+    return tuple(path.read_text() for path in [*paths, Path(internals.__file__)])

@@ -112,7 +112,7 @@ def rounded(form: ufl.Form, y: Any, width: Any) -> ufl.Form:
 
 
 def _as_two_ramps(node: Any, y: Any) -> Any:
-    """Return a clamp, such as a table's interval, as a difference. Rounded, that still rises from one end to the other."""
+    """Return a clamp, such as a table's interval, as a difference of two ramps, which keeps its rise when rounded."""
     kinds = classes.MaxValue, classes.MinValue
     if not isinstance(node, kinds):
         return node

@@ -119,7 +119,7 @@ class Loop:
         addresses = (None if array is None else array.ctypes.data for array in arrays)
         arguments = (ctypes.c_void_p * (1 + len(arrays)))(len(self.places), *addresses)
         function = self._function
-        return lambda: function(arguments)  # type: ignore[no-any-return]
+        return lambda: function(arguments)
 
 
 def _source(wanted: Input, region: Region, domain: Domain, terminals: Terminals) -> Source:

@@ -116,7 +116,8 @@ class Numbering:
         """Return the owned entries of an additive vector's value. It may be that very array."""
         if self.comm.size == 1:
             return additive
-        owned, additive = np.zeros(len(self.owned)), np.ascontiguousarray(additive)
+        additive = np.ascontiguousarray(additive)
+        owned = np.zeros(len(self.owned))
         self._forest.reduceBegin(MPI.DOUBLE, additive, owned, MPI.SUM)
         self._forest.reduceEnd(MPI.DOUBLE, additive, owned, MPI.SUM)
         return owned
@@ -125,7 +126,8 @@ class Numbering:
         """Return the consistent vector with these owned entries. It may be that very array."""
         if self.comm.size == 1:
             return owned
-        consistent, owned = np.empty(self.size), np.ascontiguousarray(owned)
+        owned = np.ascontiguousarray(owned)
+        consistent = np.empty(self.size)
         self._forest.bcastBegin(MPI.DOUBLE, owned, consistent, MPI.REPLACE)
         self._forest.bcastEnd(MPI.DOUBLE, owned, consistent, MPI.REPLACE)
         return consistent
@@ -207,4 +209,4 @@ class Pattern:
             return np.zeros(fields.shape)
         matrix = self._transpose if transposed else self._matrix
         matrix.data = values
-        return matrix @ fields  # type: ignore[no-any-return]
+        return matrix @ fields

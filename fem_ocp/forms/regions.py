@@ -72,6 +72,8 @@ def _subdomain_data(form: ufl.Form, integral_type: str) -> Any:
     integrals = form.integrals_by_type(integral_type)
     given = {id(each.subdomain_data()): each.subdomain_data() for each in integrals}
     has_tags = any(not isinstance(each.subdomain_id(), str) for each in integrals)
-    if any(each is not None for each in given.values()) and (len(given) > 1 or has_tags or integral_type != "cell"):
+    has_data = any(each is not None for each in given.values())
+    is_one_set_of_cells = integral_type == "cell" and len(given) == 1 and not has_tags
+    if has_data and not is_one_set_of_cells:
         raise ValueError("A form with subdomain_data must have it in all its cell integrals, and no tags; use tags.")
     return next(iter(given.values()), None)

@@ -100,7 +100,8 @@ class Sensors:
             self._targets[number] = history(samples, sensor_key(name, "target"))
             weights, level = history(samples, sensor_key(name, "weight")), np.arange(scheme.levels)
             self._first_weights[number] = np.nan_to_num(weights[0]) * steps[0]
-            fraction, targets = scheme.theta, scheme.to_levels(self._targets[number])
+            fraction = np.full(len(level), scheme.theta)
+            targets = scheme.to_levels(self._targets[number])
             weights = counted_weights(name, weights[level + 1], targets, samples.step_times[level + 1])
             weights = weights * steps[level] * scheme.running_weights()
         return np.array(np.broadcast_arrays(number, level, fraction, weights, targets))
@@ -112,8 +113,8 @@ class Sensors:
         for number in np.unique(self.term.sensor):
             if (name := self.names[number]) not in self._probes.points:
                 raise ValueError(
-                    f"{sensor_key(name, 'point')} is a form, which needs actuators, unknowns or no target; give coordinates, "
-                    "or track a region by target_measure."
+                    f"{sensor_key(name, 'point')} is a form, which needs actuators, unknowns or no target; "
+                    "give coordinates, or track a region by target_measure."
                 )
             vector, mine = self._probes.vectors[number], np.flatnonzero(self._probes.vectors[number])
             nodes, values = (np.concatenate(comm.allgather(each)) for each in (first + mine, vector[mine]))
