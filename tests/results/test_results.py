@@ -96,6 +96,32 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
         assert loaded.residuals.tolist() == record["residuals"] and loaded._record.report.seconds == record["seconds"]
 
 
+def test_a_file_of_version_3_opens_whole(tmp_path):
+    """Commit f4aba8d wrote it, for this problem."""
+    path, V = ROOT / "tests" / "results" / "version-3.h5", FunctionSpace(UnitSquareMesh(2, 2), "CG", 1)
+    flux, source, start = Constant(1), Constant(1), Function(V)
+    log = fem_ocp.Sensor((0.5, 0.5), [1, None, 2, 4], 100, [0.2, 0.4, 0.5, 1])
+    unknowns = {"flux": flux, "source": fem_ocp.Unknown(source, weight=1), "start": fem_ocp.Unknown(start, weight=1)}
+    given = {"load": flux * TestFunction(V) * ds(2), "source": source, "initial_state": start, "unknowns": unknowns}
+    expected = fem_ocp.ControlProblem(V, None, final_time=1, steps=2, bcs=[], sensors={"log": log}, **given).solve()
+    with h5py.File(path) as file:
+        record = json.loads(file["fem_ocp"][()])
+    assert record["format_version"] == 3
+    fem_ocp.load_solution(path).save(tmp_path / "again.h5")
+    for loaded in map(fem_ocp.load_solution, (path, tmp_path / "again.h5")):
+        for name in ("state", "adjoint"):
+            assert moments(getattr(loaded, name)) == pytest.approx(moments(getattr(expected, name)), rel=1e-3)
+        assert moments([loaded.estimates["start"]]) == pytest.approx(moments([expected.estimates["start"]]), rel=1e-3)
+        assert (
+            loaded.estimates["flux"] == record["estimates"]["flux"] == pytest.approx(expected.estimates["flux"], 1e-4)
+        )
+        assert loaded.standard_errors == record["standard_errors"] == pytest.approx(expected.standard_errors, rel=1e-3)
+        assert loaded.covariance.diagonal() == pytest.approx(expected.covariance.diagonal(), rel=2e-3)
+        assert np.isnan(loaded.covariance[0, 1]) and loaded.reduced_chi_squared is None
+        np.testing.assert_equal(loaded._record.signals.log_targets, {"log": [1, np.nan, 2, 4]})
+        assert loaded.objective == pytest.approx(expected.objective) and loaded.iterations == record["iterations"]
+
+
 def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution):
     solution.save(tmp_path / "a.h5")
     fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")

@@ -11,6 +11,8 @@ from fem_ocp import Actuator, ControlProblem, Sensor
 SEEDS = {
     "convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461],
     "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195],
+    "fits": range(8),
+    "melting": range(3),
 }
 
 
