@@ -72,6 +72,7 @@ HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bounds, lumped": (SMALL, "control", {"case": "bounds, lumped"}),
     "bang-bang": (SMALL, "control", {"case": "bang-bang, a = 0.02", "gamma": 1e-6}),
     **{f"{count} actuators": (SMALL, "schedule", {"count": count, "again": False}) for count in (4, 16)},
+    "4 diffusivities": (SMALL, "fit", {"count": 4}),
 }
 
 
@@ -93,7 +94,7 @@ def headline() -> None:
                 spread([r[case][key] / r[name]["seconds"] for r in rounds], 2) for key in ("seconds", "first")
             )
             memory = f"{run['added'] / run['unknowns']:.0f}" if "unknowns" in run else ""
-            yield [case, f"{run['seconds']:.2f}", run["cycles"] or run["iterations"], best, first, memory]
+            yield [case, f"{run['seconds']:.2f}", cost(run)[1], best, first, memory]
 
     header = ["case", "s", "cycles or iterations", "simulations", "a process's first run", "B/unknown"]
     print_table("In tuned simulations", header, rows())
@@ -115,7 +116,7 @@ def fits() -> None:
                     label + " (they use the prior's norm)" * in_prior,
                     f"{nodes:,} × {steps}",
                     f"{mine['seconds']:.1f}",
-                    mine["newton_steps"],
+                    mine["iterations"],
                     cost,
                     theirs["iterations"],
                     f"{theirs['objective'] / mine['objective']:.4f}",
@@ -133,6 +134,61 @@ def fits() -> None:
         "their time over ours",
     ]
     print_table("Fits, against firedrake.adjoint with L-BFGS-B", header, rows())
+
+
+def _fastest_loop(method: str, **case: Any) -> dict[str, Any]:
+    """Return Firedrake's own time loop, with the best of some lags of its Jacobian."""
+    runs = [measure(method, job="loop", lag=lag, repeats=2, **case) for lag in (1, 5, 25)]
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def stepper() -> None:
+    def rows() -> Rows:
+        for shape, steps in (("rod", 600), ("plate", 128)):
+            loop = _fastest_loop("steel_job", shape=shape, steps=steps)["seconds"]
+            yield [f"{shape} × {steps}", "Firedrake's loop", f"{loop:.2f}", 1]
+            for job in ("simulation", "second simulation", "fit"):
+                seconds = measure("steel_job", job=job, shape=shape, steps=steps, repeats=chosen.repeats)["seconds"]
+                yield [f"{shape} × {steps}", job, f"{seconds:.2f}", f"{seconds / loop:.2f}"]
+
+    print_table("Cooling steel, against Firedrake's own loop", ["case", "job", "s", "loops"], rows())
+
+
+def systems() -> None:
+    def seconds(job: str, cells: int, has_oven: bool) -> float:
+        return measure("laminate_job", job=job, cells=cells, has_oven=has_oven, repeats=chosen.repeats)["seconds"]
+
+    def rows() -> Rows:
+        for cells in (20, 41):
+            loop = _fastest_loop("laminate_job", cells=cells, has_oven=False)["seconds"]
+            fields, with_oven = (seconds("simulation", cells, has_oven) for has_oven in (False, True))
+            schedule = seconds("schedule", cells, True)
+            ratios = f"{fields / loop:.2f}", f"{schedule:.2f}", f"{schedule / with_oven:.0f}"
+            yield [2 * (cells + 1) ** 2, f"{loop:.2f}", *ratios]
+
+    header = ["unknowns", "Firedrake's loop, s", "simulation, loops", "schedule, s", "schedule, simulations"]
+    print_table("A curing laminate over 80 steps", header, rows())
+
+
+def checkouts() -> None:
+    if not chosen.against:
+        return
+    solid = size(3, 24_000, 32) | {"repeats": 1}
+    runs = {
+        "the steel rod's flux, 1,000 steps": ("steel_job", {"job": "flux", "shape": "rod", "steps": 1000}),
+        "an initial state, 2,300 × 32": ("fit", size(2, 2300, 32) | {"count": 0, "repeats": 1}),
+        "a simulation in 3D, 24k × 32": ("simulate", solid | {"repeats": 2}),
+        "4 actuators in 3D": ("schedule", solid | {"count": 4, "again": False, "repeats": 2}),
+        "4 diffusivities in 3D": ("fit", solid | {"count": 4}),
+        "the receding-horizon demo": ("receding_horizon", {}),
+    }
+
+    def rows() -> Rows:
+        for name, (method, case) in runs.items():
+            mine, theirs = (measure(method, checkout=each, **case)["seconds"] for each in ("", chosen.against))
+            yield [name, f"{mine:.2f}", f"{theirs:.2f}", f"{mine / theirs:.2f}"]
+
+    print_table("Against the other checkout", ["case", "s", "its s", "ratio"], rows())
 
 
 def simulation() -> None:
@@ -299,9 +355,9 @@ def actuators() -> None:
             result = measure("schedule", **named(SMALL), count=count, variant=variant)
             for solve, seconds in zip(("first", "new target", "new start"), result["solves"], strict=False):
                 ratios = simulations(SMALL, {"seconds": seconds}), f"{seconds / as_written['seconds']:.2f}"
-                yield [count, variant, solve, f"{seconds:.2f}", result["shapes"], result["newton_steps"], *ratios]
+                yield [count, variant, solve, f"{seconds:.2f}", result["iterations"], *ratios]
 
-    header = ["actuators", "case", "solve", "s", "shapes", "steps", "× tuned simulation", "× as written"]
+    header = ["actuators", "case", "solve", "s", "steps", "× tuned simulation", "× as written"]
     print_table(f"Actuators, {SMALL}", header, rows())
 
 
@@ -389,6 +445,9 @@ TABLES = {
     for table in (
         headline,
         fits,
+        stepper,
+        systems,
+        checkouts,
         simulation,
         baselines,
         growth,
@@ -409,7 +468,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)} (default: all)")
     parser.add_argument("--repeats", type=int, help="how often to take each time (default: 3)")
-    parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, to compare the extensions with")
+    parser.add_argument(
+        "--against", metavar="CHECKOUT", help="another checkout, for the tables checkouts and extensions"
+    )
     parser.parse_args(namespace=chosen)
     for flag in ("--repeats", "--against"):
         PETSc.Options().delValue(flag)  # PETSc has taken the command line for its own

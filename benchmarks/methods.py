@@ -1,8 +1,10 @@
 """What is timed. Each method runs once on a tiny mesh, to compile, and then `repeats` times on a freshly read one."""
 
+import contextlib
 import gc
 import resource
 import runpy
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,9 +12,11 @@ from typing import Any
 
 import cases
 import firedrake as fd
+import laminate
 import meshing
 import numpy as np
 import psutil
+import steel
 import taped
 from firedrake.petsc import PETSc
 
@@ -127,8 +131,7 @@ def schedule(
                 for _ in solution.state:
                     pass
                 seconds.append(time.perf_counter() - start - sum(seconds))
-            report, shapes = solution._record.report, len(problem._workspace.responses.basis.shapes)
-            return {"solves": seconds, "cycles": report.cycles, "newton_steps": report.newton_steps, "shapes": shapes}
+            return {"solves": seconds, "cycles": 0, "iterations": solution.iterations}
 
         return run
 
@@ -144,7 +147,7 @@ def fit(path: str, steps: int, count: int, repeats: int = 1) -> dict[str, Any]:
 
         def run() -> dict[str, Any]:
             solution = fem_ocp.ControlProblem(**arguments).solve()
-            return {"objective": solution.objective, "newton_steps": solution._record.report.newton_steps}
+            return {"objective": solution.objective, "iterations": solution.iterations}
 
         return run
 
@@ -159,6 +162,74 @@ def fit_optimiser(path: str, steps: int, count: int, goal: float, most: int, in_
         return lambda: taped.fit(arguments, goal, most if length == steps else 1, in_prior)
 
     return _best(prepare, path, steps, 1)
+
+
+def _least_time(prepare: Callable[[], Callable[[], Any]], repeats: int) -> dict[str, Any]:
+    """Time what `prepare` returns, after one run that compiles. Each run has a new mesh."""
+    seconds = []
+    for _ in range(1 + repeats):
+        run = prepare()
+        gc.collect()
+        start = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": min(seconds[1:]), "iterations": getattr(result, "iterations", "")}
+
+
+def steel_job(job: str, shape: str, steps: int, lag: int = 1, repeats: int = 1) -> dict[str, Any]:
+    """Time the "loop", a "simulation", a "second simulation", the "fit" or the "flux" for the cooling steel."""
+
+    def cooled(V: Any) -> Any:
+        return fem_ocp.ControlProblem(**steel.cooling(V, steps))
+
+    if job in ("fit", "flux"):
+        readings = cooled(steel.space(shape)).simulate().readings["middle"]
+
+    def prepare() -> Callable[[], Any]:
+        V = steel.space(shape)
+        if job == "loop":
+            return lambda: steel.loop(V, steps, lag)
+        if job == "simulation":
+            return lambda: cooled(V).simulate()
+        if job == "second simulation":
+            problem = cooled(V)
+            problem.simulate()
+            return problem.simulate
+        arguments = steel.fitted if job == "fit" else steel.flux_from
+        return lambda: fem_ocp.ControlProblem(**arguments(V, steps, readings)).solve()
+
+    return _least_time(prepare, repeats)
+
+
+def laminate_job(job: str, cells: int, has_oven: bool, lag: int = 1, repeats: int = 1) -> dict[str, Any]:
+    """Time the "loop", a "simulation" or the "schedule" for the curing laminate, over 80 steps."""
+
+    def prepare() -> Callable[[], Any]:
+        W = laminate.space(cells, has_oven)
+        if job == "loop":
+            return lambda: laminate.loop(W, 80, lag)
+        if job == "simulation":
+            return lambda: fem_ocp.ControlProblem(**laminate.curing(W, 80)).simulate({"dial": laminate.DIAL})
+        return lambda: fem_ocp.ControlProblem(**laminate.curing(W, 80)).solve()
+
+    return _least_time(prepare, repeats)
+
+
+def simulate(path: str, steps: int, repeats: int = 1) -> dict[str, Any]:
+    """Time `simulate` on the problem of `fit`."""
+
+    def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
+        arguments = cases.fitted(mesh, steps, 4)
+        return lambda: {"iterations": fem_ocp.ControlProblem(**arguments).simulate().iterations}
+
+    return _best(prepare, path, steps, repeats)
+
+
+def receding_horizon(repeats: int = 1) -> dict[str, Any]:
+    """Time that demo, in a scratch folder for its picture."""
+    demo = str(Path(__file__).resolve().parents[1] / "demos" / "receding_horizon.py")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        return _least_time(lambda: lambda: runpy.run_path(demo), repeats)
 
 
 def heated_days(days: int) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def space(shape: str) -> Any:
     meshes: dict[str, Callable[[], Any]] = {
         "rod": lambda: fd.IntervalMesh(40, SIZE),
         "plate": lambda: fd.SquareMesh(64, 64, SIZE),
-        "block": lambda: fd.CubeMesh(24, 24, 24, SIZE),
+        "block": lambda: fd.CubeMesh(20, 20, 20, SIZE),
     }
     return fd.FunctionSpace(meshes[shape](), "CG", 1)
 
@@ -77,7 +77,16 @@ def loop(V: Any, steps: int, lag: int) -> Any:
     v, y, before = fd.TestFunction(V), fd.Function(V).assign(START), fd.Function(V).assign(START)
     stored = (CAPACITY.integral(y) - CAPACITY.integral(before)) * fd.Constant(steps / FINAL_TIME) * v * DX
     problem = fd.NonlinearVariationalProblem(stored + conduction(y, v) + loss(y, v, 500, 0.5), y)
-    parameters = {
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=loop_options(lag))
+    for _ in range(steps):
+        solver.solve()
+        before.assign(y)
+    return y
+
+
+def loop_options(lag: int) -> dict[str, Any]:
+    """Return those with which Firedrake's loop is fastest, but for the Jacobian's `lag`."""
+    return {
         "snes_rtol": 1e-6,
         "snes_linesearch_type": "basic",
         "snes_lag_jacobian": lag,
@@ -87,8 +96,3 @@ def loop(V: Any, steps: int, lag: int) -> Any:
         "pc_factor_mat_solver_type": "petsc",
         "pc_factor_mat_ordering_type": "nd",
     }
-    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=parameters)
-    for _ in range(steps):
-        solver.solve()
-        before.assign(y)
-    return y
