@@ -13,17 +13,20 @@ from ..common.errors import ConvergenceError
 from ..common.priors import Prior
 from ..common.tolerances import GAP
 from .history import History
+from .protocols import StagedProblem
 from .schedules import best_schedule
 from .sqp import Outcome
 
 #: A difference's step as a share of the unknowns, and the much smaller one to which each schedule is solved.
 INCREMENT, INNER_LENGTH = 1e-4, 1e-9
+#: The share of the size of J by which the search for a schedule may miss its minimum.
+INNER_NOISE = GAP / 1e4
 
 
 class Eliminated:
     """A `staged` problem without Constants of its own, as a function of its first `count` variables."""
 
-    def __init__(self, staged: Any, count: int) -> None:
+    def __init__(self, staged: StagedProblem, count: int) -> None:
         self.staged = staged
         self.count = count
         whole = staged.reduced.prior
@@ -36,11 +39,14 @@ class Eliminated:
     def at(self, x: np.ndarray, near: Any) -> "EliminatedPoint":
         """Return the point. `near` has all variables and perhaps states, and its amplitudes are the search's start."""
         variables, states = near
-        start = self.staged.reduced.at(self.staged.admissible(np.append(x, variables[self.count :])), states)
-        return EliminatedPoint(self, best_schedule(self.staged, start, History(), states is None, INNER_LENGTH))
+        variables = self.staged.admissible(np.append(x, variables[self.count :]))
+        start = self.staged.reduced.at(variables, states)
+        is_cold_start = states is None
+        outcome = best_schedule(self.staged, start, History(), is_cold_start, INNER_LENGTH)
+        return EliminatedPoint(self, outcome)
 
     def attempt(self, x: np.ndarray, near: Any = None) -> "EliminatedPoint | None":
-        """Return the same, or None if there is no schedule."""
+        """Return the point as `at` does, or None if there is no schedule."""
         try:
             return self.at(x, near)
         except (ValueError, ArithmeticError, ConvergenceError):
@@ -48,7 +54,7 @@ class Eliminated:
 
 
 class EliminatedPoint:
-    """Its `outcome` has the schedule."""
+    """A point of an `Eliminated` problem, whose `outcome` has the best schedule."""
 
     def __init__(self, problem: Eliminated, outcome: Outcome) -> None:
         self._problem = problem
@@ -56,12 +62,12 @@ class EliminatedPoint:
         self.x = outcome.point.x[: problem.count]
         self.value = outcome.point.value
         self.size = outcome.point.size
-        self.noise = outcome.point.noise + GAP / 1e4 * self.size
+        self.noise = outcome.point.noise + INNER_NOISE * self.size
         self.guide = outcome.point.x, outcome.point.states
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """J's."""
+        """The gradient of J."""
         return np.asarray(self.outcome.expansion.renewed().lagrangian_gradient[: len(self.x)])
 
     def _increment(self, direction: np.ndarray) -> float:
@@ -71,7 +77,9 @@ class EliminatedPoint:
         whole = np.pad(direction, (0, len(self.outcome.point.x) - len(direction)))
         curvature = whole @ self.outcome.point.hessian_action(whole, is_exact=False)
         noticed = np.sqrt(self.size / curvature) if curvature > 0 else 0.0
-        return float(INCREMENT * (size if size > INCREMENT * noticed else noticed or 1.0))
+        if size > INCREMENT * noticed:
+            return float(INCREMENT * size)
+        return float(INCREMENT * (noticed or 1.0))
 
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
         """Return J's Hessian times a direction."""

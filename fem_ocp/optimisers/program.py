@@ -15,6 +15,20 @@ from .units import Units
 TOLERANCE = 1e-11
 #: A step is at most this many units long. It is also the price of an excess of one unit, in units of J.
 LARGE = 1e4
+#: A step beyond this share of a bound on its length counts as having reached the bound.
+ON_EDGE = 0.99
+#: A solution whose error estimate is below this is as good as one that meets `TOLERANCE`.
+SMALL_ERROR = 100 * TOLERANCE
+#: An excess over a limit that is below this counts as none.
+NEGLIGIBLE_EXCESS = FEASIBLE / 10
+#: The limits are relaxed by this much, which gives the feasible set an interior, as in Ipopt.
+RELAXATION = FEASIBLE / 30
+#: A solution meets the constraints if its primal residual is below this.
+PRIMAL_TOLERANCE = FEASIBLE / 100
+#: PIQP takes at most this many iterations with each factorisation.
+MOST_ITERATIONS = 100
+#: The lower limits of PIQP's regularisation in the second attempt, at first and while it fine-tunes.
+LEAST_REGULARISATION, FINEST_REGULARISATION = 1e-13, 1e-16
 
 
 class Box(NamedTuple):
@@ -54,7 +68,7 @@ class Answer:
     Attributes
     ----------
     multipliers, firm_multipliers
-        Those of the rows.
+        The Lagrange multipliers of the rows, and of the firm rows.
     held_constants, held_amplitudes, held_ramps
         −1 where a lower bound holds the step, and +1 where an upper one does.
     error
@@ -62,7 +76,7 @@ class Answer:
     is_cut
         Whether the step is as long as any may be.
     restores
-        Whether it only lowers the excess, whatever that costs.
+        Whether the step only lowers the excess, whatever that costs.
     """
 
     step: Change
@@ -77,6 +91,11 @@ class Answer:
     is_cut: bool
     restores: bool = False
 
+    @property
+    def cost_multipliers(self) -> np.ndarray:
+        """The rows' multipliers in the Lagrangian of J. They are zero if the step ignores J."""
+        return np.zeros_like(self.multipliers) if self.restores else self.multipliers
+
 
 def _block_diagonal(matrices: np.ndarray) -> sparse.csr_array:
     count, rows, columns = matrices.shape
@@ -85,27 +104,27 @@ def _block_diagonal(matrices: np.ndarray) -> sparse.csr_array:
 
 
 def solution_error(solver: piqp.SparseSolver) -> float:
-    """Return by how much PIQP's objective may be above its least, or infinity if its x does not meet the constraints."""
+    """Return how far PIQP's objective may be above its minimum, or infinity if its x breaks the constraints."""
     info = solver.result.info
-    if not min(info.primal_res, info.primal_res_rel) <= FEASIBLE / 100:
+    if not min(info.primal_res, info.primal_res_rel) <= PRIMAL_TOLERANCE:
         return np.inf
     return float(np.nan_to_num(abs(info.duality_gap) + min(info.dual_res, info.dual_res_rel), nan=np.inf))
 
 
 def _solved(*program: Any) -> piqp.SparseSolver:
     """Solve by stages, and where that stalls by a general sparse factorisation, which is slower but more accurate."""
-    solvers = []
+    solvers: list[piqp.SparseSolver] = []
     for factorisation in (piqp.KKTSolver.sparse_multistage, piqp.KKTSolver.sparse_ldlt):
         solver = piqp.SparseSolver()
         settings = solver.settings
         settings.kkt_solver = factorisation
-        settings.max_iter = 100
+        settings.max_iter = MOST_ITERATIONS
         settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
         if solvers:
-            settings.reg_lower_limit = 1e-13
-            settings.reg_finetune_lower_limit = 1e-16
+            settings.reg_lower_limit = LEAST_REGULARISATION
+            settings.reg_finetune_lower_limit = FINEST_REGULARISATION
         solver.setup(*program)
-        if solver.solve() == piqp.Status.PIQP_SOLVED or solution_error(solver) < 100 * TOLERANCE:
+        if solver.solve() == piqp.Status.PIQP_SOLVED or solution_error(solver) < SMALL_ERROR:
             return solver
         solvers.append(solver)
     return min(solvers, key=lambda each: (solution_error(each), np.nan_to_num(each.result.info.primal_res, nan=np.inf)))
@@ -133,9 +152,8 @@ class Program:
             ]
         self._scale = np.concatenate([np.hstack(by_stages).ravel(), units.constants, [1.0]])
         places = np.arange(np.hstack(by_stages).size).reshape(stages.count, -1)
-        self._change, self._amplitude, self._state = np.split(
-            places, np.cumsum([len(self._rated), len(units.amplitudes)]), 1
-        )
+        ends = np.cumsum([len(self._rated), len(units.amplitudes)])
+        self._change, self._amplitude, self._state = np.split(places, ends, axis=1)
         self._constant = places.size + np.arange(len(units.constants))
         self._to_stages = self._stage_vectors()
         self._equations = self._equality_rows()
@@ -199,16 +217,25 @@ class Program:
         """Meet the rows. If that cannot be, make the largest excess the least."""
         firm = self._quadratic.firm
         matrix = sparse.vstack([self._inequality_rows(rows, True), self._inequality_rows(firm, False)])
-        # A little more room gives the feasible set an interior, as in Ipopt.
-        limits = sparse.csc_array(matrix).sorted_indices(), np.append(rows.room + FEASIBLE / 30, firm.room)
-        answer = self._minimise(1.0, limits, len(rows.room), np.inf)
-        if answer.excess > FEASIBLE / 10 or answer.error == np.inf and (rows.room < -FEASIBLE).any():
-            least = self._minimise(0.0, limits, len(rows.room), np.inf)
-            if is_met := least.excess <= FEASIBLE / 2:
-                answer = self._minimise(1.0, limits, len(rows.room), least.excess + FEASIBLE / 30)
-            # Bounds that cost far more than J's unit defeat PIQP. Once they are met, the next program has better units.
-            if not is_met or answer.error > GAP * self._units.cost and (rows.room < -FEASIBLE).any():
-                return replace(least, restores=True)
+        limits = sparse.csc_array(matrix).sorted_indices(), np.append(rows.room + RELAXATION, firm.room)
+        elastic = len(rows.room)
+        starts_infeasible = (rows.room < -FEASIBLE).any()
+
+        answer = self._minimise(1.0, limits, elastic, np.inf)
+        has_failed = answer.error == np.inf and starts_infeasible
+        needs_restoration = answer.excess > NEGLIGIBLE_EXCESS or has_failed
+        if not needs_restoration:
+            return answer
+
+        least = self._minimise(0.0, limits, elastic, np.inf)
+        can_be_met = least.excess <= FEASIBLE / 2
+        if not can_be_met:
+            return replace(least, restores=True)
+
+        answer = self._minimise(1.0, limits, elastic, least.excess + RELAXATION)
+        # Bounds that cost far more than J's unit defeat PIQP. Once they are met, the next program has better units.
+        if answer.error > GAP * self._units.cost and starts_infeasible:
+            return replace(least, restores=True)
         return answer
 
     def _minimise(
@@ -216,7 +243,8 @@ class Program:
     ) -> Answer:
         """Minimise `weight` times J, and the excess of the first `elastic` rows at its price."""
         lower, upper = self._box.copy()
-        lower[-1], upper[-1] = 0, most_excess if elastic else 1
+        lower[-1] = 0
+        upper[-1] = most_excess if elastic else 1
         gradient = weight * self._gradient
         gradient[-1] = len(self._state) * (LARGE if weight and elastic else 1)
         free = np.append(self._amplitude, self._constant)
@@ -225,21 +253,28 @@ class Program:
         equations = self._equations, np.zeros(self._equations.shape[0])
         inequalities = limits[0], np.full(len(limits[1]), -np.inf), limits[1]
         solver = _solved(hessian, gradient, *equations, *inequalities, lower, upper)
-        result, x = solver.result, np.nan_to_num(solver.result.x)
-        held = 1 * (result.z_bu > result.s_bu) - (result.z_bl > result.s_bl)
+        return self._answer(solver, elastic, free)
+
+    def _answer(self, solver: piqp.SparseSolver, elastic: int, free: np.ndarray) -> Answer:
+        """Return PIQP's solution in the caller's units. The Constants and amplitudes are at the places `free`."""
+        result = solver.result
+        x = np.nan_to_num(result.x)
+        is_at_upper = result.z_bu > result.s_bu
+        is_at_lower = result.z_bl > result.s_bl
+        held = is_at_upper.astype(int) - is_at_lower.astype(int)
         held_ramps = np.zeros(self._amplitude.shape, int)
         held_ramps[:, self._rated] = held[self._change]
-        multipliers = np.nan_to_num(result.z_u * (result.z_u > TOLERANCE)) * self._cost
+        multipliers = np.nan_to_num(np.where(result.z_u > TOLERANCE, result.z_u, 0.0)) * self._cost
         step = self._scale * x
         return Answer(
-            Change(step[self._constant], step[self._amplitude]),
-            -self._cost * x @ (self._gradient + self._hessian @ x / 2),
-            max(0, x[-1]),
-            multipliers[:elastic],
-            multipliers[elastic:],
-            held[self._constant],
-            held[self._amplitude],
-            held_ramps,
-            self._cost * solution_error(solver),
-            bool(abs(x[free]).max() > 0.99 * LARGE),
+            step=Change(step[self._constant], step[self._amplitude]),
+            decrease=-self._cost * x @ (self._gradient + self._hessian @ x / 2),
+            excess=max(0, x[-1]),
+            multipliers=multipliers[:elastic],
+            firm_multipliers=multipliers[elastic:],
+            held_constants=held[self._constant],
+            held_amplitudes=held[self._amplitude],
+            held_ramps=held_ramps,
+            error=self._cost * solution_error(solver),
+            is_cut=bool(abs(x[free]).max() > ON_EDGE * LARGE),
         )

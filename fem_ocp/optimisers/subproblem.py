@@ -1,39 +1,52 @@
 """The quadratic program of one SQP iteration: its units, its convex Hessian, its boxes and its rows."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..common.collective import on_root
 from ..common.stages import Change, Rows
-from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE
+from ..common.tolerances import FIELD_TOLERANCE
 from .convexity import STIFFENINGS, Convex, Squares, convexified, positive_part
-from .program import Answer, Box, Program, Quadratic
+from .program import NEGLIGIBLE_EXCESS, Answer, Box, Program, Quadratic
+from .protocols import Expansion, StagedProblem
 from .riccati import Riccati
 from .units import choose_units
 
 LOWER, UPPER, RAMP = range(3)
+#: An active limit is stiffened with this multiple of its multiplier.
+STIFFNESS_PER_MULTIPLIER = 10
+#: A direction of negative curvature is so long that its curvature is the size of J over this. J then falls by a tenth.
+SADDLE_DIVISOR = 5
+#: Amplitudes cancel if their separate effects on J exceed their joint effect by this factor.
+CANCELLING = 1e3
+#: The relative rounding error of each of those separate effects.
+EFFECT_ROUNDING = 1e-13
 
 
 class Subproblem:
-    """That of a staged problem's `expansion`. One rank solves it for all.
+    """The quadratic program of a staged problem's `expansion`. One rank solves it for all.
 
     Parameters
     ----------
     sizes, cost
-        Those of each actuator's amplitudes and of J, so far.
+        The sizes of each actuator's amplitudes and of J, so far.
     last
-        The last iteration's answer, which tells the limits that hold. Without one, the Hessian is Gauss and Newton's.
+        The last iteration's answer, which tells the active limits. Without one, the Gauss–Newton Hessian is used.
     """
 
     def __init__(
-        self, problem: Any, expansion: Any, sizes: np.ndarray, cost: float, last: Answer | None, is_quadratic: bool
+        self,
+        problem: StagedProblem,
+        expansion: Expansion,
+        sizes: np.ndarray,
+        cost: float,
+        last: Answer | None,
+        is_quadratic: bool,
     ) -> None:
         self.expansion = expansion
         self._problem = problem
-        self._comm: MPI.Comm = problem.comm
+        self._comm = problem.comm
         self._stages = expansion.stages
         self._actuators = expansion.actuators
         self._last = last
@@ -41,11 +54,12 @@ class Subproblem:
         self.now: Change = problem.split(expansion.point.x)
         self._changes = self._actuators.changes(self.now.amplitudes)
         self._slopes = expansion.limit_slopes()
-        expansion.choose_rows(None, FEASIBLE / 10)
+        expansion.choose_rows(None, NEGLIGIBLE_EXCESS)
         self.rows: Rows = expansion.rows()
         arguments = expansion.cost_hessian, expansion.gradient, self.rows, self._actuators, self.now, sizes, cost
         self.units = on_root(self._comm, lambda: choose_units(self._stages, *arguments))
         self._curvature = None if is_quadratic or last is None else expansion.curvature
+        self._convex_hessian: Convex | None = None
         self._program: Program | None = None
         self._radius: Change | None = None
 
@@ -70,11 +84,12 @@ class Subproblem:
 
     @cached_property
     def _moves(self) -> np.ndarray:
-        """Marks (kind, step, actuator) the limits that depend on a Constant, and so are rows and no box."""
+        """A mask (kind, step, actuator) of the limits that depend on a Constant, and so are rows and no box."""
         return np.asarray(self._slopes.any(axis=0))
 
     @cached_property
     def _firm(self) -> Rows:
+        """The rows of the actuators' own limits that depend on a Constant."""
         kinds = (LOWER, -1), (UPPER, 1), (RAMP, -1), (RAMP, 1)
         return _joined([self._own_rows(kind, sign, self._moves[kind]) for kind, sign in kinds])
 
@@ -94,9 +109,9 @@ class Subproblem:
             parts.append(Rows(np.zeros(len(numbers), int), vectors, room[numbers]))
         own = _joined(parts)
         own = _chosen(own, own.room <= FIELD_TOLERANCE)  # the others were the trust region's
-        multipliers = np.pad(last.multipliers, (0, len(self.rows.room) - len(last.multipliers))) * (not last.restores)
+        multipliers = np.pad(last.cost_multipliers, (0, len(self.rows.room) - len(last.multipliers)))
         holds = multipliers > FIELD_TOLERANCE * multipliers.max(initial=0)
-        weights = np.append(np.full(len(own.room), cost), 10 * multipliers[holds])
+        weights = np.append(np.full(len(own.room), cost), STIFFNESS_PER_MULTIPLIER * multipliers[holds])
         return Squares(_joined([own, _chosen(self.rows, holds)]), weights)
 
     @cached_property
@@ -108,8 +123,14 @@ class Subproblem:
         scaled = np.minimum(weights * units.amplitudes**2, STIFFENINGS[-1] * units.cost)[weights > 0]
         return Squares(rows._replace(room=-(self._changes / units.amplitudes)[weights > 0]), scaled)
 
-    @cached_property
+    @property
     def _convex(self) -> Convex:
+        """The program's convex Hessian, which is made when it is first needed."""
+        if self._convex_hessian is None:
+            self._convex_hessian = self._convexify()
+        return self._convex_hessian
+
+    def _convexify(self) -> Convex:
         cost = self.expansion.cost_hessian
         if self._curvature is None:
             return Convex(cost if self._is_quadratic else positive_part(cost, self.units))
@@ -117,75 +138,80 @@ class Subproblem:
 
     def _quadratic(self, radius: Change) -> Quadratic:
         actuators, now, convex = self._actuators, self.now, self._convex
-        gradient, change_weights = self.expansion.gradient, actuators.change_weights.copy()
+        gradient = self.expansion.gradient
+        change_weights = actuators.change_weights.copy()
         if convex.stiffening:
             gradient = gradient.plus(self._held.gradient(self._stages), convex.stiffening)
             gradient = gradient.plus(self._rates.gradient(self._stages))
             numbers = np.nonzero(change_weights)[1]
             change_weights[change_weights > 0] -= self._rates.weights / self.units.amplitudes[numbers] ** 2
-        lower, upper, ramps = np.where(
-            self._moves, np.inf, [-actuators.lower, actuators.upper, actuators.change_limits]
-        )
-        constants = (side - now.constants for side in self._problem.constant_bounds)
+        lower = np.where(self._moves[LOWER], -np.inf, actuators.lower)
+        upper = np.where(self._moves[UPPER], np.inf, actuators.upper)
+        ramps = np.where(self._moves[RAMP], np.inf, actuators.change_limits)
         return Quadratic(
-            self._stages,
-            convex.hessian,
-            gradient,
-            change_weights.clip(0),
-            self._changes,
-            Box(*(np.clip(side, -radius.constants, radius.constants) for side in constants)),
-            Box(*(np.clip(side - now.amplitudes, -radius.amplitudes, radius.amplitudes) for side in (-lower, upper))),
-            Box(-ramps - self._changes, ramps - self._changes),
-            self._firm,
+            stages=self._stages,
+            hessian=convex.hessian,
+            gradient=gradient,
+            change_weights=change_weights.clip(0),
+            changes=self._changes,
+            constants=_box(self._problem.constant_bounds, now.constants, radius.constants),
+            amplitudes=_box((lower, upper), now.amplitudes, radius.amplitudes),
+            ramps=Box(-ramps - self._changes, ramps - self._changes),
+            firm=self._firm,
         )
 
     def _solved_on_root(self, radius: Change, rows: Rows) -> Answer:
         if self._program is None or radius is not self._radius:
-            self._program, self._radius = Program(self._quadratic(radius), self.units), radius
+            self._program = Program(self._quadratic(radius), self.units)
+            self._radius = radius
         answer = self._program.solve(rows)
-        if self._convex.stiffening:  # it is no part of J
+        if self._convex.stiffening:  # the stiffening is no part of J
             held = self._held
             after = np.einsum("ri,ri->r", held.rows.vectors, self._stages.response(answer.step)[held.rows.stage])
             answer.decrease -= self._convex.stiffening * held.weights @ (after * (held.rows.room - after / 2))
         return answer
 
     def solve(self, radius: Change) -> Answer:
-        """Solve it within a trust region, with more and more of the state's bounds until the step breaks none."""
+        """Solve the program within a trust region, adding the state's bounds until the step breaks none."""
         while True:
             answer = on_root(self._comm, lambda: self._solved_on_root(radius, self.rows))
-            if not self.expansion.choose_rows(answer.step, FEASIBLE / 10 + answer.excess):
+            if not self.expansion.choose_rows(answer.step, NEGLIGIBLE_EXCESS + answer.excess):
                 return answer
             self.rows = self.expansion.rows()
 
     def corrected(self, radius: Change, step: Change, room: np.ndarray) -> Answer:
-        """Solve it again for the `room` that a step has really left: Fletcher's second-order correction."""
+        """Solve the program again for the `room` that a step has really left: Fletcher's second-order correction."""
         moved = np.einsum("ri,ri->r", self.rows.vectors, self._stages.response(step)[self.rows.stage])
         return on_root(self._comm, lambda: self._solved_on_root(radius, self.rows._replace(room=room + moved)))
 
     def negative_curvature(self, answer: Answer) -> Change | None:
-        """Return a direction that keeps the limits, along which J should fall by a tenth of its size; if there is any."""
-
+        """Return a direction of negative curvature that keeps the active limits, if there is any."""
         if self._curvature is None:  # the search has ended where it began
             self._last, self._curvature = answer, self.expansion.curvature
-            vars(self).pop("_convex", None)
+            self._convex_hessian = None
 
         def find() -> Change | None:
             if (direction := self._convex.descent) is None:
                 return None
             exact = self.expansion.cost_hessian + self._curvature
             curvature = direction.dot(self._stages.hessian_action(exact, direction))
-            return direction.times(np.sqrt(self.units.cost / 5 / -curvature)) if curvature < 0 else None
+            if curvature < 0:
+                return direction.times(np.sqrt(self.units.cost / SADDLE_DIVISOR / -curvature))
+            return None
 
         return on_root(self._comm, find)
 
     def remaining_step(self, step: Change, gradient: Change) -> np.ndarray | None:
-        """Return a bound on what is left after a step, at whose end J has this gradient; if the Hessian has an inverse."""
+        """Return a bound on what is left after a step that ends with this gradient, if the Hessian has an inverse."""
 
         def find() -> np.ndarray | None:
             hessian = self.expansion.cost_hessian
-            unforeseen = gradient.plus(self.expansion.gradient, -1).plus(self._stages.hessian_action(hessian, step), -1)
+            gradient_change = gradient.plus(self.expansion.gradient, -1)
+            unpredicted = gradient_change.plus(self._stages.hessian_action(hessian, step), -1)
             factors = Riccati(self._stages, hessian)
-            return None if factors.descent or self._stages.is_periodic else factors.solve(unforeseen.amplitudes)
+            if factors.descent is not None or self._stages.is_periodic:
+                return None
+            return factors.solve(unpredicted.amplitudes)
 
         return on_root(self._comm, find)
 
@@ -195,7 +221,14 @@ class Subproblem:
         alone = self._stages.lasting_responses()[:, :, len(self.now.constants) :] * abs(amplitudes).max(axis=0)
         change = Change(0 * self.now.constants, amplitudes)
         together = change.dot(self._stages.hessian_action(hessian, change))
-        return float(1e-13 * max(0, abs(alone * (hessian @ alone)).sum() - 1e3 * together))
+        separately = abs(alone * (hessian @ alone)).sum()
+        return float(EFFECT_ROUNDING * max(0, separately - CANCELLING * together))
+
+
+def _box(bounds: tuple[np.ndarray, np.ndarray], now: np.ndarray, radius: np.ndarray) -> Box:
+    """Return how far some variables may change within both their bounds and the trust region."""
+    lower, upper = bounds
+    return Box(np.clip(lower - now, -radius, radius), np.clip(upper - now, -radius, radius))
 
 
 def _joined(parts: list[Rows]) -> Rows:
