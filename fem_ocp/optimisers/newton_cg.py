@@ -1,7 +1,7 @@
 """The inexact Newton–CG method for fields within bounds (Nocedal and Wright, 2006, chapter 7).
 
-It starts with Gauss and Newton's Hessian, and takes the exact one once whole steps succeed. The bounds that hold in a
-step come from a primal-dual active set method on the quadratic model (Hintermüller, Ito and Kunisch, 2002).
+The method starts with the Gauss–Newton Hessian, and takes the exact one once whole steps succeed. The bounds that hold
+in a step come from a primal-dual active set method on the quadratic model (Hintermüller, Ito and Kunisch, 2002).
 """
 
 from functools import partial
@@ -10,71 +10,129 @@ import numpy as np
 
 from ..common.errors import ConvergenceError
 from ..common.tolerances import FIELD_TOLERANCE, GAP
+from .backtracking import ARMIJO, backtracking_factor
 from .conjugate_gradients import Operator, Solved, conjugate_gradients
 from .history import History
 from .metric import Metric
 from .protocols import Point, Problem
 
 MOST_STEPS, MOST_ACTIVE_SETS = 300, 8
-#: Armijo's share of the predicted decrease, and the shortest part of a step that is tried.
-ARMIJO, SHORTEST = 1e-4, 1e-8
+#: The line search tries no shorter share of a step than this.
+SHORTEST = 1e-8
 #: The relative residual that the first step's CG stops at, and the limits of any later one's.
 FIRST_FORCING, LOOSEST, TIGHTEST = 1e-2, 0.3, 1e-9
+#: Below the first ratio of actual to predicted decrease the trust region shrinks, and above the second it grows.
+POOR, GOOD = 0.25, 0.75
+#: After a good step that the trust region has cut, the region grows by this factor.
+GROWTH = 3
+#: The Gauss–Newton Hessian is kept while a step removes this share of J.
+FAST_DECREASE = 0.2
+#: A short step ends the search only if its predicted decrease is below this share of the size of J.
+SMALL_DECREASE = 1e-4 * GAP
+#: The factor of safety between a negligible decrease, or its gradient, and what is compared with it.
+MARGIN = 10
 
 
 def minimise(problem: Problem, point: Point, metric: Metric, history: History) -> Point:
     """Step until J no longer falls, and the numbers have five digits."""
     lower, upper = problem.prior.lower, problem.prior.upper
-    radius, forcing, is_exact, largest_size = np.inf, FIRST_FORCING, False, point.size
-    foreseen_gradient = None
+    radius = np.inf
+    forcing = FIRST_FORCING
+    is_exact = False
+    first_size = point.size
+    predicted_gradient = None
+    # Where the metric is part of the Hessian, the gradient's norm bounds how far J can still fall.
+    is_bounded_by_prior = all(field.is_part for field in metric.fields) and not metric.numbers
     for _ in range(MOST_STEPS):
         x, gradient = point.x, point.gradient
         if not np.isfinite(gradient).all():
             raise ConvergenceError("The solve did not converge: J has no finite gradient. Start elsewhere.")
-        is_free = ~((x <= lower) & (gradient >= 0) | (x >= upper) & (gradient <= 0))
+        is_free = ~_is_active(x, gradient, lower, upper)
         metric.adapt(point, is_free)
         inverse = metric.inverse(is_free)
         norm = _norm(inverse, gradient)
-        if foreseen_gradient is not None:  # Eisenstat and Walker's first choice
-            forcing = np.clip(_norm(inverse, gradient - foreseen_gradient) / history.residuals[-1], TIGHTEST, LOOSEST)
+        if predicted_gradient is not None:
+            forcing = _forcing_term(_norm(inverse, gradient - predicted_gradient), history.residuals[-1])
         history.record(point.value, norm)
-        # A J that falls to zero has no digits of its own.
-        negligible = GAP**2 * point.size + point.noise + TIGHTEST**2 * largest_size
-        is_bounded_by_prior = all(field.is_part for field in metric.fields) and not metric.numbers
-        if not norm or is_bounded_by_prior and norm**2 / 2 <= negligible:
+        negligible = _negligible_decrease(point, first_size)
+        if norm == 0 or (is_bounded_by_prior and norm**2 / 2 <= negligible):
             return point
         history.require_another()
 
-        tolerance = max(forcing * norm, np.sqrt(negligible) / 10 if is_bounded_by_prior else 0)
+        tolerance = forcing * norm
+        if is_bounded_by_prior:
+            tolerance = max(tolerance, np.sqrt(negligible) / MARGIN)
         hessian = partial(point.hessian_action, is_exact=is_exact)
         solved = _bounded_step(hessian, metric, gradient, lower - x, upper - x, is_free, tolerance, radius)
-        decrease = -solved.step @ (gradient + solved.action / 2)
-        is_short = (abs(solved.step) <= FIELD_TOLERANCE * abs(x))[: metric.numbers].all()
+        predicted = -_model_value(gradient, solved)
         is_accurate = forcing <= FIRST_FORCING and not solved.is_cut
-        if is_accurate and (decrease <= negligible or is_short and decrease <= 1e-4 * GAP * point.size):
+        if is_accurate and _has_converged(point, solved.step, metric.numbers, predicted, negligible):
             return point
+
         trial, share = _line_search(problem, point, solved.step)
         if trial is None:
-            if decrease <= GAP * point.size + 10 * negligible:
+            if predicted <= GAP * point.size + MARGIN * negligible:
                 return point
             raise ConvergenceError(
-                "The solve did not converge: no step makes progress. Start nearer, or give the unknowns bounds or a weight."
+                "The solve did not converge: no step makes progress. "
+                "Start nearer, or give the unknowns bounds or a weight."
             )
-        ratio = (point.value - trial.value + point.noise) / (decrease + point.noise)
-        if share < 1 or ratio < 0.25:
-            radius = solved.length * max(share, 0.5 if share == 1 else 0)
-        elif solved.is_cut and ratio > 0.75:
-            radius = 3 * solved.length
-        is_exact = share == 1 and not solved.is_cut and point.value - trial.value < 0.2 * point.size
-        foreseen_gradient = gradient + share * solved.action
+        actual = point.value - trial.value
+        ratio = (actual + point.noise) / (predicted + point.noise)
+        radius = _next_radius(radius, solved, share, ratio)
+        is_whole_step = share == 1 and not solved.is_cut
+        is_exact = is_whole_step and actual < FAST_DECREASE * point.size
+        predicted_gradient = gradient + share * solved.action
         point = trial
     raise ConvergenceError(
-        f"The solve did not converge: after {MOST_STEPS} steps J still falls. Give the unknowns bounds or a larger weight."
+        f"The solve did not converge: after {MOST_STEPS} steps J still falls. "
+        "Give the unknowns bounds or a larger weight."
     )
 
 
+def _is_active(x: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Mark the variables that are on a bound, and that the gradient does not lead off it."""
+    at_lower = (x <= lower) & (gradient >= 0)
+    at_upper = (x >= upper) & (gradient <= 0)
+    return at_lower | at_upper
+
+
 def _norm(inverse: Operator, gradient: np.ndarray) -> float:
+    """Return a gradient's norm in the `inverse` of the metric."""
     return float(np.sqrt(max(0, gradient @ inverse(gradient))))
+
+
+def _forcing_term(prediction_error: float, last_norm: float) -> float:
+    """Return CG's relative tolerance from the error of the predicted gradient: Eisenstat and Walker's first choice."""
+    return np.clip(prediction_error / last_norm, TIGHTEST, LOOSEST)
+
+
+def _negligible_decrease(point: Point, first_size: float) -> float:
+    """Return the decrease that is not worth a step. A J that falls to zero is measured by its first size."""
+    return GAP**2 * point.size + point.noise + TIGHTEST**2 * first_size
+
+
+def _has_converged(point: Point, step: np.ndarray, numbers: int, predicted: float, negligible: float) -> bool:
+    """Return whether a step gains nothing, or gains little and hardly changes the first `numbers` variables."""
+    is_short = (abs(step) <= FIELD_TOLERANCE * abs(point.x))[:numbers].all()
+    gains_little = predicted <= SMALL_DECREASE * point.size
+    return predicted <= negligible or bool(is_short and gains_little)
+
+
+def _next_radius(radius: float, solved: Solved, share: float, ratio: float) -> float:
+    """Return the radius after a `share` of a step has gained this `ratio` of its predicted decrease."""
+    if share < 1:
+        return share * solved.length
+    if ratio < POOR:
+        return solved.length
+    if solved.is_cut and ratio > GOOD:
+        return GROWTH * solved.length
+    return radius
+
+
+def _model_value(gradient: np.ndarray, solved: Solved) -> float:
+    """Return the change of J that the quadratic model predicts for a step."""
+    return solved.step @ (gradient + solved.action / 2)
 
 
 def _bounded_step(
@@ -89,29 +147,33 @@ def _bounded_step(
 ) -> Solved:
     """Return a step within lower and upper that lowers the quadratic model. What crosses a bound is held there."""
     step, action = np.zeros((2, len(gradient)))
-    best, first = None, None
-
-    def value(solved: Solved) -> float:
-        return float(solved.step @ (gradient + solved.action / 2))
-
+    best: Solved | None = None
+    first: Solved | None = None
     for _ in range(MOST_ACTIVE_SETS):
         solved = conjugate_gradients(hessian, metric.inverse(is_free), gradient + action, tolerance, radius)
-        first = first or solved
-        step, action = step + solved.step, action + solved.action
+        if first is None:
+            first = solved
+        step = step + solved.step
+        action = action + solved.action
         crosses = (step < lower) | (step > upper)
         slope = gradient + action
-        is_held_in_vain = ~is_free & (lower < upper) & np.where(step <= lower, slope < 0, slope > 0)
+        leads_inside = np.where(step <= lower, slope < 0, slope > 0)
+        is_released = ~is_free & (lower < upper) & leads_inside
         if crosses.any():
             step = np.clip(step, lower, upper)
             action = hessian(step)
         candidate = Solved(step, action, max(first.length, solved.length), solved.is_cut)
-        best = candidate if best is None or value(candidate) < value(best) else best
-        is_free = is_free & ~crosses | is_held_in_vain
+        if best is None or _model_value(gradient, candidate) < _model_value(gradient, best):
+            best = candidate
+        is_free = (is_free & ~crosses) | is_released
         is_settled = not crosses.any() and _norm(metric.inverse(is_free), slope) <= 2 * tolerance
-        if is_settled or solved.is_cut and value(best) < 0:
+        descends_to_edge = solved.is_cut and _model_value(gradient, best) < 0
+        if is_settled or descends_to_edge:
             break
     assert best is not None and first is not None
-    return best if value(best) < 0 else first._replace(is_cut=True)
+    if _model_value(gradient, best) < 0:
+        return best
+    return first._replace(is_cut=True)
 
 
 def _line_search(problem: Problem, point: Point, step: np.ndarray) -> tuple[Point | None, float]:
@@ -122,8 +184,8 @@ def _line_search(problem: Problem, point: Point, step: np.ndarray) -> tuple[Poin
         moved = np.clip(x + share * step, problem.prior.lower, problem.prior.upper)
         trial = problem.attempt(moved, point.guide)
         slope = point.gradient @ (moved - x)
-        if trial and slope < 0 and trial.value <= point.value + ARMIJO * slope + point.noise:
+        if trial is not None and slope < 0 and trial.value <= point.value + ARMIJO * slope + point.noise:
             return trial, share
-        rise = trial.value - point.value - slope if trial else np.inf
-        share *= np.clip(-slope / (2 * rise), 0.1, 0.5) if 0 < rise < np.inf else 0.3
+        above_tangent = np.inf if trial is None else trial.value - point.value - slope
+        share *= backtracking_factor(-slope, above_tangent)
     return None, 0.0
