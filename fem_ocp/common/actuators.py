@@ -30,11 +30,22 @@ class Actuators:
 
     @cached_property
     def _has_next(self) -> np.ndarray:
-        return (np.arange(len(self.steps)) < len(self.steps) - 1)[:, None] | self.is_periodic
+        """A column that marks the steps that another follows."""
+        has_next = np.ones((len(self.steps), 1), bool)
+        has_next[-1] = self.is_periodic
+        return has_next
 
     @cached_property
     def _has_free_start(self) -> np.ndarray:
-        return np.asarray(np.isnan(self.previous) & (not self.is_periodic))
+        """A mask of the actuators whose first change is neither paid for nor limited."""
+        if self.is_periodic:
+            return np.zeros(self.previous.shape, bool)
+        return np.isnan(self.previous)
+
+    @property
+    def _has_ramps(self) -> bool:
+        """Whether any actuator has a `max_rate`."""
+        return bool(np.isfinite(self.max_rate).any())
 
     def changes(self, amplitudes: np.ndarray) -> np.ndarray:
         """Return uᵏ − uᵏ⁻¹."""
@@ -72,27 +83,41 @@ class Actuators:
         return np.asarray(forces - np.roll(forces, -1, axis=0) * self._has_next)
 
     def gradient(self, amplitudes: np.ndarray, with_rates: bool = True) -> np.ndarray:
-        """Return the derivative of their part of J. The rounding of stiff rates can swamp the rest."""
+        """Return the gradient of the actuators' part of J. The rounding of stiff rates can swamp the rest."""
         gradient = self.steps[:, None] * (self.gamma * amplitudes + self.price)
-        return np.asarray(gradient + self._of_rates(self.changes(amplitudes)) if with_rates else gradient)
+        if with_rates:
+            gradient = gradient + self._of_rates(self.changes(amplitudes))
+        return np.asarray(gradient)
 
     def hessian_action(self, direction: np.ndarray) -> np.ndarray:
-        """Return its second derivative times a direction."""
+        """Return the Hessian of the actuators' part of J times a direction."""
         changes = direction - np.roll(direction * self._has_next, 1, axis=0)
         return np.asarray(self.gamma * self.steps[:, None] * direction + self._of_rates(changes))
 
     @cached_property
     def reachable(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed to the values from which `max_rate` leaves all other bounds within reach."""
-        lower, upper, limits = self.lower.copy(), self.upper.copy(), self.change_limits
-        lower[0], upper[0] = np.fmax(lower[0], self.previous - limits[0]), np.fmin(upper[0], self.previous + limits[0])
+        limits = self.change_limits
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        lower[0] = np.fmax(lower[0], self.previous - limits[0])
+        upper[0] = np.fmin(upper[0], self.previous + limits[0])
+        if not self._has_ramps:
+            return lower, upper
         count = len(limits)
-        # In periodic time a bound reaches round the end.
-        later = range(1, (1 + self.is_periodic) * count) if np.isfinite(self.max_rate).any() else range(0)
-        for step, neighbour in [*((k, k - 1) for k in later), *((k - 1, k) for k in reversed(later))]:
+
+        def narrow(step: int, neighbour: int) -> None:
             limit = limits[max(step, neighbour) % count]
             lower[step % count] = np.maximum(lower[step % count], lower[neighbour % count] - limit)
             upper[step % count] = np.minimum(upper[step % count], upper[neighbour % count] + limit)
+
+        # In periodic time a bound reaches round the end.
+        laps = 2 if self.is_periodic else 1
+        later_steps = range(1, laps * count)
+        for step in later_steps:
+            narrow(step, step - 1)
+        for step in reversed(later_steps):
+            narrow(step - 1, step)
         return lower, upper
 
     def admissible(self, amplitudes: np.ndarray, near: np.ndarray | float = 0.0) -> np.ndarray:
@@ -100,11 +125,16 @@ class Actuators:
         for bound in (self.lower, self.upper):
             amplitudes = np.where(abs(amplitudes - bound) <= near, bound, amplitudes)
         amplitudes = np.clip(amplitudes, *self.reachable)
+        if self._has_ramps:
+            self._clip_to_ramps(amplitudes)
+        return np.asarray(np.clip(amplitudes, self.lower, self.upper))
+
+    def _clip_to_ramps(self, amplitudes: np.ndarray) -> None:
+        """Bring each step's amplitudes within reach of the last step's, in place."""
         limits = self.change_limits
         # What is left of the period must suffice to get back to the first amplitude.
         way_back = np.cumsum(np.roll(limits, -1, axis=0)[::-1], axis=0)[::-1]
-        for k in range(1, len(limits)) if np.isfinite(self.max_rate).any() else ():
+        for k in range(1, len(limits)):
             if self.is_periodic:
                 amplitudes[k] = np.clip(amplitudes[k], amplitudes[0] - way_back[k], amplitudes[0] + way_back[k])
             amplitudes[k] = np.clip(amplitudes[k], amplitudes[k - 1] - limits[k], amplitudes[k - 1] + limits[k])
-        return np.asarray(np.clip(amplitudes, self.lower, self.upper))

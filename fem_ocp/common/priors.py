@@ -18,10 +18,14 @@ class Prior:
 
     def parts(self, x: np.ndarray) -> dict[str, float]:
         """Return the terms of J that the problem has."""
-        offset = x - self.mean
-        parts = {"priors": float(offset @ (self.matrix @ offset) / 2)} if self.matrix.count_nonzero() else {}
-        return parts | ({"unknowns' price": float(self.price @ x)} if self.price.any() else {})
+        parts = {}
+        if self.matrix.count_nonzero():
+            offset = x - self.mean
+            parts["priors"] = float(offset @ (self.matrix @ offset) / 2)
+        if self.price.any():
+            parts["unknowns' price"] = float(self.price @ x)
+        return parts
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        """Return their derivative."""
+        """Return the gradient of the prior's terms of J."""
         return np.asarray(self.matrix @ (x - self.mean) + self.price)

@@ -6,23 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: A singular value of the periodicity condition below this share of the largest counts as zero.
+SINGULAR = 1e-14
+
 
 class Change(NamedTuple):
-    """One of the Constants and of the amplitudes (step, actuator), or a derivative by them."""
+    """A change of the Constants and of the amplitudes (step, actuator), or a derivative by them."""
 
     constants: np.ndarray
     amplitudes: np.ndarray
 
     def dot(self, other: "Change") -> float:
-        """Return the sum of their products."""
+        """Return the inner product with another change."""
         return float(self.constants @ other.constants + np.vdot(self.amplitudes, other.amplitudes))
 
     def plus(self, other: "Change", factor: float = 1.0) -> "Change":
-        """Return it with a multiple of another added."""
+        """Return this change with a multiple of another added."""
         return Change(self.constants + factor * other.constants, self.amplitudes + factor * other.amplitudes)
 
     def times(self, factor: float) -> "Change":
-        """Return a multiple."""
+        """Return a multiple of this change."""
         return Change(factor * self.constants, factor * self.amplitudes)
 
 
@@ -59,12 +62,12 @@ class StageLayout:
 
     @property
     def amplitude(self) -> slice:
-        """Where its own amplitudes are."""
+        """Where the step's own amplitudes are."""
         return slice(self.constant.stop, self.size)
 
     @property
     def size(self) -> int:
-        """Its length."""
+        """The length of a stage's vector."""
         return self.states + self.constants + 2 * self.actuators
 
 
@@ -98,24 +101,32 @@ class Stages:
         monodromy = np.eye(self.layout.states)
         for carried in self._carried:
             monodromy = carried @ monodromy
-        return np.linalg.pinv(np.eye(self.layout.states) - monodromy, 1e-14)
+        return np.linalg.pinv(np.eye(self.layout.states) - monodromy, SINGULAR)
 
     def vectors(self, constants: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return the stages' (stage, entry, column), for Constants (entry, column) and amplitudes (step, entry, column)."""
+        """Return the stages' vectors (stage, entry, column) for several changes, one to a column.
+
+        The Constants are given as (entry, column), and the amplitudes as (step, entry, column).
+        """
         layout = self.layout
         vectors = np.zeros((self.count, layout.size, amplitudes.shape[2]))
         vectors[:, layout.constant] = constants
         vectors[:, layout.amplitude] = amplitudes
         vectors[:, layout.previous] = np.roll(amplitudes, 1, axis=0)
-        vectors[0, layout.previous] *= self.is_periodic
+        if not self.is_periodic:
+            vectors[0, layout.previous] = 0
         driven = self.dynamics @ vectors
-        state = np.zeros(driven.shape[1:])
-        for is_first_pass in [True] * self.is_periodic + [False]:
+
+        def sweep(state: np.ndarray) -> np.ndarray:
+            """Fill in the states from the first, and return the last."""
             for vector, carried, load in zip(vectors, self._carried, driven, strict=True):
                 vector[layout.state] = state
                 state = carried @ state + load
-            if is_first_pass:
-                state = self._closing @ state
+            return state
+
+        end = sweep(np.zeros(driven.shape[1:]))
+        if self.is_periodic:
+            sweep(self._closing @ end)
         return vectors
 
     def response(self, change: Change) -> np.ndarray:
@@ -123,7 +134,7 @@ class Stages:
         return self.vectors(change.constants[:, None], change.amplitudes[..., None])[..., 0]
 
     def lasting_responses(self) -> np.ndarray:
-        """Return them (stage, entry, variable) for a unit of each Constant and then of each actuator, in all steps."""
+        """Return the vectors (stage, entry, variable) for a lasting unit of each Constant, then of each actuator."""
         units = np.eye(self.layout.constants + self.layout.actuators)
         amplitudes = units[self.layout.constants :]
         return self.vectors(
@@ -133,20 +144,26 @@ class Stages:
     def gradient(self, loads: np.ndarray) -> Change:
         """Return the derivative of Σ loadsᵏ · sᵏ: the transpose of `response`."""
         layout = self.layout
-        adjoints, adjoint = np.empty((self.count, layout.states)), np.zeros(layout.states)
-        for is_first_pass in [True] * self.is_periodic + [False]:
+        adjoints = np.empty((self.count, layout.states))
+
+        def sweep(adjoint: np.ndarray) -> np.ndarray:
+            """Fill in the adjoints from the last, and return the one before the first stage."""
             for stage in reversed(range(self.count)):
                 adjoints[stage] = adjoint
                 adjoint = adjoint @ self._carried[stage] + loads[stage, layout.state]
-            if is_first_pass:
-                adjoint = adjoint @ self._closing
+            return adjoint
+
+        start = sweep(np.zeros(layout.states))
+        if self.is_periodic:
+            sweep(start @ self._closing)
         total = loads + np.einsum("ki,kij->kj", adjoints, self.dynamics)
-        total[0, layout.previous] *= self.is_periodic
+        if not self.is_periodic:
+            total[0, layout.previous] = 0
         amplitudes = total[:, layout.amplitude] + np.roll(total[:, layout.previous], -1, axis=0)
         return Change(total[:, layout.constant].sum(axis=0), amplitudes)
 
     def gradient_of_rows(self, rows: Rows, multipliers: np.ndarray) -> Change:
-        """Return that of some rows times their multipliers."""
+        """Return the gradient of some rows times their multipliers."""
         loads = np.zeros((self.count, self.layout.size))
         np.add.at(loads, rows.stage, multipliers[:, None] * rows.vectors)
         return self.gradient(loads)

@@ -41,14 +41,15 @@ def conjugate_gradients(
         product = hessian(direction)
         curvature = direction @ product
         length = square / curvature if curvature > 0 else np.inf
-        if not step_step + length * (2 * step_direction + length * direction_direction) < radius**2:
+        next_step_step = step_step + length * (2 * step_direction + length * direction_direction)
+        if not next_step_step < radius**2:  # negative curvature leads here too
             reach = radius if radius < np.inf else np.sqrt(4 * step_step or direction_direction)
             root = np.sqrt(step_direction**2 + direction_direction * (reach**2 - step_step))
             length = (root - step_direction) / direction_direction
             return Solved(step + length * direction, action + length * product, float(reach), True)
         step = step + length * direction
         action = action + length * product
-        step_step += length * (2 * step_direction + length * direction_direction)
+        step_step = next_step_step
         if 2 * (len(kept) + 1) * len(step) < MOST_KEPT_ENTRIES:
             kept.append((residual, preconditioned / square))
         residual = residual - length * product

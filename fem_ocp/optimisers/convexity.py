@@ -28,13 +28,13 @@ class Squares:
     weights: np.ndarray
 
     def added_to(self, hessian: np.ndarray) -> np.ndarray:
-        """Return a Hessian by stages with theirs added."""
+        """Return a Hessian by stages with the squares' Hessian added."""
         total = hessian.copy()
         add_squares(total, self.rows.stage, np.sqrt(self.weights)[:, None] * self.rows.vectors)
         return total
 
     def gradient(self, stages: Stages) -> Change:
-        """Return theirs, for no change."""
+        """Return the squares' gradient at s = 0."""
         return stages.gradient_of_rows(self.rows, -self.weights * self.rows.room)
 
 
@@ -45,9 +45,9 @@ class Convex:
     Attributes
     ----------
     stiffening
-        The factor with which it has the limits that hold; and if that is not zero, it has the rates too.
+        The factor by which the active limits are stiffened. Unless it is zero, the Hessian includes the rates too.
     descent
-        A direction of negative curvature along those limits, if it had to leave some curvature out.
+        A direction of negative curvature along those limits, if some curvature had to be left out.
     """
 
     hessian: np.ndarray
@@ -56,7 +56,7 @@ class Convex:
 
 
 def positive_part(hessian: np.ndarray, units: Units) -> np.ndarray:
-    """Return it with each stage's negative eigenvalues set to zero. If there are none, it is the same array."""
+    """Return a Hessian with each stage's negative eigenvalues set to zero, or the same array if it has none."""
     scale = np.outer(units.of_stage, units.of_stage)
     values = np.linalg.eigvalsh(hessian * scale)
     is_concave = values[:, 0] < -ROUNDING * np.minimum(values[:, -1], units.cost)
@@ -71,7 +71,7 @@ def positive_part(hessian: np.ndarray, units: Units) -> np.ndarray:
 def convexified(
     stages: Stages, cost: np.ndarray, curvature: np.ndarray, held: Squares, rates: Squares, units: Units
 ) -> Convex:
-    """Return that for the Hessian `cost` + `curvature`, with the limits that are `held` and the `rates`' terms."""
+    """Return a convex Hessian near `cost` + `curvature`, given the limits that are `held` and the `rates`' terms."""
     exact = cost + curvature
     if positive_part(exact, units) is exact:
         return Convex(exact)
@@ -87,7 +87,8 @@ def convexified(
             continue
         factors = Riccati(stages, base + share * (exact - least) + stiffening * stiff)
         if factors.descent is not None:
-            descent = factors.descent if share == 1 else descent
+            if share == 1:
+                descent = factors.descent
             continue
         values, vectors = scaled_eigenpairs(factors.first)
         if values[0] >= -ROUNDING or stiffening == STIFFENINGS[-1]:

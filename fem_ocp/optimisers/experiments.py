@@ -22,7 +22,8 @@ class Experiments:
         """Return the point, or None if some J is not defined there."""
         points = []
         for problem, places, guide in zip(self.problems, self.places, near, strict=True):
-            if (point := problem.attempt(x[places], guide)) is None:
+            point = problem.attempt(x[places], guide)
+            if point is None:
                 return None
             points.append(point)
         return Points(x, points, self.places)
@@ -52,12 +53,13 @@ class Points:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """J's."""
+        """The gradient of J."""
         return self._sum(lambda point, _: point.gradient)
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and Gauss and Newton's Hessian."""
-        gradient, hessian = np.zeros(len(self.x)), np.zeros((len(self.x),) * 2)
+        """Return the gradient and the Gauss–Newton Hessian."""
+        gradient = np.zeros(len(self.x))
+        hessian = np.zeros((len(self.x), len(self.x)))
         for point, places in zip(self.points, self._places, strict=True):
             if len(places):
                 own_gradient, own_hessian = point.gauss_newton()
@@ -66,5 +68,5 @@ class Points:
         return gradient, hessian
 
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
-        """Return J's Hessian times a direction, or Gauss and Newton's."""
+        """Return the exact or the Gauss–Newton Hessian times a direction."""
         return self._sum(lambda point, places: point.hessian_action(direction[places], is_exact))

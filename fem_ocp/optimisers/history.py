@@ -6,12 +6,12 @@ from ..common.errors import ConvergenceError
 
 
 class History:
-    """Those of one solve.
+    """The iterations of one solve.
 
     Parameters
     ----------
     monitor
-        Is told the number, J and the residual of each iteration.
+        A function that is told the number, J and the residual of each iteration.
 
     Attributes
     ----------

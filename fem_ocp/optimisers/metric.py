@@ -36,7 +36,8 @@ class Metric:
     def adapt(self, point: Point, is_free: np.ndarray) -> None:
         """Take the numbers' Hessian from a point. A field that J does not regularise gets the size of its curvature."""
         for entry in np.flatnonzero(is_free[: self.numbers]):
-            unit = 1.0 * (np.arange(len(point.x)) == entry)
+            unit = np.zeros(len(point.x))
+            unit[entry] = 1
             self._of_numbers[entry] = point.hessian_action(unit, is_exact=False)[: self.numbers]
         for number, field in enumerate(self.fields):
             if not self._scales[number]:
@@ -47,6 +48,7 @@ class Metric:
                     self._scales[number] = abs(direction @ point.hessian_action(direction, is_exact=False)) / square
 
     def _solve(self, number: int, is_free: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Solve with one field's matrix on its free entries. The factors are kept while those stay the same."""
         answer = np.zeros(len(load))
         if is_free.any():
             if number not in self._factors or self._factors[number][0] != is_free.tobytes():
@@ -57,7 +59,7 @@ class Metric:
         return answer
 
     def inverse(self, is_free: np.ndarray) -> Operator:
-        """Return its inverse on the free variables."""
+        """Return the metric's inverse on the free variables."""
         numbers = np.flatnonzero(is_free[: self.numbers] & (self._of_numbers.diagonal() > 0))
         block = self._of_numbers[np.ix_(numbers, numbers)]
         units = block.diagonal() ** -0.5

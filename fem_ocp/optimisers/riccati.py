@@ -33,7 +33,8 @@ class Riccati:
             self.pivots[stage] = cost[carried:, carried:]
             values, vectors = scaled_eigenpairs(self.pivots[stage])
             if not values[0] > LEAST_PIVOT:
-                offsets = np.outer(np.arange(stages.count) == stage, vectors[:, 0])
+                offsets = np.zeros((stages.count, layout.actuators))
+                offsets[stage] = vectors[:, 0]
                 self.descent = self._change(np.zeros(layout.constants), offsets)
                 return
             self.gains[stage] = vectors / values @ vectors.T @ cost[carried:, :carried]
@@ -72,12 +73,13 @@ class Riccati:
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """Return the inverse of the amplitudes' Hessian times a gradient, with the Constants and the start held."""
         carried = self._layout.amplitude.start
-        pulls, later = np.empty_like(gradient), np.zeros(carried)
+        reduced = np.empty_like(gradient)
+        later = np.zeros(carried)
         for stage in reversed(range(len(gradient))):
             total = later @ self._transition(stage)
-            pulls[stage] = gradient[stage] + total[carried:]
-            later = total[:carried] - pulls[stage] @ self.gains[stage]
-        offsets = np.linalg.solve(self.pivots, pulls[..., None])[..., 0]
+            reduced[stage] = gradient[stage] + total[carried:]
+            later = total[:carried] - reduced[stage] @ self.gains[stage]
+        offsets = np.linalg.solve(self.pivots, reduced[..., None])[..., 0]
         return self._change(np.zeros(self._layout.constants), offsets).amplitudes
 
 

@@ -7,6 +7,9 @@ import numpy as np
 from ..common.actuators import Actuators
 from ..common.stages import Change, Rows, Stages
 
+#: PIQP stalls on unknowns whose unit J hardly notices. So a unit is at most this factor below one that J affords.
+UNIT_RANGE = 1e3
+
 
 @dataclass
 class Units:
@@ -19,11 +22,11 @@ class Units:
 
     @property
     def of_stage(self) -> np.ndarray:
-        """Those of a stage's vector."""
+        """The units of a stage's vector."""
         return np.concatenate([self.states, self.amplitudes, self.constants, self.amplitudes])
 
     def length(self, change: Change) -> float:
-        """Return a change's largest entry."""
+        """Return a change's largest entry, in these units."""
         constants = abs(change.constants / self.constants).max(initial=0)
         return float(max(constants, abs(change.amplitudes / self.amplitudes).max(initial=0)))
 
@@ -75,6 +78,7 @@ def _amplitude_units(
     sizes: np.ndarray,
     cost: float,
 ) -> tuple[float, np.ndarray]:
+    """Return the unit of J, and the unit of each actuator's amplitudes."""
     lower, upper = actuators.reachable
     downhill = np.clip(now - len(now) * gradient / curvature, lower, upper) - now
     downhill = np.nan_to_num(downhill, posinf=0, neginf=0)
@@ -85,6 +89,5 @@ def _amplitude_units(
     wanted = np.fmin(np.maximum(abs(downhill).max(axis=0), restoring), affordable)
     amplitudes = np.maximum(sizes, wanted)
     idle = np.nan_to_num(np.fmin(affordable, (upper - lower).max(axis=0)), posinf=0)
-    # PIQP stalls on unknowns whose unit J hardly notices.
-    amplitudes = np.where(amplitudes > 0, np.maximum(amplitudes, idle / 1e3), idle)
+    amplitudes = np.where(amplitudes > 0, np.maximum(amplitudes, idle / UNIT_RANGE), idle)
     return float(cost), np.where(amplitudes > 0, amplitudes, 1)
