@@ -1,19 +1,19 @@
-"""One time step, by Newton's method in three degrees of caution.
+"""One time step, by three variants of Newton's method, each more robust and dearer than the last.
 
 1. Simplified Newton keeps its matrix for as long as that pays, and judges the error by how fast the corrections shrink
    (Hairer and Wanner, *Solving Ordinary Differential Equations II*, IV.8).
-2. Where they do not shrink, each correction gets a fresh matrix, and is followed to where the residual is orthogonal
-   to it. That is an exact line search if the residual is a gradient, as it is for a latent heat.
+2. Where they do not shrink, damped Newton gives each correction a fresh matrix, and follows it to where the residual is
+   orthogonal to it. That is an exact line search if the residual is a gradient, as it is for a latent heat.
 3. Where that fails too, pseudo-transient continuation follows the equation in shorter steps (Kelley and Keyes, 1998).
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ..common.errors import SingularStep
 from .equation import Equation
+from .line_search import step_length
 from .scales import Scales
 from .solver import Solver
 
@@ -23,15 +23,33 @@ SLOWEST_CONTRACTION = 0.5
 FEWEST_CORRECTIONS = 2
 #: What assembling a matrix costs, in corrections.
 ASSEMBLY_COST = 1.5
-#: The line search ends where the slope is below this share of the first.
-FLAT_SLOPE = 0.2
-MOST_CORRECTIONS, MOST_TRIALS = 100, 60
-#: A state runs away if its residual grows this many times while it follows the equation.
-RUNAWAY = 1e6
+#: What a correction costs, in solves, since it assembles a residual too.
+CORRECTION_COST = 3
+#: Simplified and damped Newton each give up after this many corrections.
+MOST_CORRECTIONS = 100
 #: The relative accuracy of an iterative solve within Newton's method.
 FORCING = 1e-3
+#: An iterative solve of a linear step aims at an error of this many tolerances.
+TARGET_ERROR = 0.5
+#: The relative accuracy of such a solve is never looser than this.
+LOOSEST_RTOL = 0.1
 #: A direct solve that leaves this share of its correction has met a singular matrix.
 SINGULAR = 1e-2
+
+#: Pseudo-transient continuation gives up after this many pseudo time steps.
+MOST_PSEUDO_STEPS = 300
+#: The corrections that a pseudo time step may take, and those that the last one, without damping, may take.
+MOST_PSEUDO_CORRECTIONS, MOST_FINAL_CORRECTIONS = 10, 20
+#: The damping is divided by the first after a pseudo time step succeeds, and multiplied by the second after one fails.
+DAMPING_DECREASE, DAMPING_INCREASE = 2, 3
+#: After a success with no more damping than this, the damping is dropped.
+LEAST_DAMPING = 0.01
+#: Continuation has stalled if it needs more damping than this.
+MOST_DAMPING = 1e12
+#: A state runs away if its residual grows this many times while it follows the equation.
+RUNAWAY = 1e6
+#: A stalled state is moved by this share of its range, plus this amount, to see whether a law's domain ends there.
+RELATIVE_NUDGE, ABSOLUTE_NUDGE = 1e-3, 1e-9
 
 
 class NoState(Exception):
@@ -44,7 +62,7 @@ class Newton:
     Attributes
     ----------
     corrections
-        The sizes of the last step's, in tolerances.
+        The sizes of the last step's corrections, in tolerances.
     """
 
     def __init__(self, equation: Equation, solver: Solver, scales: Scales) -> None:
@@ -53,13 +71,15 @@ class Newton:
         self._scales = scales
         self._numbering = equation.discretisation.numbering
         self._given = np.flatnonzero(solver.layout.given)
-        # A correction costs about three solves, since it assembles a residual too.
-        self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / 3
+        #: What a fresh matrix costs, and what keeping the old one has cost so far, both in corrections.
+        self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / CORRECTION_COST
         self._wasted = math.inf
+        #: Whether a second correction has confirmed the solve of a linear step.
         self._is_verified = False
         self._last_size = 1 / scales.tolerance
         self._step = 0
         self._before = self._known = np.zeros(0)
+        #: During continuation, the damping times the capacity, and the state that the pseudo time step starts from.
         self._shift: tuple[np.ndarray, np.ndarray] | None = None
         self.corrections: list[float] = []
 
@@ -81,7 +101,7 @@ class Newton:
             return state
         start = before.copy()
         start[self._given] = guess[self._given]
-        return self._continued(start)
+        return self._pseudo_transient(start)
 
     def _residual(self, state: np.ndarray) -> np.ndarray:
         residual = self._equation.residual(self._step, self._before, state, self._known)
@@ -106,12 +126,16 @@ class Newton:
         return False
 
     def _correction(self, state: np.ndarray, residual: np.ndarray, rtol: float = FORCING) -> tuple[np.ndarray, float]:
+        """Return Newton's correction for a residual, and its size in tolerances."""
         correction = self._solver.solve(-residual, rtol)
         self.corrections.append(self._scales.size(correction, state))
         return correction, self.corrections[-1]
 
     def _solve_linear(self, state: np.ndarray) -> np.ndarray:
-        """Correct once if the solver is exact. Its first solve is checked, since rounding can hide a singular matrix."""
+        """Return the solution of a linear step, after one correction if the solver is exact.
+
+        The first solve is checked by a second correction, since rounding can hide a singular matrix.
+        """
         solver = self._solver
         matrix = self._equation.jacobian(self._step, self._before, state)
         if not solver.has(matrix):
@@ -121,9 +145,12 @@ class Newton:
                 if has_converged:
                     return found
             if not self._renew(state):
-                raise SingularStep if math.isfinite(self._numbering.sum(matrix.sum())) else NoState("is not finite")
+                if math.isfinite(self._numbering.sum(matrix.sum())):
+                    raise SingularStep
+                raise NoState("is not finite")
+
         # An iterative solve expects the guess to be as good as the last step's.
-        rtol = min(0.1, 0.5 / (self._last_size or 1))
+        rtol = min(LOOSEST_RTOL, TARGET_ERROR / (self._last_size or 1))
         residual = self._residual(state)
         if self._numbering.all(not residual.any()):
             return state
@@ -132,128 +159,148 @@ class Newton:
             raise NoState("is not finite")
         state = state + correction
         self._last_size = size
-        if (
-            solver.layout.is_direct
-            and (self._is_verified or not size)
-            or not solver.layout.is_direct
-            and rtol * size <= 1
-        ):
+
+        is_direct = solver.layout.is_direct
+        if is_direct:
+            is_accurate = self._is_verified or not size
+        else:
+            is_accurate = rtol * size <= 1
+        if is_accurate:
             return state
-        correction, rest = self._correction(state, self._residual(state), min(0.1, 0.5 / (rtol * size)))
-        if solver.layout.is_direct and not rest < SINGULAR * size and not self._scales.is_rounding(correction, state):
+
+        rtol = min(LOOSEST_RTOL, TARGET_ERROR / (rtol * size))
+        correction, second_size = self._correction(state, self._residual(state), rtol)
+        has_shrunk = second_size < SINGULAR * size
+        if is_direct and not has_shrunk and not self._scales.is_rounding(correction, state):
             raise SingularStep
         self._is_verified = True
         return state + correction
 
     def _simplified(self, state: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Return the last state that can be trusted, and whether it is the solution."""
+        """Run simplified Newton. Return the last state that can be trusted, and whether it is the solution."""
         is_fresh = self._wasted >= self._renewal_cost
         if is_fresh and not self._renew(state):
-            return self._before.copy() if self._step else state, False
-        trusted, last = state, math.inf
+            fallback = self._before.copy() if self._step else state
+            return fallback, False
+        trusted = state
+        last_size = math.inf
         for count in range(1, MOST_CORRECTIONS):
             correction, size = self._correction(state, self._residual(state))
-            self._wasted += count > FEWEST_CORRECTIONS
-            contraction = size / last
-            if not contraction < SLOWEST_CONTRACTION:
+            if count > FEWEST_CORRECTIONS:
+                self._wasted += 1
+            contraction = size / last_size
+            if not contraction < SLOWEST_CONTRACTION:  # too slow, or NaN
                 if self._scales.is_rounding(correction, state) and is_fresh:
                     return state, True
                 self._scales.try_out(trusted)
                 if is_fresh or not self._renew(trusted):
                     return trusted, False
-                state, last, is_fresh = trusted, math.inf, True
+                state = trusted
+                last_size = math.inf
+                is_fresh = True
                 continue
-            if not size or last < math.inf and size * contraction <= 1 - contraction:
+
+            # The error estimate is the sum of the corrections to come: size · contraction / (1 − contraction).
+            is_within_tolerance = last_size < math.inf and size * contraction <= 1 - contraction
+            if not size or is_within_tolerance:
                 return state + correction, True
             trusted = state
             state = state + correction
-            last = size
-            remaining = math.log(size) / -math.log(contraction) if contraction else 0
-            if remaining > self._renewal_cost + FEWEST_CORRECTIONS:
+            last_size = size
+
+            corrections_to_come = math.log(size) / -math.log(contraction) if contraction else 0
+            if corrections_to_come > self._renewal_cost + FEWEST_CORRECTIONS:
                 if not self._renew(state):
                     return trusted, False
-                trusted, last, is_fresh = state, math.inf, True
+                trusted = state
+                last_size = math.inf
+                is_fresh = True
         return trusted, False
 
-    def _damped(self, state: np.ndarray, most: int) -> tuple[np.ndarray, bool]:
-        """Return the last state, and whether it is the solution."""
+    def _damped(self, state: np.ndarray, most_corrections: int) -> tuple[np.ndarray, bool]:
+        """Run Newton's method with a line search. Return the last state, and whether it is the solution."""
         state = state.copy()
         state[self._given] = -self._numbering.consistent(self._known)[self._given]
-        residual, last = self._residual(state), math.inf
-        for _ in range(most):
+        residual = self._residual(state)
+        last_size = math.inf  # only a correction that is taken in full counts
+        for _ in range(most_corrections):
             if not self._renew(state):
                 break
             self._scales.try_out(state)
             correction, size = self._correction(state, residual)
             if math.isnan(size):
                 break
-            if not size or size <= 1 and size < SLOWEST_CONTRACTION * last < math.inf:
+            is_contracting = size < SLOWEST_CONTRACTION * last_size < math.inf
+            if not size or (size <= 1 and is_contracting):
                 return state + correction, True
-            if size > SLOWEST_CONTRACTION * last and self._scales.is_rounding(correction, state):
+            is_stagnating = size > SLOWEST_CONTRACTION * last_size
+            if is_stagnating and self._scales.is_rounding(correction, state):
                 return state, True
             length, residual = self._line_search(state, correction, residual)
             if not length:
                 return state, self._scales.is_rounding(correction, state)
             state += length * correction
-            last = size if length == 1 else math.inf
+            last_size = size if length == 1 else math.inf
         return state, False
 
-    def _line_search(self, state: np.ndarray, correction: np.ndarray, first: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return how far to go, and the residual there. Each component's slope counts in its own unit."""
+    def _line_search(self, state: np.ndarray, correction: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the step length, and the residual there. Each component's slope counts in its own unit."""
         direction = correction * self._solver.row_weights(self._scales.units)
-        residuals = {0.0: first}
+        residuals = {0.0: residual}
 
         def slope(length: float) -> float:
             if length not in residuals:
                 residuals[length] = self._residual(state + length * correction)
             return float(self._numbering.sum(direction @ residuals[length]))
 
-        length = _sign_change(slope)
+        length = step_length(slope)
         return length, residuals[length]
 
-    def _norm(self, state: np.ndarray) -> float:
+    def _residual_norm(self, state: np.ndarray) -> float:
+        """Return the norm of a state's residual, with weights that leave it no unit."""
         residual = self._residual(state) * self._solver.row_weights(self._scales.units) * self._scales.units
-        return float(np.sqrt(self._numbering.sum((self._numbering.to_owners(residual) ** 2).sum())))
+        squares = self._numbering.to_owners(residual) ** 2
+        return float(np.sqrt(self._numbering.sum(squares.sum())))
 
-    def _continued(self, state: np.ndarray) -> np.ndarray:
-        """Add a multiple of the capacity to the matrix, as a shorter step would, and take it away by degrees."""
-        pattern = self._equation.discretisation.pattern
+    def _capacity(self, state: np.ndarray) -> np.ndarray:
+        """Return the part of the step's matrix that a shorter step would have more of."""
+        diagonal = self._equation.discretisation.pattern.diagonal
+        is_free = self._solver.layout.is_free
         on_end, on_start = self._equation.jacobians(self._step, self._before, state)
-        capacity = np.where(self._solver.layout.is_free, -on_start if self._step else on_end, 0)
-        if self._step and (on_start[pattern.diagonal] > 0).any():  # Crank–Nicolson's has half of a stiff term too
-            capacity = (capacity + np.where(self._solver.layout.is_free, on_end, 0)) / 2
-        first, damping = self._norm(state), 1.0
+        if not self._step:
+            return np.where(is_free, on_end, 0)
+        capacity = np.where(is_free, -on_start, 0)
+        if (on_start[diagonal] > 0).any():  # Crank–Nicolson's matrix on the start has half of a stiff term too
+            capacity = (capacity + np.where(is_free, on_end, 0)) / 2
+        return capacity
+
+    def _pseudo_transient(self, state: np.ndarray) -> np.ndarray:
+        """Add a multiple of the capacity to the matrix, as a shorter step would, and take it away by degrees."""
+        capacity = self._capacity(state)
+        first_norm = self._residual_norm(state)
+        damping = 1.0
         try:
-            for _ in range(3 * MOST_CORRECTIONS):
+            for _ in range(MOST_PSEUDO_STEPS):
                 self._shift = (damping * capacity, state) if damping else None
-                if not self._norm(state) <= RUNAWAY * first:
-                    raise NoState("blows up" if math.isfinite(first) else "is not finite")
-                found, has_converged = self._damped(state, 10 if damping else 20)
+                if not self._residual_norm(state) <= RUNAWAY * first_norm:
+                    raise NoState("blows up" if math.isfinite(first_norm) else "is not finite")
+                most_corrections = MOST_PSEUDO_CORRECTIONS if damping else MOST_FINAL_CORRECTIONS
+                found, has_converged = self._damped(state, most_corrections)
                 if has_converged and not damping:
                     return found
                 if has_converged:
-                    state, damping = found, damping / 2 * (damping > 0.01)
-                elif (damping := max(1.0, 3 * damping)) > RUNAWAY**2:
-                    break
+                    state = found
+                    damping = damping / DAMPING_DECREASE if damping > LEAST_DAMPING else 0.0
+                else:
+                    damping = max(1.0, DAMPING_INCREASE * damping)
+                    if damping > MOST_DAMPING:
+                        break
         finally:
-            self._shift, self._wasted = None, math.inf
-        nudge = 1e-3 * self._scales.units + 1e-9
-        is_at_edge = not all(math.isfinite(self._norm(state + sign * nudge)) for sign in (1, -1))
-        raise NoState("is not finite" if is_at_edge else "stalls")
+            self._shift = None
+            self._wasted = math.inf
+        raise NoState("is not finite" if self._is_at_edge(state) else "stalls")
 
-
-def _sign_change(slope: Callable[[float], float]) -> float:
-    """Return 1 if the slope is still low there, else a length at which it is nearly zero; or 0 if it starts uphill."""
-    first = slope(0.0)
-    if not first < 0:
-        return 0.0
-    low, high, length = 0.0, 1.0, 1.0
-    for trial in range(MOST_TRIALS):
-        value = slope(length)
-        if value <= -FLAT_SLOPE * first and (value >= FLAT_SLOPE * first or length == 1):
-            return length
-        low, high = (length, high) if value < 0 else (low, length)
-        # False position and bisection by turns: a latent heat makes the slope all but a jump.
-        share = slope(low) / (slope(low) - slope(high)) if trial % 2 == 0 and math.isfinite(slope(high)) else 0.5
-        length = low + share * (high - low)
-    return low
+    def _is_at_edge(self, state: np.ndarray) -> bool:
+        """Return whether the residual is NaN or infinite just above or just below a state."""
+        nudge = RELATIVE_NUDGE * self._scales.units + ABSOLUTE_NUDGE
+        return not all(math.isfinite(self._residual_norm(state + sign * nudge)) for sign in (1, -1))
