@@ -10,9 +10,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..common.errors import ConvergenceError, SingularStep
+from .layout import Layout
 from .model import Model
 from .scales import Scales
-from .solver import Layout, Solver
+from .solver import Solver
 
 MOST_SWEEPS = 200
 #: The steady matrix is singular if the slowest mode takes this many periods to decay.

@@ -1,101 +1,23 @@
 """Linear solves with a time step's matrix: by a factorisation, or where that is too dear by Hypre's BoomerAMG."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import petsctools
 from petsc4py import PETSc
 
 from ..common.errors import SingularStep
-from ..common.options import amg_options, default_options
-from ..forms.numbering import Pattern, is_real
+from ..common.options import default_options
+from ..forms.numbering import Pattern
+from .layout import Layout
+from .petsc_methods import TINY_SEPARATOR, choose_methods
 
-#: The sizes of the mesh's largest separator up to which PETSc's own LU is the fastest, and any factorisation is.
-SMALL_SEPARATOR, LARGEST_SEPARATOR = 200, 700
-#: Below this one, a factorisation costs less than asking whether the matrix is symmetric, or sharing it among ranks.
-TINY_SEPARATOR = 25
 #: BoomerAMG is set up anew when a solve takes this many more iterations for each digit than its first did.
 SLOWDOWN = 2.0
-MOST_ITERATIONS = 200
+#: A matrix counts as symmetric if it differs from its transpose by no more than this share of its diagonal.
 ROUNDING = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The matrices on a `pattern`, whose rows for the `given` entries are the identity's.
-
-    `options` are those of the KSP, if the caller has chosen any.
-    """
-
-    pattern: Pattern
-    given: np.ndarray
-    options: dict[str, Any]
-
-    @cached_property
-    def free_count(self) -> int:
-        """The number of unknowns that are not given."""
-        numbering = self.pattern.numbering
-        return int(numbering.sum(np.count_nonzero(~self.given[numbering.owned])))
-
-    @cached_property
-    def given_entries(self) -> np.ndarray:
-        """Where the given ones are."""
-        return np.flatnonzero(self.given)
-
-    @cached_property
-    def has_given(self) -> bool:
-        """Whether any rank has such entries."""
-        return self.free_count < self.pattern.numbering.global_size
-
-    @cached_property
-    def is_free(self) -> np.ndarray:
-        """Marks the matrix's entries that join two free unknowns."""
-        return np.asarray(~self.given[self.pattern.row] & ~self.given[self.pattern.column])
-
-    @cached_property
-    def coupling(self) -> np.ndarray:
-        """The entries by which given unknowns act on free ones."""
-        return np.flatnonzero(~self.given[self.pattern.row] & self.given[self.pattern.column])
-
-    @cached_property
-    def coupled_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their rows and columns."""
-        return self.pattern.row[self.coupling], self.pattern.column[self.coupling]
-
-    @cached_property
-    def separator(self) -> float:
-        """About how many unknowns cut the mesh in two. Firedrake numbers cells by fronts, so a row reaches that far."""
-        pattern, numbering = self.pattern, self.pattern.numbering
-        reach = 0.0
-        for space, entries in zip(numbering.space, numbering.components, strict=True):
-            last = entries.start + np.count_nonzero(numbering.is_owned[entries])
-            rows = slice(pattern.starts[entries.start], pattern.starts[last])
-            distance = np.where(pattern.column[rows] < last, pattern.column[rows] - pattern.row[rows], 0)
-            if not is_real(space) and len(distance):
-                reach += np.maximum.reduceat(distance, pattern.starts[entries.start : last] - rows.start).mean()
-        return float(numbering.sum(reach)) / numbering.comm.size**0.5
-
-    @cached_property
-    def is_direct(self) -> bool:
-        """Whether a solve is exact."""
-        if self.options:
-            return self.options.get("ksp_type") == "preonly"
-        return self.separator <= LARGEST_SEPARATOR
-
-    @cached_property
-    def renewal_cost(self) -> float:
-        """What a new matrix costs, in solves."""
-        return self.separator / 4 if self.is_direct else 0.0
-
-    @cached_property
-    def factor_bytes(self) -> float:
-        """About what a factorisation takes on each rank."""
-        dimension = self.pattern.numbering.mesh.topological_dimension
-        fill = 10 * np.log2(2 + self.separator) if dimension < 3 else self.separator / 2
-        return float(12 * (2 * self.pattern.size + fill * self.pattern.numbering.size))
+OPTIONS_PREFIX = "fem_ocp_stepping_"
 
 
 class Solver:
@@ -104,7 +26,7 @@ class Solver:
     Attributes
     ----------
     values
-        That matrix.
+        The entries of that matrix.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -113,6 +35,7 @@ class Solver:
         self._pattern = layout.pattern
         self._numbering = layout.pattern.numbering
         self._ksp: PETSc.KSP | None = None
+        #: The options of the methods that remain to be tried, and of the present one.
         self._methods: list[dict[str, Any]] = []
         self._method: dict[str, Any] = {}
         self._pc: PETSc.PC = None
@@ -121,10 +44,11 @@ class Solver:
         self._is_transposed = False
         self._coupling = np.zeros(0)
         self._blocks: dict[int, tuple[Any, ...]] = {}
+        #: The iterations for each digit that the first solve with the present preconditioner took.
         self._first_rate: float | None = None
 
     def has(self, values: np.ndarray) -> bool:
-        """Return whether this is its matrix, or equal to that."""
+        """Return whether the solver's matrix has these values."""
         if self.values is not values and self.values is not None:
             if self._numbering.all(np.array_equal(self.values, values)):
                 self.values = values
@@ -132,7 +56,7 @@ class Solver:
 
     @cached_property
     def _scales(self) -> np.ndarray:
-        """For each entry, a unit of its component in which the diagonal is near one. PETSc tests pivots against that."""
+        """For each entry, a unit of its component in which the diagonal is near one, as PETSc's pivot test expects."""
         assert self.values is not None
         diagonal = abs(self._numbering.consistent(self.values[self._pattern.diagonal])) * ~self.layout.given
         scales = np.ones(self._numbering.size)
@@ -144,7 +68,9 @@ class Solver:
 
     def row_weights(self, units: np.ndarray) -> np.ndarray:
         """Return the weights by which a correction times a residual has no unit, given the unknowns' units."""
-        return np.asarray((self._scales / units) ** 2 if self._ksp else ~self.layout.given / units**2)
+        if self._ksp:
+            return np.asarray((self._scales / units) ** 2)
+        return np.asarray(~self.layout.given / units**2)
 
     @cached_property
     def _entry_scales(self) -> np.ndarray:
@@ -163,17 +89,19 @@ class Solver:
 
     @cached_property
     def _unit_entries(self) -> np.ndarray:
+        """The places of the ones on the diagonal, in the rows of given unknowns."""
         return np.asarray(self._pattern.diagonal[self.layout.given & self._numbering.is_owned])
 
     @cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec, np.ndarray, np.ndarray]:
+        """PETSc's vectors for a load and an answer, and the arrays that hold their values."""
         sizes = len(self._numbering.owned), self._numbering.global_size
         arrays = np.zeros(sizes[0]), np.zeros(sizes[0])
         load, answer = (PETSc.Vec().createWithArray(each, sizes, comm=self._numbering.comm) for each in arrays)
         return load, answer, *arrays
 
     def renew(self, values: np.ndarray) -> None:
-        """Take another matrix."""
+        """Replace the solver's matrix, and factorise it if the method is direct."""
         self.values = values
         if not self.layout.free_count:
             return
@@ -182,16 +110,22 @@ class Solver:
         scaled[self._unit_entries] = 1
         self._matrix.setValuesCOO(scaled)
         self._is_transposed = False
-        if self._ksp is None or self._is_symmetric and not self._looks_symmetric(scaled):
-            self._is_symmetric = self._ksp is None and self._looks_symmetric(scaled)
-            self._methods = _methods(self.layout, self._is_symmetric)
-            self._next_method()
+        if self._ksp is None:
+            self._choose_methods(self._looks_symmetric(scaled))
+        elif self._is_symmetric and not self._looks_symmetric(scaled):
+            self._choose_methods(is_symmetric=False)
         elif self._method.get("pc_factor_mat_solver_type") == "cholmod":
-            # Its factors have left the form in which it finds them fast, so it starts anew.
+            # CHOLMOD's factors have left the form in which it finds them fast, so it starts anew.
             self._methods.insert(0, self._method)
             self._next_method()
         elif self.layout.is_direct and not self._set_up():
             self._next_method()
+
+    def _choose_methods(self, is_symmetric: bool) -> None:
+        """List the methods that suit the matrix, and set up the first that works."""
+        self._is_symmetric = is_symmetric
+        self._methods = choose_methods(self.layout, is_symmetric)
+        self._next_method()
 
     def _looks_symmetric(self, scaled: np.ndarray) -> bool:
         if self.layout.separator < TINY_SEPARATOR:
@@ -201,6 +135,7 @@ class Solver:
         return self._numbering.all((skew <= ROUNDING * diagonal[self._pattern.row]).all())
 
     def _set_up(self) -> bool:
+        """Build the preconditioner or the factors anew, and return whether that has worked."""
         assert self._ksp is not None
         self._pc.setReusePreconditioner(False)
         self._pc.setUp()
@@ -214,10 +149,10 @@ class Solver:
             options = self._method = self._methods.pop(0)
             self._ksp = PETSc.KSP().create(self._numbering.comm)
             self._ksp.setOperators(self._matrix)
-            self._ksp.setOptionsPrefix(prefix := "fem_ocp_stepping_")
+            self._ksp.setOptionsPrefix(OPTIONS_PREFIX)
             self._pc = self._ksp.pc
             self._is_direct = options.get("ksp_type") == "preonly"
-            with default_options(prefix, options):
+            with default_options(OPTIONS_PREFIX, options):
                 self._ksp.setFromOptions()
                 if options.get("pc_type") == "fieldsplit":
                     self._split()
@@ -228,6 +163,7 @@ class Solver:
         raise SingularStep
 
     def _split(self) -> None:
+        """Make each component a field of the fieldsplit preconditioner."""
         numbering = self._numbering
         for number, entries in enumerate(numbering.components):
             rows = numbering.numbers[entries][numbering.is_owned[entries]].astype(PETSc.IntType)
@@ -268,10 +204,12 @@ class Solver:
         return lifted
 
     def _solve_free(self, loads: Sequence[np.ndarray], rtol: float, transposed: bool) -> list[np.ndarray]:
+        """Return the solutions on the free unknowns, with zeros on the given ones."""
         if len(loads) > 1 and self._method.get("pc_factor_mat_solver_type") == "cholmod":
             return self._solve_together(loads)
         load_vector, answer_vector, load_array, answer_array = self._vectors
-        transposed, answers = transposed and not self._is_symmetric, []
+        transposed = transposed and not self._is_symmetric
+        answers = []
         for load in loads:
             load_array[:] = self._numbering.to_owners(load * self._scales)
             if not self._is_direct:
@@ -284,7 +222,7 @@ class Solver:
         return answers
 
     def _solve_together(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """CHOLMOD takes four loads in little more time than one."""
+        """Solve for all loads in one call. CHOLMOD takes four loads in little more time than one."""
         if len(loads) not in self._blocks:
             arrays = np.zeros((2, len(loads), self._numbering.size))
             blocks = (
@@ -298,6 +236,7 @@ class Solver:
         return [row * self._scales for row in answer_array]
 
     def _iterate(self, rtol: float, transposed: bool) -> None:
+        """Solve by the Krylov method. If it fails, renew its preconditioner, and then turn to a factorisation."""
         assert self._ksp is not None and self.values is not None
         load, answer, _, _ = self._vectors
         load.stateIncrease()
@@ -310,7 +249,8 @@ class Solver:
         self._ksp.setTolerances(rtol=rtol)
         self._ksp.solve(load, answer)
         rate = (self._ksp.getIterationNumber() - 1) / -np.log10(rtol)
-        self._first_rate = max(rate, 1.0) if self._first_rate is None else self._first_rate
+        if self._first_rate is None:
+            self._first_rate = max(rate, 1.0)
         if self._ksp.getConvergedReason() > 0 or not np.isfinite(load.norm()):
             if rate > SLOWDOWN * self._first_rate:
                 self._set_up()
@@ -322,55 +262,8 @@ class Solver:
             self._pc.apply(load, answer)
 
 
-def _methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
-    """Return the options of each way to solve, the fastest first. Only the last pivots."""
-    packages = petsctools.get_external_packages()
-    has_suitesparse, is_parallel = "cholmod" in packages, layout.pattern.numbering.comm.size > 1
-
-    def direct(kind: str, package: str) -> dict[str, Any]:
-        options = {"pc_type": kind, "pc_factor_mat_solver_type": package}
-        if package == "petsc":
-            # Nested dissection goes by distances, which an "R" component makes all short.
-            is_dissected = layout.separator >= TINY_SEPARATOR and not any(map(is_real, layout.pattern.numbering.space))
-            options["pc_factor_mat_ordering_type"] = "nd" if is_dissected else "amd" if has_suitesparse else "qmd"
-        if package == "cholmod":  # it factorises fastest by supernodes, and solves fastest without
-            options |= {
-                "mat_cholmod_final_asis": False,
-                "mat_cholmod_final_super": False,
-                "mat_cholmod_final_resymbol": True,
-            }
-        if is_parallel and package != "mumps":
-            options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
-        return {"ksp_type": "preonly"} | options
-
-    kind = "cholesky" if is_symmetric else "lu"
-    pivoting = direct("lu", "mumps" if "mumps" in packages else "petsc")
-    if layout.options:
-        return [{"ksp_atol": 0} | layout.options, pivoting]
-    if not layout.is_direct:
-        return [_multigrid(layout, is_symmetric), pivoting]
-    if is_symmetric and has_suitesparse and not is_parallel:
-        return [direct(kind, "cholmod"), pivoting]
-    if layout.separator < (TINY_SEPARATOR if is_parallel else SMALL_SEPARATOR):
-        return [direct(kind, "petsc"), pivoting]
-    return [pivoting]
-
-
-def _multigrid(layout: Layout, is_symmetric: bool) -> dict[str, Any]:
-    spaces = list(layout.pattern.numbering.space)
-    is_cg = is_symmetric and len(spaces) == 1
-    options = {"ksp_type": "cg" if is_cg else "gmres", "ksp_atol": 0, "ksp_max_it": MOST_ITERATIONS}
-    if len(spaces) == 1:
-        return options | amg_options()
-    options["pc_type"] = "fieldsplit"
-    for number, space in enumerate(spaces):
-        prefix = f"fieldsplit_{number}_"
-        options |= {prefix + "pc_type": "jacobi"} if is_real(space) else amg_options(prefix)
-    return options
-
-
 class Solvers:
-    """Those for the equations at t₀, and for the `later` steps. They serve all simulations of one problem."""
+    """The solvers for the equations at t₀ and for the `later` steps. They serve all simulations of one problem."""
 
     def __init__(
         self, pattern: Pattern, given_at_start: np.ndarray, given_later: np.ndarray, options: dict[str, Any]

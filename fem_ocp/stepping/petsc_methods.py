@@ -1,0 +1,77 @@
+"""The choice of PETSc's methods for a time step's matrix, as dictionaries of options."""
+
+from typing import Any
+
+import petsctools
+
+from ..common.options import amg_options
+from ..forms.numbering import is_real
+from .layout import Layout
+
+#: The size of the mesh's largest separator up to which PETSc's own LU is the fastest.
+SMALL_SEPARATOR = 200
+#: Below this size, a factorisation costs less than asking whether the matrix is symmetric, or sharing it among ranks.
+TINY_SEPARATOR = 25
+#: A Krylov method has failed after this many iterations.
+MOST_ITERATIONS = 200
+#: CHOLMOD factorises fastest by supernodes, and solves fastest without.
+CHOLMOD_OPTIONS = {
+    "mat_cholmod_final_asis": False,
+    "mat_cholmod_final_super": False,
+    "mat_cholmod_final_resymbol": True,
+}
+
+
+def choose_methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
+    """Return the options of each way to solve, the fastest first. Only the last pivots."""
+    packages = petsctools.get_external_packages()
+    has_suitesparse = "cholmod" in packages
+    is_parallel = layout.pattern.numbering.comm.size > 1
+
+    def direct(kind: str, package: str) -> dict[str, Any]:
+        options: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_solver_type": package}
+        if package == "petsc":
+            options["pc_factor_mat_ordering_type"] = _ordering(layout, has_suitesparse)
+        if package == "cholmod":
+            options |= CHOLMOD_OPTIONS
+        if is_parallel and package != "mumps":
+            options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
+        return {"ksp_type": "preonly"} | options
+
+    kind = "cholesky" if is_symmetric else "lu"
+    pivoting = direct("lu", "mumps" if "mumps" in packages else "petsc")
+    if layout.options:
+        return [{"ksp_atol": 0} | layout.options, pivoting]
+    if not layout.is_direct:
+        return [_multigrid(layout, is_symmetric), pivoting]
+    if is_symmetric and has_suitesparse and not is_parallel:
+        return [direct(kind, "cholmod"), pivoting]
+    if layout.separator < (TINY_SEPARATOR if is_parallel else SMALL_SEPARATOR):
+        return [direct(kind, "petsc"), pivoting]
+    return [pivoting]
+
+
+def _ordering(layout: Layout, has_suitesparse: bool) -> str:
+    """Return the fill-reducing ordering for PETSc's own factorisations: nested dissection or minimum degree."""
+    # Nested dissection goes by distances, which an "R" component makes all short.
+    has_real_component = any(map(is_real, layout.pattern.numbering.space))
+    if layout.separator >= TINY_SEPARATOR and not has_real_component:
+        return "nd"
+    return "amd" if has_suitesparse else "qmd"
+
+
+def _multigrid(layout: Layout, is_symmetric: bool) -> dict[str, Any]:
+    """Return the options of a Krylov method that BoomerAMG preconditions, one component at a time."""
+    spaces = list(layout.pattern.numbering.space)
+    is_cg = is_symmetric and len(spaces) == 1
+    options = {"ksp_type": "cg" if is_cg else "gmres", "ksp_atol": 0, "ksp_max_it": MOST_ITERATIONS}
+    if len(spaces) == 1:
+        return options | amg_options()
+    options["pc_type"] = "fieldsplit"
+    for number, space in enumerate(spaces):
+        prefix = f"fieldsplit_{number}_"
+        if is_real(space):
+            options[prefix + "pc_type"] = "jacobi"
+        else:
+            options |= amg_options(prefix)
+    return options
