@@ -13,6 +13,10 @@ from .solver import Solver, Solvers
 
 #: What the steps' matrices and their factorisations may each take, on a rank, to spare later sweeps the work.
 KEPT_BYTES = 1e9
+#: A step's two matrices take this much for each entry of the pattern.
+BYTES_PER_ENTRY = 16
+#: A factorisation is worth keeping if it costs at least this many solves.
+DEAR_FACTORISATION = 2
 #: Refinement with an earlier step's factors goes on while each correction is below this share of the last.
 SLOWEST_CONTRACTION = 0.3
 #: The relative accuracy of each step's solve.
@@ -36,13 +40,13 @@ class Linearisation:
         self._scales = Scales(model.discretisation.numbering, 1.0)
         self._matrices: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._own_solvers: dict[int, Solver] = {}
+        #: What refining with another step's factors has cost since they were made, in solves.
         self._wasted = math.inf
-        self._may_keep = self._solvers.later.layout.pattern.numbering.all(
-            16 * self._pattern.size * len(states) < KEPT_BYTES
-        )
+        matrix_bytes = BYTES_PER_ENTRY * self._pattern.size * len(states)
+        self._may_keep = self._solvers.later.layout.pattern.numbering.all(matrix_bytes < KEPT_BYTES)
 
     def matrices(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return A and B."""
+        """Return a step's matrices A and B."""
         found = self._matrices.get(step)
         if found is None:
             found = self.model.equation.jacobians(step, self._states[step - 1], self._states[step])
@@ -52,8 +56,9 @@ class Linearisation:
 
     def expect_many_sweeps(self) -> None:
         """Give each step a factorisation of its own, if they differ, cost much and fit."""
-        layout, steps = self._solvers.later.layout, range(1, len(self._states))
-        if self._own_solvers or self.model.equation.has_steady_matrices or layout.renewal_cost < 2:
+        layout = self._solvers.later.layout
+        steps = range(1, len(self._states))
+        if self._own_solvers or self.model.equation.has_steady_matrices or layout.renewal_cost < DEAR_FACTORISATION:
             return
         if self._may_keep and layout.pattern.numbering.all(layout.factor_bytes * len(steps) < KEPT_BYTES):
             self._own_solvers = {step: Solver(layout) for step in steps}
@@ -68,16 +73,19 @@ class Linearisation:
         transposed: bool,
     ) -> list[np.ndarray]:
         """Solve with a step's A. Another step's factors serve until the refinements have cost as much as new ones."""
-        solver = self._own_solvers.get(step) or (self._solvers.later if step else self._solvers.first)
+        default_solver = self._solvers.later if step else self._solvers.first
+        solver = self._own_solvers.get(step) or default_solver
         is_shared = solver is self._solvers.later
         if not solver.has(matrix):
             self._wasted += len(loads)
             if is_shared and solver.values is not None and self._wasted < solver.layout.renewal_cost:
-                refined = [
-                    self._refined(solver, matrix, *pair, rtol, transposed) for pair in zip(loads, guesses, strict=True)
+                attempts = [
+                    self._refined(solver, matrix, load, guess, rtol, transposed)
+                    for load, guess in zip(loads, guesses, strict=True)
                 ]
-                if all(each is not None for each in refined):
-                    return refined  # type: ignore[return-value]
+                refined = [each for each in attempts if each is not None]
+                if len(refined) == len(loads):
+                    return refined
             solver.renew(matrix)
             self._wasted = 0.0
         return solver.solve_all(loads, rtol, transposed)
@@ -85,69 +93,92 @@ class Linearisation:
     def _refined(
         self, solver: Solver, matrix: np.ndarray, load: np.ndarray, guess: np.ndarray, rtol: float, transposed: bool
     ) -> np.ndarray | None:
-        answer, last = guess.copy(), math.inf
+        """Solve by iterative refinement with another matrix's factors. Return None if that converges too slowly."""
+        answer = guess.copy()
+        last_size = math.inf
         while True:
-            correction = solver.solve(load - self._pattern.multiply(matrix, answer, transposed), rtol, transposed)
+            residual = load - self._pattern.multiply(matrix, answer, transposed)
+            correction = solver.solve(residual, rtol, transposed)
             answer += correction
             pairs = zip(self._scales.largest(correction), self._scales.largest(answer), strict=True)
             size = max(change / (whole or change) if change else 0.0 for change, whole in pairs)
-            if size * min(1, size / last or 1) <= rtol:
+            contraction = size / last_size or 1  # the first correction shows none yet
+            error_estimate = size * min(1, contraction)
+            if error_estimate <= rtol:
                 return answer
-            if not size < SLOWEST_CONTRACTION * last:
+            if not size < SLOWEST_CONTRACTION * last_size:
                 return None
-            self._wasted += last < math.inf
-            last = size
+            if last_size < math.inf:
+                self._wasted += 1
+            last_size = size
 
     def _forward(self, loads: Sequence[Load], starts: Sequence[np.ndarray], rtol: float) -> np.ndarray:
-        """Return (column, time, entry), where the step to t₀ begins at `starts`."""
+        """Return the tangents (column, time, entry) of one sweep, in which the step to t₀ begins at `starts`."""
         changes = np.zeros((len(loads), *self._states.shape))
         befores = list(starts)
         for step in range(len(self._states)):
             on_end, on_start = self.matrices(step)
-            rights = [
+            right_sides = [
                 -(load(step) + self._pattern.multiply(on_start, before))
                 for load, before in zip(loads, befores, strict=True)
             ]
-            guesses = [2 * each[step - 1] - each[step - 2] for each in changes] if self._refines else befores
-            befores = self._solve(step, on_end, rights, guesses, rtol, False)
+            if self._refines:
+                guesses = [2 * each[step - 1] - each[step - 2] for each in changes]
+            else:
+                guesses = befores
+            befores = self._solve(step, on_end, right_sides, guesses, rtol, transposed=False)
             changes[:, step] = befores
         return changes
 
     def _backward(self, gradient: np.ndarray, last: np.ndarray, rtol: float) -> np.ndarray:
         """Return the adjoints, where `last` adds to the gradient at T."""
-        adjoints, carried = np.zeros(self._states.shape), last
+        adjoints = np.zeros(self._states.shape)
+        carried = last
         for step in reversed(range(len(adjoints))):
             on_end, on_start = self.matrices(step)
-            guess = (
-                2 * adjoints[step + 1] - adjoints[step + 2]
-                if self._refines and step + 2 < len(adjoints)
-                else adjoints[step]
-            )
-            (adjoints[step],) = self._solve(step, on_end, [-(gradient[step] + carried)], [guess], rtol, True)
+            if self._refines and step + 2 < len(adjoints):
+                guess = 2 * adjoints[step + 1] - adjoints[step + 2]
+            else:
+                guess = adjoints[step]
+            right_side = -(gradient[step] + carried)
+            (adjoints[step],) = self._solve(step, on_end, [right_side], [guess], rtol, transposed=True)
             carried = self._pattern.multiply(on_start, adjoints[step], transposed=True)
         return adjoints
 
     @cached_property
     def _refines(self) -> bool:
+        """Whether steps may be solved by iterative refinement, which gains from an extrapolated guess."""
         return not self.model.equation.has_steady_matrices and self._solvers.later.layout.renewal_cost > 1
 
     @cached_property
     def closure(self) -> Closure:
-        """What makes a sweep's end its start."""
+        """The solver that makes a sweep end where it starts, if time is periodic."""
         return Closure(self.model, self._states, self.matrices, self._solvers.later.layout)
 
     def tangents(self, loads: Sequence[Load], rtol: float = ACCURATE) -> np.ndarray:
         """Return the states' changes (column, time, entry) that some loads cause."""
         zero = np.zeros(self._states.shape[1])
         changes = self._forward(loads, [zero] * len(loads), rtol)
-        for column in changes if self.model.is_periodic else ():
-            column += self.closure.close(lambda start: self._forward([lambda _: zero], [start], rtol)[0], column, rtol)
+        if not self.model.is_periodic:
+            return changes
+
+        def unloaded_sweep(start: np.ndarray) -> np.ndarray:
+            return self._forward([lambda _: zero], [start], rtol)[0]
+
+        for column in changes:
+            column += self.closure.close(unloaded_sweep, column, rtol)
         return changes
 
     def adjoints(self, gradient: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:
-        """Return the multipliers of the steps' equations, for a functional with this additive gradient by the states."""
+        """Return the multipliers of the steps' equations, given a functional's additive gradient by the states."""
         adjoints = self._backward(gradient, np.zeros(gradient.shape[1]), rtol)
-        if self.model.is_periodic:
-            is_owned, zeros = self._pattern.numbering.is_owned, np.zeros(gradient.shape)
-            adjoints += self.closure.close(lambda p: self._backward(zeros, -p * is_owned, rtol), adjoints, rtol, True)
+        if not self.model.is_periodic:
+            return adjoints
+        is_owned = self._pattern.numbering.is_owned
+        no_gradient = np.zeros(gradient.shape)
+
+        def unloaded_sweep(start: np.ndarray) -> np.ndarray:
+            return self._backward(no_gradient, -start * is_owned, rtol)
+
+        adjoints += self.closure.close(unloaded_sweep, adjoints, rtol, transposed=True)
         return adjoints

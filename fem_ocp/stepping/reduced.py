@@ -11,8 +11,9 @@ from ..common.priors import Prior
 from .functional import Functional
 from .linearisation import ACCURATE, ROUGH, Linearisation, Load
 from .model import Model
+from .simulation import simulate
 from .solver import Solvers
-from .stepper import Trajectory, simulate
+from .stepper import Trajectory
 from .variables import Variable, Variables
 
 #: The relative rounding error of a sum of J's terms, and of a state that a direct solve gives.
