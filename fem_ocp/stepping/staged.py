@@ -11,11 +11,13 @@ from petsc4py import PETSc
 from ..common.actuators import Actuators
 from ..common.stages import Change, Rows, Stages
 from ..forms.derivatives import STATE
-from .basis import FEW_UNKNOWNS, Basis, Snapshots, krylov_basis, whole_basis
+from .basis import FEW_UNKNOWNS, Basis, whole_basis
+from .krylov_basis import krylov_basis
 from .limits import Limits, Violation
 from .model import Model
 from .projection import Projection, is_time_invariant
 from .reduced import Point, ReducedProblem
+from .snapshots import Snapshots
 from .sums import Sum
 from .variables import Variable
 
@@ -28,8 +30,9 @@ class Bases:
         self._snapshots: Snapshots | None = None
 
     def at(self, point: Point, variables: list[Variable], is_linear: bool, moved: np.ndarray | None) -> Basis:
-        """Return one for the answers to some variables."""
-        model, numbering = point.model, point.model.discretisation.numbering
+        """Return a basis for the state's responses to some variables."""
+        model = point.model
+        numbering = model.discretisation.numbering
         if numbering.global_size <= FEW_UNKNOWNS:
             return whole_basis(point)
         if not is_time_invariant(model, variables):
@@ -48,7 +51,7 @@ class Bases:
 
 @dataclass(eq=False)
 class StagedProblem:
-    """The amplitudes and some `constants` may change.
+    """A reduced problem in which the amplitudes and some `constants` may change.
 
     Attributes
     ----------
@@ -66,44 +69,48 @@ class StagedProblem:
 
     @property
     def comm(self) -> MPI.Comm:
-        """That of the mesh."""
+        """The mesh's communicator."""
         return self.reduced.solvers.later.layout.pattern.numbering.comm
 
     @cached_property
     def variables(self) -> list[Variable]:
-        """All that may change."""
+        """All variables that may change."""
         return [*self.constants, *self.reduced.variables.amplitudes]
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([each.place.start for each in self.constants], int), self.reduced.variables.amplitude_places
+        """The entries of the vector that hold the Constants, and those that hold the amplitudes."""
+        constant_places = np.array([each.place.start for each in self.constants], int)
+        return constant_places, self.reduced.variables.amplitude_places
 
     def split(self, x: np.ndarray) -> Change:
         """Return a vector's entries for what may change."""
         return Change(*(x[places] for places in self._places))
 
     def joined(self, x: np.ndarray, values: Change) -> np.ndarray:
-        """Return a vector with those entries replaced."""
+        """Return a vector whose entries for what may change are replaced."""
         x = x.copy()
         x[self._places[0]], x[self._places[1]] = values
         return x
 
     @property
     def constant_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Constants' lower and upper ones."""
+        """The Constants' lower and upper bounds."""
         return self.reduced.prior.lower[self._places[0]], self.reduced.prior.upper[self._places[0]]
 
     def admissible(self, x: np.ndarray, near: Change | None = None) -> np.ndarray:
         """Return a vector within the Constants' and the actuators' own limits. What is `near` a bound is put on it."""
         constants, amplitudes = self.split(x)
-        for bound in self.constant_bounds if near else ():
-            constants = np.where(abs(constants - bound) <= near.constants, bound, constants)
+        if near:
+            for bound in self.constant_bounds:
+                constants = np.where(abs(constants - bound) <= near.constants, bound, constants)
         constants = np.clip(constants, *self.constant_bounds)
         actuators = self.actuators(self.joined(x, Change(constants, amplitudes)))
-        return self.joined(x, Change(constants, actuators.admissible(amplitudes, near.amplitudes if near else 0.0)))
+        amplitudes = actuators.admissible(amplitudes, near.amplitudes if near else 0.0)
+        return self.joined(x, Change(constants, amplitudes))
 
     def actuators(self, x: np.ndarray) -> Actuators:
-        """Return their prices and limits, which may depend on the Constants."""
+        """Return the actuators' prices and limits, which may depend on the Constants."""
         return self.reduced.pose(x, None).actuators
 
     def limits(self, point: Point) -> Limits:
@@ -112,22 +119,26 @@ class StagedProblem:
 
     def is_linear(self, point: Point) -> bool:
         """Return whether the state is affine in what may change."""
-        equation, symbols = point.model.equation, [STATE, *(each.symbol for each in self.variables)]
+        equation = point.model.equation
+        symbols = [STATE, *(each.symbol for each in self.variables)]
         return equation.is_linear and not self.constants and _has_constant_slopes(equation, symbols)
 
     def is_quadratic(self, point: Point) -> bool:
         """Return whether one quadratic program is the whole problem, given a basis that is exact."""
-        model, symbols = point.model, [STATE, *(each.symbol for each in self.variables)]
+        model = point.model
+        symbols = [STATE, *(each.symbol for each in self.variables)]
         has_linear_sensors = all(_has_constant_slopes(each, symbols, STATE) for each in model.series)
         is_tracking = model.misfits.is_least_squares and "state cost" not in model.costs
         return self.is_linear(point) and has_linear_sensors and is_tracking
 
     def expansion(self, point: Point, limits: Limits, earlier: "Expansion | None") -> "Expansion":
-        """Return the derivatives at a point. `earlier` has those at the last."""
+        """Return the derivatives at a point. `earlier` is the expansion at the last point."""
         with PETSc.Log.Event("OCPBasis"):
             is_linear = self.is_linear(point)
             is_invariant = is_time_invariant(point.model, self.variables)
-            moved = None if earlier is None or earlier.point is point else point.states - earlier.point.states
+            moved = None
+            if earlier is not None and earlier.point is not point:
+                moved = point.states - earlier.point.states
             basis = self.bases.at(point, self.variables, is_linear, None if is_invariant else moved)
             self.require_room(len(basis.groups) + len(self.variables))
             trusts_basis = earlier is None and is_invariant and not limits.multipliers.any()
@@ -158,7 +169,8 @@ class Expansion:
         self._projection = projection
         self._limits = limits
         self._symbols = [each.symbol for each in problem.constants]
-        self.point = point = projection.point
+        point = projection.point
+        self.point = point
         self.actuators = point.model.actuators
         self._forces = limits.functionals(point)
         self._multipliers = limits.multipliers
@@ -166,7 +178,8 @@ class Expansion:
         self._on_bounds = {
             each: limits.slope_of_bounds(point, each.symbol) for each in problem.reduced.variables.constants
         }
-        #: J's, such that the rows give the Lagrangian's exactly however rough they are (Bock, Diehl and others, 2007).
+        #: The gradient of J, modified so that the rows give the Lagrangian's gradient exactly, however rough they are
+        #: (Bock, Diehl and others, 2007).
         self.gradient = self._gradient_in_basis() if trusts_basis else problem.split(self.lagrangian_gradient)
         if self._multipliers.any():
             self.gradient = self.gradient.plus(self.stages.gradient_of_rows(self.rows(), self._multipliers), -1)
@@ -188,7 +201,7 @@ class Expansion:
 
     @cached_property
     def lagrangian_gradient(self) -> np.ndarray:
-        """That by all variables, without the rates' term."""
+        """The Lagrangian's gradient by all variables, without the rates' term."""
         point = self.point
         gradient = point.gradient_by_variables([*point.costs, *self._forces], self.adjoints) + point.own_gradient(False)
         for constant, slope in self._on_bounds.items():
@@ -202,12 +215,12 @@ class Expansion:
 
     @cached_property
     def cost_hessian(self) -> np.ndarray:
-        """J's second derivative by stage, as Gauss and Newton have it."""
+        """The Gauss–Newton Hessian of J, by stage."""
         return self._projection.cost_hessian()
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """What the equation and the sensors add to that in the Lagrangian's."""
+        """What the equation and the sensors add to `cost_hessian` in the Lagrangian's Hessian."""
         point = self.point
         series = point.costs[len(point.model.costs) :]
         return self._projection.hessian([point.model.equation.paired(self.adjoints), *series, *self._forces])
@@ -217,14 +230,15 @@ class Expansion:
         return self._limits.rows(self._projection, self._symbols)
 
     def choose_rows(self, change: Change | None, allowed: float) -> bool:
-        """Choose more, if the point or a change of it breaks any by more than is `allowed`. Return whether it does."""
-        return self._limits.choose(self._projection, change and self.stages.response(change), allowed)
+        """Add rows for limits that the point, or a change of it, breaks by more than is `allowed`. Return if any."""
+        vectors = self.stages.response(change) if change else None
+        return self._limits.choose(self._projection, vectors, allowed)
 
     def _state_change(self, change: Change) -> np.ndarray:
+        """Return the change (time, entry) of the states that the basis predicts for a change of the variables."""
         coordinates = self._projection.state_change(self.stages.response(change), 1)
-        return np.asarray(
-            np.vstack([coordinates[-1] * self.stages.is_periodic, coordinates]) @ self._projection.basis.vectors.T
-        )
+        at_start = coordinates[-1] if self.stages.is_periodic else np.zeros(coordinates.shape[1])
+        return np.asarray(np.vstack([at_start, coordinates]) @ self._projection.basis.vectors.T)
 
     def foreseen(self, change: Change) -> np.ndarray | None:
         """Return the states after a change, to first order; or None if that would not help to find them."""
@@ -245,7 +259,7 @@ class Expansion:
         return trial.trajectory.scales.relative(error[1:])
 
     def renewed(self) -> "Expansion":
-        """Return it for the limits' multipliers as they are now."""
+        """Return the expansion for the limits' multipliers as they are now."""
         return Expansion(self._problem, self._projection, self._limits)
 
     def limit_slopes(self) -> np.ndarray:
