@@ -15,8 +15,9 @@ from .reduced import Point
 from .scales import LEAST_RANGE
 from .terms import mixed
 
-#: Each round adds the highest peaks of the excess in each step, on each rank.
+#: Each round adds this many of the highest peaks of the excess in each step, on each rank.
 PEAKS = 4
+#: The signs of a lower and of an upper bound's rows. A bound's side is its index here.
 SIGNS = np.array([-1, 1])
 
 
@@ -31,7 +32,7 @@ class Violation(NamedTuple):
 
 
 class Limits:
-    """Each is measured in a unit of its own: the range of its sensor's readings, or of its component.
+    """The hard limits, each measured in a unit of its own: the range of its sensor's readings, or of its component.
 
     Rows keep their order as more are chosen. Each has the sign +1 if it is an upper bound.
     """
@@ -44,17 +45,20 @@ class Limits:
         self._reading_signs = SIGNS[side]
         #: The rows on the state: each one's rank, place among that rank's bounded entries, step from 0, and sign.
         self._chosen = np.zeros((4, 0), int)
+        #: The rows' multipliers, divided by their units, so that they outlast a change of those.
         self._forces = np.zeros(len(self._readings))
         self._reading_units = self._state_units = np.zeros(0)
         self.exist = bool(len(self._readings)) or model.state_bounds is not None
 
     def _reading_excess(self, model: Model, series: np.ndarray) -> np.ndarray:
-        bounds, signs = model.reading_bounds, self._reading_signs
+        """Return how far the readings are beyond each of their bounds."""
+        bounds = model.reading_bounds
+        signs = self._reading_signs
         bound = np.where(signs > 0, bounds.upper[self._readings], bounds.lower[self._readings])
         return np.asarray(signs * (bounds.values(series)[self._readings] - bound))
 
     def _state_excess(self, model: Model, states: np.ndarray) -> np.ndarray:
-        """Return it as (side, step, bounded entry)."""
+        """Return how far the states are beyond their bounds, as (side, step, bounded entry)."""
         if (bounds := model.state_bounds) is None:
             return np.zeros((2, len(states) - 1, 0))
         at_entries = states[:, bounds.entries]
@@ -63,44 +67,62 @@ class Limits:
 
     def rescale(self, point: Point) -> None:
         """Take the units from a point."""
-        model, scales = point.model, point.trajectory.scales
-        excess, sensors = self._reading_excess(model, point.series), model.reading_bounds.sensor[self._readings]
+        self._rescale_readings(point)
+        self._rescale_states(point)
+
+    def _rescale_readings(self, point: Point) -> None:
+        excess = self._reading_excess(point.model, point.series)
+        sensors = point.model.reading_bounds.sensor[self._readings]
         self._reading_units = np.ones(len(excess))
         for sensor in np.unique(sensors):
             values = point.series[sensor]
             size = max(np.ptp(values), LEAST_RANGE * abs(values).max())
             self._reading_units[sensors == sensor] = _unit(size, excess[sensors == sensor].max())
-        excess = self._state_excess(model, point.states).max(axis=(0, 1), initial=-np.inf)
+
+    def _rescale_states(self, point: Point) -> None:
+        excess = self._state_excess(point.model, point.states).max(axis=(0, 1), initial=-np.inf)
         self._state_units = np.ones(len(excess))
-        for entries, size in zip(self._numbering.components, scales.ranges, strict=True) if model.state_bounds else ():
-            is_mine = (entries.start <= model.state_bounds.entries) & (model.state_bounds.entries < entries.stop)  # type: ignore[union-attr]
+        bounds = point.model.state_bounds
+        if bounds is None:
+            return
+        for entries, size in zip(self._numbering.components, point.trajectory.scales.ranges, strict=True):
+            is_mine = (entries.start <= bounds.entries) & (bounds.entries < entries.stop)
             largest = self._numbering.largest(np.array([excess[is_mine].max(initial=-np.inf)]))[0]
             self._state_units[is_mine] = _unit(size, largest)
 
     def excess(self, point: Point) -> float:
-        """Return the most by which any is broken, in its unit; or zero."""
+        """Return the most by which any limit is broken, in its unit; or zero."""
         if not self.exist:
             return 0.0
         readings = self._reading_excess(point.model, point.series) / self._reading_units
         states = self._state_excess(point.model, point.states) / self._state_units
-        return float(self._numbering.largest(np.array([max(readings.max(initial=0), states.max(initial=0))]))[0])
+        on_this_rank = max(readings.max(initial=0), states.max(initial=0))
+        return float(self._numbering.largest(np.array([on_this_rank]))[0])
 
     def worst(self, point: Point) -> Violation:
         """Return the limit that is broken most."""
-        model, found = point.model, []
-        if len(excess := self._reading_excess(model, point.series)):
+        model = point.model
+        found: list[tuple[float, Violation]] = []  # each with its excess in its own unit
+        excess = self._reading_excess(model, point.series)
+        if len(excess):
             row = (excess / self._reading_units).argmax()
-            bounds, reading = model.reading_bounds, self._readings[row]
+            bounds = model.reading_bounds
+            reading = self._readings[row]
             # A sensor's terminal bounds follow those of its steps.
             is_terminal = reading == np.flatnonzero(bounds.sensor == bounds.sensor[reading])[-1]
             violation = Violation(excess[row], bounds.time[reading], int(bounds.sensor[reading]), None, is_terminal)
             found.append((excess[row] / self._reading_units[row], violation))
-        if (excess := self._state_excess(model, point.states)).size and model.state_bounds:
-            place = np.unravel_index((excess / self._state_units).argmax(), excess.shape)
-            time = mixed(model.times[:-1], model.times[1:], model.state_bounds.fraction)[place[1]]
-            number = int(self._numbering.numbers[model.state_bounds.entries[place[2]]])
-            found.append((excess[place] / self._state_units[place[2]], Violation(excess[place], time, None, number)))
-        return max(sum(self._numbering.comm.allgather(found), []), key=lambda pair: pair[0])[1]  # type: ignore[no-any-return]
+        excess = self._state_excess(model, point.states)
+        if excess.size and model.state_bounds:
+            highest = (excess / self._state_units).argmax()
+            side, step, place = map(int, np.unravel_index(highest, excess.shape))
+            amount = excess[side, step, place]
+            time = mixed(model.times[:-1], model.times[1:], model.state_bounds.fraction)[step]
+            number = int(self._numbering.numbers[model.state_bounds.entries[place]])
+            found.append((amount / self._state_units[place], Violation(amount, time, None, number)))
+        on_all_ranks = [pair for pairs in self._numbering.comm.allgather(found) for pair in pairs]
+        _, worst = max(on_all_ranks, key=lambda pair: pair[0])
+        return worst
 
     def choose(self, projection: Projection, vectors: np.ndarray | None, allowed: float) -> bool:
         """Add rows for what a step with these stage `vectors` would break by more than is `allowed`. Return if any."""
@@ -113,13 +135,16 @@ class Limits:
             excess += SIGNS[:, None, None] * change
         excess /= self._state_units
         rank = self._numbering.comm.rank
-        _, place, step, sign = self._chosen[:, self._chosen[0] == rank]
-        excess[(sign + 1) // 2, step, place] = -np.inf
+        place, step, sign = self._mine
+        excess[_side(sign), step, place] = -np.inf
         # No more rows than the basis has fields cost the program little, so they are all chosen at once.
         takes_all = self._numbering.sum(len(bounds.entries)) <= projection.layout.states
         new = [np.zeros((4, 0), int)]
         for sign, of_side in zip(SIGNS, excess, strict=True):
-            step, place = np.nonzero(np.isfinite(of_side)) if takes_all else _peaks(point.model, of_side, allowed)
+            if takes_all:
+                step, place = np.nonzero(np.isfinite(of_side))
+            else:
+                step, place = _peaks(point.model, of_side, allowed)
             new.append(np.array(np.broadcast_arrays(rank, place, step, sign)))
         added = np.hstack(self._numbering.comm.allgather(np.hstack(new)))
         self._chosen = np.hstack([self._chosen, added])
@@ -129,12 +154,18 @@ class Limits:
     def _on_all_ranks(self, values: np.ndarray) -> np.ndarray:
         """Return something for each row on the state, from this rank's rows."""
         found = np.zeros((self._chosen.shape[1], *values.shape[1:]))
-        found[self._chosen[0] == self._numbering.comm.rank] = values
+        found[self._is_mine] = values
         return np.asarray(self._numbering.sum(found))
 
     @property
+    def _is_mine(self) -> np.ndarray:
+        """A mask of the rows on the state that belong to this rank."""
+        return np.asarray(self._chosen[0] == self._numbering.comm.rank)
+
+    @property
     def _mine(self) -> np.ndarray:
-        return np.asarray(self._chosen[1:, self._chosen[0] == self._numbering.comm.rank])
+        """The places, steps and signs of this rank's rows on the state."""
+        return np.asarray(self._chosen[1:, self._is_mine])
 
     @property
     def _units(self) -> np.ndarray:
@@ -142,7 +173,7 @@ class Limits:
 
     def _row_excess(self, model: Model, point: Point) -> np.ndarray:
         place, step, sign = self._mine
-        states = self._state_excess(model, point.states)[(sign + 1) // 2, step, place]
+        states = self._state_excess(model, point.states)[_side(sign), step, place]
         return np.append(self._reading_excess(model, point.series), self._on_all_ranks(states))
 
     def room(self, point: Point) -> np.ndarray:
@@ -155,17 +186,20 @@ class Limits:
         return np.zeros(len(self._forces)) if slope is None else slope
 
     def rows(self, projection: Projection, constants: list[str]) -> Rows:
-        """Return them, where the Constants with these symbols may change."""
-        point, bounds = projection.point, projection.point.model.reading_bounds
+        """Return the chosen rows, where the Constants with these symbols may change."""
+        point = projection.point
+        bounds = point.model.reading_bounds
         stages = np.append(stage_of(bounds.step[self._readings]), self._chosen[2])
         vectors = [self._reading_signs[:, None] * (bounds.mixing[self._readings] @ projection.series_rows)]
         if (state_bounds := point.model.state_bounds) is not None:
             place, _, sign = self._mine
             fields = self._on_all_ranks(sign[:, None] * projection.basis.vectors[state_bounds.entries[place]])
             maps = projection.state_maps(state_bounds.fraction)[1:]
-            vectors.append(np.zeros((len(fields), projection.layout.size)))
-            for step in np.unique(self._chosen[2]):
-                vectors[-1][self._chosen[2] == step] = fields[self._chosen[2] == step] @ maps[step]
+            state_rows = np.zeros((len(fields), projection.layout.size))
+            steps = self._chosen[2]
+            for step in np.unique(steps):
+                state_rows[steps == step] = fields[steps == step] @ maps[step]
+            vectors.append(state_rows)
         rows = np.vstack(vectors)
         for entry, symbol in enumerate(constants, projection.layout.constant.start):
             rows[:, entry] += self._slope(point, symbol)
@@ -173,7 +207,7 @@ class Limits:
 
     @property
     def multipliers(self) -> np.ndarray:
-        """Those of the rows, in their present units."""
+        """The multipliers of the rows, in their present units."""
         return np.asarray(self._forces * self._units)
 
     @multipliers.setter
@@ -183,17 +217,17 @@ class Limits:
     def functionals(self, point: Point) -> list[Functional]:
         """Return the rows on readings times their multipliers, but for the bounds."""
         bounds = point.model.reading_bounds
-        forces = np.bincount(
-            self._readings, self._reading_signs * self._forces[: len(self._readings)], len(bounds.step)
-        )
+        signed_forces = self._reading_signs * self._forces[: len(self._readings)]
+        forces = np.bincount(self._readings, signed_forces, len(bounds.step))
         return point.weighted_series(bounds.on_series(forces, point.series.shape))
 
     def state_forces(self, point: Point) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """Return the derivative of the rows on the state times their multipliers: places (time, entry), and values."""
-        bounds, (place, step, sign) = point.model.state_bounds, self._mine
+        bounds = point.model.state_bounds
+        place, step, sign = self._mine
         if bounds is None:
             return (step, place), np.zeros(0)
-        forces = sign * self._forces[len(self._readings) :][self._chosen[0] == self._numbering.comm.rank]
+        forces = sign * self._forces[len(self._readings) :][self._is_mine]
         places = np.append(step, step + 1), np.tile(bounds.entries[place], 2)
         return places, np.append((1 - bounds.fraction) * forces, bounds.fraction * forces)
 
@@ -202,9 +236,18 @@ class Limits:
         return float(self._forces @ self._slope(point, symbol))
 
 
+def _side(signs: np.ndarray) -> np.ndarray:
+    """Return 0 for the sign of a lower bound, and 1 for that of an upper bound."""
+    return (signs + 1) // 2
+
+
 def _unit(size: float, largest_excess: float) -> float:
-    """What has not moved yet is measured by its distance from its bound."""
-    return float(max(size, largest_excess) or (-largest_excess if -np.inf < largest_excess < 0 else 1.0))
+    """Return a limit's unit. What has not moved yet is measured by its distance from its bound."""
+    unit = max(size, largest_excess)
+    if unit:
+        return float(unit)
+    is_inside_bound = -np.inf < largest_excess < 0
+    return float(-largest_excess) if is_inside_bound else 1.0
 
 
 def _peaks(model: Model, excess: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray]:
@@ -212,13 +255,17 @@ def _peaks(model: Model, excess: np.ndarray, allowed: float) -> tuple[np.ndarray
     assert model.state_bounds is not None
     pattern = model.discretisation.pattern
     broken = np.flatnonzero((excess > allowed).any(axis=0))
-    excess, entries = excess[:, broken], model.state_bounds.entries[broken]
+    excess = excess[:, broken]
+    entries = model.state_bounds.entries[broken]
     neighbours = pattern.as_scipy(np.ones(pattern.size))[entries][:, entries]
-    is_peak, counts = excess > allowed, np.diff(neighbours.indptr)
+    counts = np.diff(neighbours.indptr)
+    is_peak = excess > allowed
     for offset in range(counts.max(initial=0)):
-        is_peak &= excess >= excess[:, neighbours.indices[neighbours.indptr[:-1] + np.minimum(offset, counts - 1)]]
+        neighbour = neighbours.indices[neighbours.indptr[:-1] + np.minimum(offset, counts - 1)]
+        is_peak &= excess >= excess[:, neighbour]
     step, place = np.nonzero(is_peak)
     order = np.lexsort((-excess[step, place], step))
     step, place = step[order], place[order]
-    is_high = np.arange(len(step)) - np.searchsorted(step, step) < PEAKS
+    position_in_step = np.arange(len(step)) - np.searchsorted(step, step)
+    is_high = position_in_step < PEAKS
     return step[is_high], broken[place[is_high]]

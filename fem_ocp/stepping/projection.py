@@ -1,7 +1,7 @@
 """The Galerkin projection of the linearised steps and of J's second derivatives, as the stages of a schedule."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,9 +14,12 @@ from .reduced import Point
 from .terms import mixed
 from .variables import Variable
 
+#: A time-invariant equation is projected in steps 0, 1 and 2 only, since all later steps repeat the last of these.
+DISTINCT_STEPS = 3
+
 
 class Projection:
-    """That at one point, where the `constants` may change beside the amplitudes.
+    """The projection at one point, where the `constants` may change beside the amplitudes.
 
     Arrays by step have an entry for each of 0 … N. The equations at t₀ belong to the first stage.
     """
@@ -36,26 +39,31 @@ class Projection:
         return Stages(self.layout, self.state_maps(1)[1:], self.basis.groups, self.point.model.is_periodic)
 
     def _projected(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
-        """Return them in the basis. One that is the same array as the last is not projected again."""
-        vectors, found, last = self.basis.vectors, list[np.ndarray](), None
+        """Return some matrices in the basis. One that is the same array as the last is not projected again."""
+        vectors = self.basis.vectors
+        found: list[np.ndarray] = []
+        last = None
         for matrix in matrices:
-            found.append(
-                found[-1] if matrix is last else vectors.T @ self._discretisation.pattern.multiply(matrix, vectors)
-            )
+            if matrix is last:
+                found.append(found[-1])
+            else:
+                found.append(vectors.T @ self._discretisation.pattern.multiply(matrix, vectors))
             last = matrix
         return np.asarray(self._discretisation.numbering.sum(np.array(found)))
 
     def _loads(self, variable: Variable, steps: range) -> np.ndarray:
         """Return the steps' derivatives by a variable, in the basis."""
-        slope, states = self.point.model.equation.derivative(variable.symbol), self.point.states
+        slope = self.point.model.equation.derivative(variable.symbol)
+        states = self.point.states
         loads = np.array([slope.residual(step, states[step - 1], states[step]) for step in steps])
         return np.asarray(self._discretisation.numbering.sum(loads @ self.basis.vectors))
 
     @cached_property
     def _state_maps(self) -> tuple[np.ndarray, np.ndarray]:
         """By step, the matrices from its stage's vector to the coordinates of its start and of its end."""
-        layout, model, times = self.layout, self.point.model, len(self.point.states)
-        steps = range(3 if is_time_invariant(model, self._variables) else times)
+        layout = self.layout
+        times = len(self.point.states)
+        steps = range(DISTINCT_STEPS if is_time_invariant(self.point.model, self._variables) else times)
         pairs = [self.point.linearisation.matrices(step) for step in steps]
         right = np.zeros((len(steps), layout.states, layout.size))
         right[:, :, layout.state] = self._projected(on_start for _, on_start in pairs)
@@ -67,6 +75,7 @@ class Projection:
             raise SingularStep from None
         ends = ends[np.minimum(np.arange(times), len(steps) - 1)]
         starts = np.tile(np.eye(layout.states, layout.size), (times, 1, 1))
+        # The first step starts from the solution of the equations at t₀, which belong to the same stage.
         starts[1] = ends[0]
         carried = ends[1, :, layout.state].copy()
         ends[1, :, layout.state] = 0
@@ -78,22 +87,24 @@ class Projection:
         return mixed(*self._state_maps, fraction)
 
     def state_change(self, vectors: np.ndarray, fraction: float) -> np.ndarray:
-        """Return those coordinates (step 1 … N, field) for the stages' vectors."""
+        """Return the state's coordinates (step 1 … N, field) for the stages' vectors."""
         return np.asarray(np.einsum("kij,kj->ki", self.state_maps(fraction)[1:], vectors))
 
     def _through_states(self, functional: Functional) -> np.ndarray:
-        on_start, on_end = np.split(functional.projected_gradient(self.point.states, self.basis.vectors), 2, axis=1)
-        return np.asarray(
-            np.einsum("ki,kij->kj", on_start, self.state_maps(0)) + np.einsum("ki,kij->kj", on_end, self.state_maps(1))
-        )
+        """Return by step the part of a functional's derivative by the stage's vector that the states carry."""
+        gradient = functional.projected_gradient(self.point.states, self.basis.vectors)
+        on_start, on_end = np.split(gradient, 2, axis=1)
+        through_start = np.einsum("ki,kij->kj", on_start, self.state_maps(0))
+        through_end = np.einsum("ki,kij->kj", on_end, self.state_maps(1))
+        return np.asarray(through_start + through_end)
 
     def loads(self, gradient: np.ndarray) -> np.ndarray:
-        """Return by stage the derivative of what has this additive one (time, entry) by the states."""
+        """Return by stage the derivative of a functional, from its additive gradient (time, entry) by the states."""
         projected = self._discretisation.numbering.sum(gradient @ self.basis.vectors)
         return _by_stages(np.einsum("ki,kij->kj", projected, self.state_maps(1)))
 
     def rows(self, functional: Functional) -> np.ndarray:
-        """Return by step its derivative by the stage's vector."""
+        """Return by step a functional's derivative by the stage's vector."""
         rows = self._through_states(functional)
         for entry, variable in zip(self._entries, self._variables, strict=True):
             rows[:, entry] += functional.derivative(variable.symbol).values(self.point.states)
@@ -101,11 +112,11 @@ class Projection:
 
     @cached_property
     def series_rows(self) -> np.ndarray:
-        """Those of all the sensors' series, laid end to end."""
+        """The `rows` of all the sensors' series, laid end to end."""
         return np.reshape([self.rows(each) for each in self.point.model.series], (-1, self.layout.size))
 
     def hessian(self, functionals: list[Functional]) -> np.ndarray:
-        """Return by stage the second derivative of their sum."""
+        """Return by stage the second derivative of the functionals' sum."""
         total = np.zeros((len(self.point.states), self.layout.size, self.layout.size))
         for each in functionals:
             self._add_state_hessians(each, total)
@@ -133,14 +144,17 @@ class Projection:
             total[steps] += weights[steps, None, None] * (maps.transpose(0, 2, 1) @ (projected @ maps))
 
     def cost_hessian(self) -> np.ndarray:
-        """Return by stage J's second derivative, without the curvature of the equation, the sensors and the rates."""
-        point, layout = self.point, self.layout
-        hessian, misfits = self.hessian(list(point.model.costs.values())), point.model.misfits
+        """Return by stage the Hessian of J, without the curvature of the equation, the sensors and the rates."""
+        point = self.point
+        layout = self.layout
+        hessian = self.hessian(list(point.model.costs.values()))
+
+        misfits = point.model.misfits
         gains = misfits.gains(point.series)
-        counts = np.flatnonzero(gains)
-        add_squares(
-            hessian, stage_of(misfits.step[counts]), gains[counts, None] * (misfits.mixing[counts] @ self.series_rows)
-        )
+        active = np.flatnonzero(gains)
+        jacobian = gains[active, None] * (misfits.mixing[active] @ self.series_rows)
+        add_squares(hessian, stage_of(misfits.step[active]), jacobian)
+
         own = np.arange(layout.amplitude.start, layout.size)
         hessian[:, own, own] += point.model.actuators.gamma * point.model.actuators.steps[:, None]
         places = [each.place.start for each in self._constants]
@@ -159,21 +173,22 @@ class Projection:
 
         def by_step(model: Model) -> np.ndarray:
             forces = model.misfits.gradient(point.series)
-            return np.asarray(
-                np.einsum("sk,skj->kj", forces, self.series_rows.reshape(*forces.shape, self.layout.size))
-            )
+            series_rows = self.series_rows.reshape(*forces.shape, self.layout.size)
+            return np.asarray(np.einsum("sk,skj->kj", forces, series_rows))
+
+        def cost_slope(symbol: str, model: Model) -> np.ndarray:
+            return np.asarray(model.slope(symbol, point.own_cost) or 0.0)
 
         rows = _by_stages(slope(by_step))
         rows[:, self.layout.amplitude] += slope(lambda model: model.actuators.gradient(point.amplitudes))
         hessian[:, entry] += rows
         hessian[:, :, entry] += rows
         for other_entry, other in zip(self._entries, self._constants, strict=False):
-            second = slope(lambda model, other=other: model.slope(other.symbol, point.own_cost) or 0.0)  # type: ignore[misc, arg-type, return-value]
-            hessian[-1, entry, other_entry] += second
+            hessian[-1, entry, other_entry] += slope(partial(cost_slope, other.symbol))
 
 
 def is_time_invariant(model: Model, variables: list[Variable]) -> bool:
-    """Return whether an impulse of each variable has the same answer, whenever it comes."""
+    """Return whether an impulse of each variable has the same response, whenever it comes."""
     if model.is_periodic or not model.equation.has_steady_matrices:
         return False
     return all(each.is_by_step and model.equation.derivative(each.symbol).is_steady_load for each in variables)
@@ -185,5 +200,6 @@ def stage_of(steps: np.ndarray) -> np.ndarray:
 
 
 def _by_stages(by_steps: np.ndarray) -> np.ndarray:
+    """Return an array by stage from one by step, which is overwritten."""
     by_steps[1] += by_steps[0]
     return by_steps[1:]

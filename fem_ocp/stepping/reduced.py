@@ -18,22 +18,24 @@ from .variables import Variable, Variables
 
 #: The relative rounding error of a sum of J's terms, and of a state that a direct solve gives.
 ROUNDING = 1e-14
+#: A sum of J's terms is taken to be off by this many rounding errors.
+ROUNDINGS_IN_SUM = 10
 #: In second derivatives, a state within this share of its range counts as the zero of a root.
 BLUR = 2e-6
 
 
 @dataclass(eq=False)
 class ReducedProblem:
-    """What an optimiser asks for points.
+    """The reduced problem, which gives an optimiser a `Point` for each vector of the variables' values.
 
     Attributes
     ----------
     pose
         Given the variables' values and the widths over which kinks are rounded, returns the model.
     prior
-        J's terms in the unknowns alone.
+        The terms of J that depend on the unknowns alone.
     tolerance
-        That of each time step, relative to the state's range.
+        The tolerance of each time step, relative to the state's range.
     """
 
     pose: Callable[[np.ndarray, np.ndarray | None], Model]
@@ -43,14 +45,14 @@ class ReducedProblem:
     tolerance: float
 
     def at(self, x: np.ndarray, near: np.ndarray | None = None, widths: np.ndarray | None = None) -> "Point":
-        """Simulate, with states that are `near` as a guide. It raises if there is no state."""
+        """Return the point at `x`, by a simulation that the states `near` guide. Raise if there is no state."""
         model = self.pose(x, widths)
         return Point(self, x, model, simulate(model, self.solvers, self.tolerance, near), widths)
 
     def attempt(
         self, x: np.ndarray, near: np.ndarray | None = None, widths: np.ndarray | None = None
     ) -> "Point | None":
-        """Return the same, or None where the arguments are refused, there is no state, or J is not finite."""
+        """Return the point at `x`, or None where the arguments are refused, there is no state, or J is not finite."""
         try:
             point = self.at(x, near, widths)
             return point if np.isfinite(point.value) else None
@@ -76,12 +78,12 @@ class Point:
 
     @property
     def guide(self) -> np.ndarray:
-        """What helps to simulate a point nearby."""
+        """The states, which help to simulate a point nearby."""
         return self.states
 
     @cached_property
     def amplitudes(self) -> np.ndarray:
-        """As (step, actuator)."""
+        """The actuators' amplitudes, as (step, actuator)."""
         return np.asarray(self.x[self._variables.amplitude_places])
 
     @cached_property
@@ -96,7 +98,7 @@ class Point:
 
     @cached_property
     def parts(self) -> dict[str, float]:
-        """J's terms, by name."""
+        """The terms of J, by name."""
         with np.errstate(all="ignore"):
             parts = {name: float(cost.values(self.states).sum()) for name, cost in self.model.costs.items()}
             if self.model.misfits.weights.any():
@@ -105,7 +107,7 @@ class Point:
 
     @property
     def value(self) -> float:
-        """J."""
+        """The value of J."""
         return sum(self.parts.values())
 
     @property
@@ -115,14 +117,16 @@ class Point:
 
     @cached_property
     def noise(self) -> float:
-        """How far rounding and the steps' tolerance may have moved J."""
+        """An estimate of how far rounding and the steps' tolerance may have moved J."""
         scales = self.trajectory.scales
         is_exact = self.model.equation.is_linear and self.problem.solvers.later.layout.is_direct
-        errors = ROUNDING * np.array(scales.largest(self.states)) + (not is_exact) * scales.tolerance * np.array(
-            scales.ranges
-        )
-        sums = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]
-        return float(10 * ROUNDING * (self.size + self.model.cancelled) + self._numbering.sum(np.array(sums)) @ errors)
+        state_errors = ROUNDING * np.array(scales.largest(self.states))
+        if not is_exact:
+            state_errors += scales.tolerance * np.array(scales.ranges)
+        sensitivities = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]
+        from_sum = ROUNDINGS_IN_SUM * ROUNDING * (self.size + self.model.cancelled)
+        from_states = self._numbering.sum(np.array(sensitivities)) @ state_errors
+        return float(from_sum + from_states)
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -139,7 +143,7 @@ class Point:
         return [series.scaled(row) for series, row in zip(self.model.series, weights, strict=True) if row.any()]
 
     def gradient_by_states(self, functionals: list[Functional]) -> np.ndarray:
-        """Return that of their sum, as additive (time, entry)."""
+        """Return the gradient of the functionals' sum by the states, as additive (time, entry)."""
         gradient = np.zeros(self.states.shape)
         for each in functionals:
             each.add_state_gradient(self.states, gradient)
@@ -147,7 +151,7 @@ class Point:
 
     @cached_property
     def state_gradient(self) -> np.ndarray:
-        """J's, while the variables are held."""
+        """The gradient of J by the states, while the variables are held."""
         return self.gradient_by_states(self.costs)
 
     @cached_property
@@ -156,14 +160,15 @@ class Point:
         return self.linearisation.adjoints(self.state_gradient)
 
     def gradient_by_variables(self, functionals: list[Functional], adjoints: np.ndarray | None) -> np.ndarray:
-        """Return that of their sum plus the adjoints times the equations, while the states are held."""
+        """Return the gradient of the functionals plus the adjoints times the equations, while the states are held."""
         if adjoints is not None:
             functionals = [*functionals, self.model.equation.paired(adjoints)]
         gradient = np.zeros(self._variables.size)
         for variable in self._variables:
             for each in functionals:
                 gradient[variable.place] += each.gradient(variable, self.states)
-            if adjoints is not None and (slopes := self.model.initial_slopes.get(variable.symbol)) is not None:
+            slopes = self.model.initial_slopes.get(variable.symbol)
+            if adjoints is not None and slopes is not None:
                 gradient[variable.place] -= self._numbering.sum(slopes.T @ adjoints[0])
         return gradient
 
@@ -176,29 +181,32 @@ class Point:
         return gradient
 
     def own_cost(self, model: Model) -> float:
-        """Return what the actuators and the sensors add to a neighbouring model's J, for these amplitudes and series."""
+        """Return the actuators' and sensors' part of a neighbouring model's J, for these amplitudes and series."""
         residuals = model.misfits.residuals(self.series)
         return sum(model.actuators.parts(self.amplitudes).values()) + residuals @ residuals / 2
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        """J's, by one adjoint sweep."""
+        """The reduced gradient of J, by one adjoint sweep."""
         return self.gradient_by_variables(self.costs, self.adjoints) + self.own_gradient()
 
     def _changes(self, direction: np.ndarray) -> dict[Variable, np.ndarray]:
+        """Return the change (step, entry) of each variable that a direction moves."""
         steps = self._variables.steps
         return {each: each.by_steps(direction, steps) for each in self._variables if direction[each.place].any()}
 
     def load(self, direction: np.ndarray) -> Load:
         """Return the change of the steps' residuals for a change of the variables."""
-        changes, states = self._changes(direction), self.states
+        changes = self._changes(direction)
+        states = self.states
         slope = self.model.equation.along(changes)
-        slopes = self.model.initial_slopes
-        initial = sum(slopes[each.symbol] @ direction[each.place] for each in changes if each.symbol in slopes)
+        initial_slopes = self.model.initial_slopes
+        moving_start = [each for each in changes if each.symbol in initial_slopes]
+        initial_change = sum(initial_slopes[each.symbol] @ direction[each.place] for each in moving_start)
 
         def load(step: int) -> np.ndarray:
             residual = slope.residual(step, states[step - 1], states[step])
-            return residual if step else residual - initial
+            return residual if step else residual - initial_change
 
         return load
 
@@ -217,52 +225,63 @@ class Point:
 
     def jacobian_actions(self, directions: np.ndarray, tangents: np.ndarray) -> np.ndarray:
         """Return the changes of the `residuals` for changes of the variables, which have these tangents."""
-        misfits, found = self.model.misfits, []
-        through_states = np.reshape(
-            [each.changes(self.states, tangents) for each in self.model.series], (-1, *tangents.shape[:2])
-        )
+        misfits = self.model.misfits
+        series_changes = [each.changes(self.states, tangents) for each in self.model.series]
+        through_states = np.reshape(series_changes, (-1, *tangents.shape[:2]))
+        actions = []
         for direction, series in zip(directions, through_states.transpose(1, 0, 2), strict=True):
             changes = self._changes(direction)
             for row, each in zip(series, self.model.series, strict=True):
                 row += each.along(changes).values(self.states)
-            found.append(misfits.gains(self.series) * misfits.values(series))
-            found[-1] += sum(direction[entry] * slope for entry, slope in self._residual_slopes.items())
-        return np.array(found)
+            action = misfits.gains(self.series) * misfits.values(series)
+            action += sum(direction[entry] * slope for entry, slope in self._residual_slopes.items())
+            actions.append(action)
+        return np.array(actions)
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return J's gradient, and its Hessian without the equation's curvature, by a tangent for each variable."""
+        """Return the gradient of J and its Gauss–Newton Hessian, by a tangent for each variable."""
         directions = np.eye(self._variables.size)
         tangents = self.tangents(directions, ROUGH)
         jacobian = self.jacobian_actions(directions, tangents)
         gradient = jacobian @ self.residuals + self.problem.prior.gradient(self.x)
         hessian = jacobian @ jacobian.T + self.problem.prior.matrix.toarray()
-        if costs := [each for each in self.model.costs.values() if each.summands]:
+        costs = [each for each in self.model.costs.values() if each.summands]
+        if costs:
             gradient += self._total_derivative(costs, tangents)
             for row, direction, tangent in zip(hessian, directions, tangents, strict=True):
-                row += self._total_derivative(
-                    [each.along(self._changes(direction), tangent) for each in costs], tangents
-                )
+                slopes = [each.along(self._changes(direction), tangent) for each in costs]
+                row += self._total_derivative(slopes, tangents)
         return gradient, (hessian + hessian.T) / 2
 
     def _total_derivative(self, functionals: list[Functional], tangents: np.ndarray) -> np.ndarray:
+        """Return the reduced gradient of the functionals' sum, from a tangent for each variable."""
         through_states = tangents.reshape(len(tangents), -1) @ self.gradient_by_states(functionals).ravel()
         return np.asarray(self._numbering.sum(through_states) + self.gradient_by_variables(functionals, None))
 
     @cached_property
     def _lagrangian(self) -> list[Functional]:
+        """The costs, and the adjoints times the equations."""
         return [*self.costs, self.model.equation.paired(self.adjoints)]
 
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
-        """Return J's Hessian times a direction, or Gauss and Newton's, by a tangent and an adjoint sweep."""
+        """Return the exact or the Gauss–Newton Hessian of J times a direction, by a tangent and an adjoint sweep."""
         self.linearisation.expect_many_sweeps()
-        (tangent,), changes, misfits = self.tangents(direction[None]), self._changes(direction), self.model.misfits
-        curved = self._lagrangian if is_exact else list(self.model.costs.values())
-        slopes = [each.along(changes, tangent) for each in curved]
-        (change,) = self.jacobian_actions(direction[None], tangent[None])
-        slopes += self.weighted_series(misfits.on_series(misfits.gains(self.series) * change, self.series.shape))
-        action = self.gradient_by_variables(slopes, self.linearisation.adjoints(self.gradient_by_states(slopes)))
+        (tangent,) = self.tangents(direction[None])
+        changes = self._changes(direction)
+        misfits = self.model.misfits
+
+        # The derivatives of the functionals and of the misfits in the direction load the second-order adjoint.
+        functionals = self._lagrangian if is_exact else list(self.model.costs.values())
+        slopes = [each.along(changes, tangent) for each in functionals]
+        (residual_change,) = self.jacobian_actions(direction[None], tangent[None])
+        series_weights = misfits.on_series(misfits.gains(self.series) * residual_change, self.series.shape)
+        slopes += self.weighted_series(series_weights)
+        second_adjoints = self.linearisation.adjoints(self.gradient_by_states(slopes))
+        action = self.gradient_by_variables(slopes, second_adjoints)
+
+        # No form computes the rest: the readings' data, the actuators' costs and the priors.
         for entry, slope in self._residual_slopes.items():
-            action[entry] += slope @ change
+            action[entry] += slope @ residual_change
         places = self._variables.amplitude_places
         action[places] += self.model.actuators.hessian_action(direction[places])
         return np.asarray(action + self.problem.prior.matrix @ direction)
