@@ -19,11 +19,11 @@ class _Parts:
     Attributes
     ----------
     matrices, vectors
-        Those that are assembled once, each with its values on its own rows.
+        The summands that are assembled once, each with its values on its own rows.
     loads
-        Those that are assembled in each step, for a state of zero.
+        The summands that are assembled in each step, for a state of zero.
     laws, jacobians
-        Those that are assembled for each state, and their derivatives.
+        The summands that are assembled for each state, and their derivatives.
     """
 
     matrices: list[tuple[Bound, np.ndarray]] = field(default_factory=list)
@@ -34,13 +34,14 @@ class _Parts:
 
 
 class Equation(Sum):
-    """Its vectors and matrices are additive. A step goes from the state `before` to the state `after`."""
+    """The steps' equations, with additive vectors and matrices. A step goes from the state `before` to `after`."""
 
     _last_matrices: tuple[list[float], np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def _parts(self) -> _Parts:
-        parts, row = _Parts(), self.discretisation.pattern.row
+        parts = _Parts()
+        row = self.discretisation.pattern.row
         for each in self.bound():
             if each.term.reads(STATE):
                 jacobian = each.term.derivative(STATE)
@@ -62,7 +63,7 @@ class Equation(Sum):
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether it is affine in the state."""
+        """Whether the equation is affine in the state."""
         parts = self._parts
         has_kinks = any(each.term.is_piecewise for each in parts.laws)
         return not has_kinks and not any(each.term.reads(STATE) for each in parts.jacobians)
@@ -74,7 +75,7 @@ class Equation(Sum):
 
     @cached_property
     def is_steady_load(self) -> bool:
-        """Whether it is one vector, whatever the state, in all steps from the first on."""
+        """Whether the residual is one vector, whatever the state, in all steps from the first on."""
         parts = self._parts
         varies = any(np.ptp(each.weights[1:]) or each.weights[0] for each, _ in parts.vectors)
         return self.discretisation.numbering.all(not varies) and not (parts.matrices or parts.loads or parts.laws)
@@ -93,7 +94,7 @@ class Equation(Sum):
         return np.zeros(self.discretisation.numbering.size)
 
     def _linear_part(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the matrices that multiply the step's end and its start. While they are the same, so are the arrays."""
+        """Return the matrices that multiply the step's end and its start. Equal steps in a row share the arrays."""
         weights = self._matrix_weights[step] if self._parts.matrices else []
         if self._last_matrices is None or self._last_matrices[0] != weights:
             on_end, on_start = np.zeros((2, self.discretisation.pattern.size))
@@ -176,7 +177,7 @@ class Equation(Sum):
 
 
 def _on_rows(values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-    """A law may be NaN where it does not count."""
+    """Return values with zeros outside some rows. A law may be NaN where it does not count."""
     return values if rows is None else np.where(rows, values, 0.0)
 
 

@@ -13,18 +13,18 @@ from .variables import Variable
 
 
 class Functional(Sum):
-    """Its methods take the `states` as (time, entry)."""
+    """A number in each step. The methods take the `states` as (time, entry)."""
 
     @cached_property
     def _bound(self) -> list[Bound]:
         return self.bound()
 
     def scaled(self, weights: np.ndarray) -> "Functional":
-        """Return it times a weight for each step."""
+        """Return the functional times a weight for each step."""
         return self.transformed(lambda total: [each.scaled(weights) for each in total.summands])
 
     def values(self, states: np.ndarray) -> np.ndarray:
-        """Return its value in each step."""
+        """Return the functional's value in each step."""
         values = np.zeros(len(states))
         for each in self._bound:
             steps = np.flatnonzero(each.weights)
@@ -32,7 +32,7 @@ class Functional(Sum):
         return np.asarray(self.discretisation.numbering.sum(values))
 
     def _slopes(self, name: str, states: np.ndarray) -> Iterator[tuple[float, Any, Any, np.ndarray]]:
-        """Yield the derivatives by a field: each with its fraction, its step or all, the entries that it has, and those."""
+        """Yield the summands' derivatives by a field, each as (fraction, one step or all, entries, values)."""
         for each in self._bound:
             slope = each.term.derivative(name) if each.term.reads(name) else None
             if slope is None:
@@ -73,14 +73,14 @@ class Functional(Sum):
         return variable.collect(total)
 
     def projected_gradient(self, states: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """Return each step's derivative by the coordinates of its start and then its end, in a basis (entry, vector)."""
+        """Return each step's derivative by the coordinates of its start and then its end, in a basis (entry, field)."""
         total = np.zeros((len(states), 2, basis.shape[1]))
         for fraction, steps, entries, values in self._slopes(STATE, states):
             total[np.ravel(steps)] += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[..., None, :]
         return np.asarray(self.discretisation.numbering.sum(total)).reshape(len(states), -1)
 
     def hessians(self) -> list[Bound]:
-        """Return its summands' second derivatives by the state."""
+        """Return the summands' second derivatives by the state."""
         found = []
         for each in self._bound:
             hessian = _second_derivative(each.term)

@@ -29,7 +29,7 @@ class StateBounds:
 
 @dataclass(eq=False)
 class Model:
-    """Nothing in it changes when the caller's Constants, Functions or mesh do.
+    """A posed problem. Nothing in it changes when the caller's Constants, Functions or mesh do.
 
     Attributes
     ----------
@@ -81,4 +81,4 @@ class Model:
             return None
         with np.errstate(invalid="ignore"):  # bounds may be infinite
             quotient = (quantity(near.higher) - quantity(near.lower)) / near.distance
-        return np.nan_to_num(quotient, nan=0.0, posinf=0.0, neginf=0.0)  # type: ignore[return-value]
+        return np.nan_to_num(quotient, nan=0.0, posinf=0.0, neginf=0.0)

@@ -8,16 +8,16 @@ import scipy.sparse as sparse
 
 @dataclass(eq=False)
 class Readings:
-    """Each is a mixture of the values that a model's `series` have in one `step`.
+    """Sensors' readings. Each is a mixture of the values that a model's `series` have in one `step`.
 
     A target is an interval of no width, and J has (weight/2) × the square of the distance from the interval.
 
     Attributes
     ----------
     mixing
-        The matrix from the series, laid end to end.
+        The matrix that takes the series, laid end to end, to the readings.
     sensor, time
-        Whose each is, and when.
+        The sensor and the time of each reading.
     """
 
     mixing: sparse.csr_array
@@ -29,7 +29,7 @@ class Readings:
     weights: np.ndarray
 
     def values(self, series: np.ndarray) -> np.ndarray:
-        """Return them, from (series, step)."""
+        """Return the readings, from the series' values (series, step)."""
         return np.asarray(self.mixing @ series.ravel())
 
     def residuals(self, series: np.ndarray) -> np.ndarray:
@@ -47,11 +47,11 @@ class Readings:
         return np.asarray(self.mixing.T @ forces).reshape(shape)
 
     def gradient(self, series: np.ndarray) -> np.ndarray:
-        """Return that of their part of J by the series."""
+        """Return the gradient of the readings' part of J by the series."""
         return self.on_series(np.sqrt(self.weights) * self.residuals(series), series.shape)
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether all that count are targets, so that their part of J is quadratic."""
+        """Whether all readings that count are targets, so that their part of J is quadratic."""
         is_open = np.isinf(self.lower) & np.isinf(self.upper)
         return bool(((self.lower == self.upper) | is_open | (self.weights == 0)).all())

@@ -11,6 +11,9 @@ LEAST_RANGE = 1e-4
 #: A correction that no longer shrinks is rounding if it is below this share of the range, or this small altogether:
 #: a law may hide an offset of its own, as in (y + 273)⁴.
 ROUNDING, MINUTE = 1e-7, 1e-12
+#: The absolute test applies only to a component whose range is below this.
+MINUTE_RANGE = 1e3 * MINUTE
+#: A correction above this share of a range widens that range.
 WIDENING = 0.1
 
 
@@ -20,12 +23,13 @@ class Scales:
     Attributes
     ----------
     ranges
-        By component.
+        The range of each component.
     """
 
     def __init__(self, numbering: Numbering, tolerance: float) -> None:
         self._numbering = numbering
         self.tolerance = tolerance
+        #: For each component, its maximum and its negated minimum, so that one reduction finds both.
         self._extremes = [[-math.inf, -math.inf] for _ in numbering.components]
         self.ranges = [0.0] * len(numbering.components)
 
@@ -61,7 +65,7 @@ class Scales:
         return max(size / (unit or 1.0) for size, unit in zip(self.largest(change), self.ranges, strict=True))
 
     def size(self, correction: np.ndarray, state: np.ndarray) -> float:
-        """Return that of a state's correction, in tolerances. One that rivals the ranges widens them for the time."""
+        """Return the size of a state's correction, in tolerances. One that rivals the ranges widens them for now."""
         largest = self.largest(correction)
         if any(size > WIDENING * unit for size, unit in zip(largest, self.ranges, strict=True)):
             self.try_out(state + correction)
@@ -75,4 +79,8 @@ class Scales:
     def is_rounding(self, change: np.ndarray, state: np.ndarray) -> bool:
         """Return whether a state's correction is small enough for rounding to be its cause."""
         pairs = zip(self.largest(change), self._ranges_with(state)[1], strict=True)
-        return all(largest <= max(ROUNDING * unit, MINUTE * (unit < 1e3 * MINUTE)) for largest, unit in pairs)
+        for largest, unit in pairs:
+            floor = MINUTE if unit < MINUTE_RANGE else 0.0
+            if not largest <= max(ROUNDING * unit, floor):
+                return False
+        return True

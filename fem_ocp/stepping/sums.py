@@ -48,7 +48,7 @@ class Summand:
     inputs: Inputs = field(default_factory=dict)
 
     def scaled(self, weights: np.ndarray | float) -> "Summand":
-        """Return it times further weights."""
+        """Return the summand times further weights."""
         return replace(self, weights=self.weights * weights)
 
 
@@ -118,13 +118,13 @@ class Sum:
         return (kind or type(self))(self.discretisation, change(self), self.inputs, neighbours)  # type: ignore[call-arg, return-value]
 
     def derivative(self, name: str) -> Self:
-        """Return that by a number. If the number has a value for each step, each step is derived by its own."""
+        """Return the derivative by a number. If that has a value for each step, each step is derived by its own."""
         if name not in self._derivatives:
             self._derivatives[name] = self.transformed(lambda each: each.summands_by(name))
         return self._derivatives[name]
 
     def summands_by(self, name: str) -> list[Summand]:
-        """Return those of `derivative`."""
+        """Return the summands of `derivative`."""
         found = [replace(each, factor=None) for each in self.summands if each.factor == name]
         slopes = ((each, each.term.derivative(name)) for each in self.summands)
         return found + [replace(each, term=slope) for each, slope in slopes if slope] + self._difference(name)
@@ -144,9 +144,11 @@ class Sum:
                     found += [each.scaled(change[:, 0]) for each in total.derivative(variable.symbol).summands]
                 else:
                     found += [new for each in total.summands for new in along_field(each, variable.symbol, change)]
-            for each in total.summands if states is not None else ():
+            if states is None:
+                return found
+            for each in total.summands:
                 if each.fraction not in state_changes:
-                    state_changes[each.fraction] = mixed_in_all_steps(states, each.fraction)  # type: ignore[arg-type]
+                    state_changes[each.fraction] = mixed_in_all_steps(states, each.fraction)
                 found += along_field(each, STATE, state_changes[each.fraction])
             return found
 
@@ -160,7 +162,7 @@ def _accumulate(merged: dict[Hashable, Summand], summand: Summand) -> None:
 
 
 def _merged(summands: list[Summand]) -> list[Summand]:
-    """Return them with each term once, so that equal sums have equal weights to the last bit."""
+    """Return the summands with each term once, so that equal sums have equal weights to the last bit."""
     merged: dict[Hashable, Summand] = {}
     for each in summands:
         _accumulate(merged, each)

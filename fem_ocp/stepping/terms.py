@@ -22,7 +22,7 @@ def mixed(before: np.ndarray, after: np.ndarray, fraction: float) -> np.ndarray:
 
 
 def mixed_in_all_steps(values: np.ndarray, fraction: float) -> np.ndarray:
-    """Return the same for each step. That to t₀ starts at T, which matters only if time is periodic."""
+    """Return the value at a fraction of each step. The step to t₀ starts at T, which matters if time is periodic."""
     return values if fraction == 1 else mixed(np.roll(values, 1, axis=0), values, fraction)
 
 
@@ -42,28 +42,28 @@ class Masked:
 
 
 class Term(ABC):
-    """Its values are this rank's additive part, and the next call of any term may overwrite them."""
+    """A term, whose values are this rank's additive part. The next call of any term may overwrite them."""
 
     @abstractmethod
     def at(self, step: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
-        """Return its value in one step."""
+        """Return the term's value in one step."""
 
     @property
     def is_zero(self) -> bool:
-        """Whether it is, whatever it reads."""
+        """Whether the term is zero, whatever it reads."""
         return False
 
     @property
     def is_piecewise(self) -> bool:
-        """Whether it has a kink or a jump in the state."""
+        """Whether the term has a kink or a jump in the state."""
         return False
 
     def reads(self, name: str) -> bool:
-        """Return whether its value depends on a symbol."""
+        """Return whether the term's value depends on a symbol."""
         return False
 
     def derivative(self, name: str) -> "Term | None":
-        """Return that by a symbol, or None for zero. By a field, it has one index more."""
+        """Return the derivative by a symbol, or None for zero. By a field, it has one index more."""
         return None
 
     def along(self, name: str) -> "Term | None":
@@ -71,11 +71,11 @@ class Term(ABC):
         return None
 
     def at_zero(self, inputs: Inputs) -> np.ndarray | None:
-        """Return its value for a state of zero, if that is the same in all steps. Nothing overwrites it."""
+        """Return the term's value for a state of zero, if that is the same in all steps. Nothing overwrites it."""
         return None
 
     def constant(self, inputs: Inputs) -> np.ndarray | None:
-        """Return its value, if that is the same for all states and steps."""
+        """Return the term's value, if that is the same for all states and steps."""
         return None if self.reads(STATE) else self.at_zero(inputs)
 
     def numbers(self, steps: np.ndarray, states: np.ndarray, fraction: float, inputs: Inputs) -> np.ndarray:
@@ -237,7 +237,7 @@ class FormTerm(Term):
         return self._after(("along", name), lambda form: form.along(name)) if self._mentions(name) else None
 
     def is_field(self, name: str) -> bool:
-        """Return whether a symbol is one."""
+        """Return whether a symbol stands for a field."""
         return name in self._forms[0].discretisation.fields
 
     def as_functional(self) -> "FormTerm":
@@ -245,7 +245,7 @@ class FormTerm(Term):
         return self._after("paired", CompiledForm.paired)
 
     def rounded(self) -> "FormTerm":
-        """Return it with its kinks rounded."""
+        """Return the term with its kinks rounded."""
         return self._after("rounded", CompiledForm.rounded) if self.is_piecewise else self
 
     @cached_property

@@ -22,7 +22,7 @@ class Variable:
     numbering: Numbering | None
 
     def by_steps(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Return its consistent values as (step 0 … N, entry)."""
+        """Return the variable's consistent values as (step 0 … N, entry)."""
         values = x[self.place].reshape(steps if self.is_by_step else 1, -1)
         if self.numbering is not None:
             values = values[:, self.numbering.numbers]
@@ -31,7 +31,7 @@ class Variable:
         return np.broadcast_to(values.copy(), (steps + 1, values.shape[1]))
 
     def collect(self, by_steps: np.ndarray) -> np.ndarray:
-        """Return its entries of a derivative, from (step, entry): the transpose of `by_steps`."""
+        """Return the variable's entries of a derivative, from (step, entry): the transpose of `by_steps`."""
         if self.is_by_step:
             rows = np.vstack([by_steps[0] + by_steps[1], by_steps[2:]])
         else:
@@ -42,7 +42,7 @@ class Variable:
 
 
 class Variables:
-    """All of them, in the order in which they are added."""
+    """All variables, in the order in which they are added."""
 
     def __init__(self, steps: int) -> None:
         self.steps = steps
@@ -72,7 +72,7 @@ class Variables:
 
     @property
     def amplitude_places(self) -> np.ndarray:
-        """Their entries of the vector, as (step, actuator)."""
+        """The amplitudes' entries of the vector, as (step, actuator)."""
         firsts = np.array([each.place.start for each in self.amplitudes], int)
         return firsts + np.arange(self.steps)[:, None]
 
