@@ -96,15 +96,18 @@ class Sum:
 
     def _difference(self, name: str) -> list[Summand]:
         """Return the difference quotient. Terms that the neighbours share cancel exactly."""
-        if name not in self._differences:
+        if name in self._differences:
+            return self._differences[name]
+        near = self._find_neighbours(name) if self.summands else None
+        quotient = []
+        if near:
             merged: dict[Hashable, Summand] = {}
-            near = self._find_neighbours(name) if self.summands else None
-            for side, sign in ((near.lower, -1), (near.higher, 1)) if near else ():
+            for side, sign in ((near.lower, -1), (near.higher, 1)):
                 for each in _merged(side.summands):
                     _accumulate(merged, each.scaled(sign))
-            changed = [each for each in merged.values() if each.weights.any()]
-            self._differences[name] = [each.scaled(1 / near.distance) for each in changed] if near else []
-        return self._differences[name]
+            quotient = [each.scaled(1 / near.distance) for each in merged.values() if each.weights.any()]
+        self._differences[name] = quotient
+        return quotient
 
     def transformed(self, change: "Callable[[Sum], Iterable[Summand]]", kind: type[T] | None = None) -> T:
         """Return the sum, of this or another `kind`, whose summands `change` gives. It changes the neighbours alike."""
