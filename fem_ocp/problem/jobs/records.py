@@ -19,7 +19,7 @@ from ..data.samples import Samples
 from ..data.snapshots import Snapshot
 from ..logs import log_misfit, sensor_signals, warn_of_outliers
 from ..modelling import checks
-from ..modelling.objective import SensorBuilder
+from ..modelling.sensors import SensorBuilder
 from .run import Run
 
 #: Given a time's number, returns a field's entries as a Function has them.

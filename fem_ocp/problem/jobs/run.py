@@ -25,6 +25,7 @@ from ..guesses import estimates_for
 from ..modelling import checks
 from ..modelling.library import Library
 from ..modelling.posing import Posing
+from ..modelling.prior import prior_of_variables
 from ..modelling.unknowns import UnknownVector
 from ..statement import Statement
 from .settings import Settings
@@ -113,7 +114,7 @@ class Run:
             self.posing = Posing(job.statement, unknowns, job.library, controls, has_field, forcing)
             self.library = job.library = self.posing.library
             checks.check_variables(self.posing)
-            prior, fields = self.posing.prior()
+            prior, fields = prior_of_variables(self.posing)
         self.fields: list[Field] = fields
         solvers = self._solvers(settings)
         self.reduced = ReducedProblem(self.posing.pose, self.posing.variables, prior, solvers, settings.tolerance)

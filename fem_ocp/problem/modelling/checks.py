@@ -12,8 +12,10 @@ from ..data.device_data import actuator_key, sensor_key
 from ..data.snapshots import Snapshot
 from ..statement import FALLING_ENTHALPY, LAWS
 from .equation import stored_in_enthalpy
-from .objective import require_free_nodes
 from .posing import Posing
+
+#: An unknown Function is moved by this share of its values, to see whether any sample follows them.
+NUDGE = 1e-3
 
 
 def _snapshots(posing: Posing) -> list[Snapshot]:
@@ -24,11 +26,11 @@ def _snapshots(posing: Posing) -> list[Snapshot]:
 def is_read(posing: Posing, variable: object) -> bool:
     """Return whether any argument reads an unknown or a dial."""
     in_forms = any(variable is other for each in _snapshots(posing) for other in each.variables)
-    return in_forms or not isinstance(variable, Function) and posing.readers.reads(variable)
+    return in_forms or (not isinstance(variable, Function) and posing.readers.reads(variable))
 
 
 def is_design_choice(posing: Posing, name: str) -> bool:
-    """Return whether an unknown Constant is chosen with a schedule, for its price, its time or the limits that it sets."""
+    """Return whether an unknown Constant is chosen with a schedule, for the price, time or limits that it sets."""
     statement = posing.statement
     if not statement.actuators or name not in statement.unknowns:
         return False
@@ -47,16 +49,16 @@ def check_variables(posing: Posing) -> None:
         for each in (each for each in posing.data if dial in each.variables_read):
             if not each.name.endswith(".previous") and not each.name.startswith("control["):
                 raise ValueError(
-                    f"actuators[{name!r}] is a Constant whose value {each.name} takes, as float() and a DirichletBC do, "
-                    "so it cannot follow the steps. Use it in UFL in a term, or give an Actuator(DirichletBC)."
+                    f"actuators[{name!r}] is a Constant whose value {each.name} takes, as float() and a DirichletBC "
+                    "do, so it cannot follow the steps. Use it in UFL in a term, or give an Actuator(DirichletBC)."
                 )
         if not any(dial is other for each in _snapshots(posing) for other in each.variables):
             raise ValueError(f"actuators[{name!r}] is a Constant that no term reads; use that very object in one.")
     logs = [name for name, each in statement.sensors.items() if each.times is not None]
     if logs and posing.readers.stretch_time:
         raise ValueError(
-            f"{sensor_key(logs[0], 'times')} makes a log, whose times cannot stretch with an unknown final_time; give a "
-            "target for each step, or a callable of t."
+            f"{sensor_key(logs[0], 'times')} makes a log, whose times cannot stretch with an unknown final_time; "
+            "give a target for each step, or a callable of t."
         )
 
 
@@ -78,12 +80,11 @@ def check_differentiable(posing: Posing) -> None:
 def _is_only_in_conditions(sample: Snapshot, constant: object) -> bool:
     if not any(constant is each for each in sample.variables):
         return True
-    roots = (
-        [each.integrand() for each in sample.source.integrals()]
-        if isinstance(sample.source, ufl.Form)
-        else [sample.source]
-    )
-    outside, seen = list(roots), set()
+    if isinstance(sample.source, ufl.Form):
+        outside = [each.integrand() for each in sample.source.integrals()]
+    else:
+        outside = [sample.source]
+    seen = set()
     while outside:
         node = outside.pop()
         if node is constant:
@@ -97,7 +98,7 @@ def _is_only_in_conditions(sample: Snapshot, constant: object) -> bool:
 def _refuse_values_of_function(posing: Posing, name: str) -> None:
     x = posing.present.copy()
     values = x[posing.by_name[name].place]
-    values += 1e-3 * np.where(values, values, 1)
+    values += NUDGE * np.where(values, values, 1)
     posing.unknowns.assign(x)
     try:
         others = posing.sample(posing.data)
@@ -115,28 +116,61 @@ def _refuse_values_of_function(posing: Posing, name: str) -> None:
 
 def check_model(posing: Posing, model: Model) -> None:
     """Refuse measures and actuators without effect, and an enthalpy that does not rise."""
-    statement, numbering, start = posing.statement, posing.library.numbering, model.first_guess
-    require_free_nodes(posing.library, posing.samples, posing.rows, model.equation.inputs)
+    _require_free_nodes(posing, model)
     names = posing.assembled(posing.present).names
+    _require_effective_actuators(posing, model)
+    _require_rising_enthalpy(posing, model, names)
+
+
+def _require_free_nodes(posing: Posing, model: Model) -> None:
+    """Refuse a measure that touches Dirichlet nodes only."""
+    library, samples = posing.library, posing.samples
+    numbering, is_fixed = library.numbering, posing.rows["fixed"]
+    if not numbering.sum(np.count_nonzero(is_fixed)):
+        return
+    for each in library.statement.components:
+        entries = numbering.components[each.index]
+        is_free = ~is_fixed[entries]
+        for name in (each.key("target_measure"), each.key("control_measure")):
+            if name not in samples:
+                continue
+            is_touched = library.touched(each, samples.first(name), model.equation.inputs)[entries]
+            if numbering.sum(is_free.sum()) and not numbering.sum((is_free & is_touched).sum()):
+                raise ValueError(
+                    f"{name} is empty or touches Dirichlet nodes only, so it would have no effect; choose another "
+                    "region, take its boundary out of bcs, or use dS for a line inside the mesh."
+                )
+
+
+def _require_effective_actuators(posing: Posing, model: Model) -> None:
+    """Refuse a shape whose load is not finite, or is zero in all steps whatever the variables."""
+    statement, numbering, start = posing.statement, posing.library.numbering, model.first_guess
     for name, variable in zip(statement.actuators, posing.variables.amplitudes, strict=True):
         slope = model.equation.derivative(variable.symbol)
-        if name not in statement.dials and not any(each.term.reads(STATE) for each in slope.summands):
-            steps = range(1, 2 if slope.is_steady_load else len(model.times))
-            sizes = (numbering.sum(abs(slope.residual(step, start, start)).sum()) for step in steps)
-            reads_unknowns = any(each.term.reads(other.symbol) for each in slope.summands for other in posing.variables)
-            if not 0 < next(filter(None, sizes), 1 * reads_unknowns) < np.inf:
-                raise ValueError(
-                    f"{actuator_key(name, 'shape')} is NaN or infinite somewhere, or has no effect since it is zero "
-                    "wherever no other condition holds the state; give a finite one that is not."
-                )
+        if name in statement.dials or any(each.term.reads(STATE) for each in slope.summands):
+            continue
+        steps = range(1, 2 if slope.is_steady_load else len(model.times))
+        sizes = (numbering.sum(abs(slope.residual(step, start, start)).sum()) for step in steps)
+        reads_unknowns = any(each.term.reads(other.symbol) for each in slope.summands for other in posing.variables)
+        first_size = next(filter(None, sizes), None)
+        has_effect = reads_unknowns if first_size is None else 0 < first_size < np.inf
+        if not has_effect:
+            raise ValueError(
+                f"{actuator_key(name, 'shape')} is NaN or infinite somewhere, or has no effect since it is zero "
+                "wherever no other condition holds the state; give a finite one that is not."
+            )
+
+
+def _require_rising_enthalpy(posing: Posing, model: Model, names: dict[int, str]) -> None:
+    """Refuse an enthalpy whose slope is not positive at the start. `names` has each term's argument."""
+    numbering, pattern = posing.library.numbering, model.discretisation.pattern
     for each in model.equation.bound():
         if names.get(id(each.term)) == "enthalpy" and each.fraction:
             jacobian = each.term.derivative(STATE)
-            values = jacobian.at(1, start, each.inputs) if jacobian else np.zeros(model.discretisation.pattern.size)
-            diagonal = numbering.consistent(values[model.discretisation.pattern.diagonal])
-            parts = [
-                diagonal[numbering.components[part.index]] for part in stored_in_enthalpy(statement, posing.samples)
-            ]
+            values = jacobian.at(1, model.first_guess, each.inputs) if jacobian else np.zeros(pattern.size)
+            diagonal = numbering.consistent(values[pattern.diagonal])
+            components = stored_in_enthalpy(posing.statement, posing.samples)
+            parts = [diagonal[numbering.components[component.index]] for component in components]
             if not numbering.all(all(((part > 0) & (part < np.inf)).all() for part in parts)):
                 raise ValueError(FALLING_ENTHALPY)
 
@@ -148,7 +182,9 @@ def blame_data(posing: Posing, model: Model, x: np.ndarray) -> None:
     arguments = {"tracking": "target", "terminal": "terminal_target", "state cost": "state_cost", "control": "control"}
     named += [(arguments[part], each) for part, cost in model.costs.items() for each in cost.bound()]
     for name, (term, weights, _, rows, inputs) in named:
-        for step in np.flatnonzero(weights).tolist() if name else ():
+        if not name:
+            continue
+        for step in np.flatnonzero(weights).tolist():
             values = term.at(step, model.first_guess, inputs)
             if posing.library.numbering.all(np.isfinite(values if rows is None else values[rows]).all()):
                 continue
@@ -158,7 +194,7 @@ def blame_data(posing: Posing, model: Model, x: np.ndarray) -> None:
                     "else initial_guess; give a start at which it is finite and smooth."
                 )
             varies = any(each.startswith(name) for each in assembled.samples.varying)
-            when = f" at t = {model.times[step]:g} (step {step})" * varies
+            when = f" at t = {model.times[step]:g} (step {step})" if varies else ""
             raise ValueError(f"{name} is NaN or infinite somewhere{when}; give finite values on the whole mesh.")
 
 
@@ -174,6 +210,6 @@ def check_laws_again(posing: Posing, state: np.ndarray) -> None:
         again = each.at(first.last, first.step_times[-1])
         if not posing.library.numbering.all(again.resembles(first[each.name][first.last])):
             raise ValueError(
-                f"{each.name} gives another form when it is called again, with the final state. Let it depend on y only "
-                "through UFL, and on nothing that changes between calls."
+                f"{each.name} gives another form when it is called again, with the final state. Let it depend on y "
+                "only through UFL, and on nothing that changes between calls."
             )

@@ -1,24 +1,17 @@
 """One solve's models: for any values of the variables, with Python's callables called again only where they must be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
-import ufl
-from firedrake import Constant, Function, TestFunction, TrialFunction, assemble, interpolate
+from firedrake import Constant
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
 
 from ...common.actuators import Actuators
-from ...common.priors import Prior
-from ...forms.assemblers import whole_matrix
 from ...forms.derivatives import BLUR, WIDTH
-from ...forms.spaces import plain_space
 from ...internals import watching
-from ...optimisers.metric import Field
 from ...stepping.equation import Equation
 from ...stepping.functional import Functional
 from ...stepping.model import Model, StateBounds
@@ -27,16 +20,15 @@ from ...stepping.sums import Neighbours, Summand
 from ...stepping.terms import FormTerm, Given, Inputs
 from ...stepping.variables import Variable, Variables
 from ...system.layout import Members
-from ..assembly.evaluators import frozen
-from ..data.measures import integral
 from ..data.samples import Samples
-from ..data.snapshots import Snapshot
 from ..data.time_data import TimeData
 from ..statement import Statement
-from . import objective
+from . import limits, objective
 from .equation import VARYING, EquationBuilder, algebraic_components, rows_of
+from .initial_state import InitialState
 from .library import Library, amplitude_symbol, control_symbol, unknown_symbol
 from .readers import INCREMENT, Readers, least_size
+from .sensors import SensorBuilder
 from .unknowns import UnknownVector
 
 #: The samples for this many values of the Constants are kept: a point's, and those of its first and second differences.
@@ -53,7 +45,7 @@ class Assembled:
     summands: list[Summand]
     names: dict[int, str]
     costs: dict[str, list[Summand]]
-    sensors: objective.SensorBuilder
+    sensors: SensorBuilder
     actuators: Actuators
     state_bounds: StateBounds | None
 
@@ -102,11 +94,13 @@ class Posing:
         self.present[: len(unknowns.start)] = unknowns.present()
         self._expanded: dict[str, list[Summand]] = {}
         self._cancelled = 0.0
-        self._sizes: dict[str, float] = {}
+        #: By symbol, the largest size that a Constant has had, and the least that its differences need.
+        self._largest_sizes: dict[str, float] = {}
+        self._least_sizes: dict[str, float] = {}
         self._forcing = [] if forcing is None else [self._as_summand(forcing)]
         self._inputs = self.variables.inputs(self.present)
         self._kept = {self._key(self.present): self._assemble(self.samples, self._ends)}
-        self._initial_slopes: dict[str, sparse.csr_array] = {}
+        self._initial_state = InitialState(statement, self.library, self.rows["initial"], self.by_name)
 
     def expand_misfits(self) -> None:
         """Have a scalar problem without unknowns evaluate its misfits as polynomials, until `reported_parts`."""
@@ -118,8 +112,9 @@ class Posing:
 
     def reported_parts(self, point: Point) -> dict[str, float]:
         """Return J's terms, with each misfit integrated as it is defined."""
-        costs, discretisation = self.assembled(point.x).costs, self.library.discretisation
-        exact = {name: Functional(discretisation, costs[name], point.model.equation.inputs) for name in self._expanded}
+        costs = self.assembled(point.x).costs
+        inputs = point.model.equation.inputs
+        exact = {name: Functional(self.library.discretisation, costs[name], inputs) for name in self._expanded}
         return point.parts | {name: float(each.values(point.states).sum()) for name, each in exact.items()}
 
     def sample(self, data: list[TimeData], at_ends: bool = False) -> Samples:
@@ -131,13 +126,13 @@ class Posing:
         if not self._has_algebraic:
             return None
         chosen = [each for each in data if each.name.startswith(VARYING) or each.is_setter]
-        return self.sample(
-            [each for each in chosen if not each.name.startswith("actuators") or each.name.endswith("shape")], True
-        )
+        chosen = [each for each in chosen if not each.name.startswith("actuators") or each.name.endswith("shape")]
+        return self.sample(chosen, at_ends=True)
 
     def _add_variables(self) -> dict[str, Variable]:
-        """Return the unknowns' by name."""
-        statement, fields, found = self.statement, self.library.discretisation.fields, {}
+        """Add the unknowns, the amplitudes and any control field. Return the unknowns' variables by name."""
+        statement, fields = self.statement, self.library.discretisation.fields
+        found = {}
         for name in self.unknowns.unknowns:
             symbol = unknown_symbol(list(statement.unknowns).index(name))
             found[name] = self.variables.add(symbol, False, fields.get(symbol))
@@ -145,25 +140,27 @@ class Posing:
                 self._constants[symbol] = name, found[name].place.start
         for number in range(len(statement.actuators)):
             self.variables.add(amplitude_symbol(number), True)
-        for each in statement.controlled if self._has_field else ():
-            self.variables.add(control_symbol(each), True, fields[control_symbol(each)])
+        if self._has_field:
+            for each in statement.controlled:
+                self.variables.add(control_symbol(each), True, fields[control_symbol(each)])
         return found
 
     def _as_summand(self, forcing: np.ndarray) -> Summand:
         loads = Given([self.library.numbering.additive(each) for each in (forcing[0], *forcing)])
-        return Summand(loads, -1.0 * (np.arange(len(forcing) + 1) > 0), rows=self.rows["free"])
+        is_step = np.arange(len(forcing) + 1) > 0
+        return Summand(loads, -1.0 * is_step, rows=self.rows["free"])
 
     def _assemble(self, samples: Samples, ends: Samples | None) -> Assembled:
         library = self.library
         equation = EquationBuilder(library, samples, ends, self.rows, self._has_field)
         return Assembled(
-            samples,
-            equation.summands() + self._forcing,
-            equation.names,
-            objective.costs(library, samples, self.scheme, self._has_field),
-            objective.SensorBuilder(library, samples, self.scheme),
-            objective.actuators(library, samples),
-            objective.state_bounds(library, samples, self.rows, self._inputs),
+            samples=samples,
+            summands=equation.summands() + self._forcing,
+            names=equation.names,
+            costs=objective.costs(library, samples, self.scheme, self._has_field),
+            sensors=SensorBuilder(library, samples, self.scheme),
+            actuators=limits.actuators(library, samples),
+            state_bounds=limits.state_bounds(library, samples, self.rows, self._inputs),
         )
 
     def _constant(self, symbol: str) -> Constant:
@@ -178,30 +175,32 @@ class Posing:
         self.unknowns.assign(x)
         data = self.readers.of(self._constant(symbol) for symbol, _ in self._key(x))
         ends = self._sample_ends(data)
-        return self.samples.overlaid(self.sample(data)), self._ends and ends and self._ends.overlaid(ends)
+        samples = self.samples.overlaid(self.sample(data))
+        return samples, self._ends and ends and self._ends.overlaid(ends)
 
     def assembled(self, x: np.ndarray) -> Assembled:
-        """Return it for some values of the variables, which the unknowns then have."""
+        """Return the assembled terms for some values of the variables, which the unknowns then have."""
         self.unknowns.assign(x)
         key = self._key(x)
         found = self._kept.pop(key, None) or self._assemble(*self._resampled(x))
-        self._kept = dict([*self._kept.items()][1 - MOST_KEPT :]) | {key: found}
+        most_recent = list(self._kept.items())[1 - MOST_KEPT :]
+        self._kept = dict(most_recent) | {key: found}
         return found
 
     def pose(self, x: np.ndarray, widths: np.ndarray | None = None) -> Model:
         """Return the model. It raises if a coefficient has the wrong sign."""
         assembled = self.assembled(x)
-        if not np.array_equal(x[: len(self.unknowns.start)], self.present[: len(self.unknowns.start)]):
+        unknowns = slice(len(self.unknowns.start))
+        if not np.array_equal(x[unknowns], self.present[unknowns]):
             self._verify(assembled.samples)
         for symbol, (_, entry) in self._constants.items():
-            self._sizes[symbol + " largest"] = max(self._sizes.get(symbol + " largest", 0), abs(x[entry]))
+            self._largest_sizes[symbol] = max(self._largest_sizes.get(symbol, 0), abs(x[entry]))
         components = len(self.statement.components)
         smoothing = {BLUR: np.zeros(components), WIDTH: np.zeros(components) if widths is None else widths}
         inputs = self.variables.inputs(x)
-        inputs |= {
-            name: np.broadcast_to(each, (self.statement.steps + 1, components)) for name, each in smoothing.items()
-        }
-        return self._model(x, inputs, smoothing[BLUR], widths is not None)
+        shape = self.statement.steps + 1, components
+        inputs |= {name: np.broadcast_to(each, shape) for name, each in smoothing.items()}
+        return self._model(x, inputs, blur=smoothing[BLUR], is_rounded=widths is not None)
 
     def _verify(self, samples: Samples) -> None:
         for each in self.data:
@@ -212,9 +211,11 @@ class Posing:
 
     def _model(self, x: np.ndarray, inputs: Inputs, blur: np.ndarray, is_rounded: bool) -> Model:
         """Return the model whose data are those for x. Its forms read the `inputs`, which a neighbour's are too."""
-        assembled, discretisation, rows = self.assembled(x), self.library.discretisation, self.rows
-        initial = self._initial_values(assembled.samples, x)
-        slopes = self._slopes_of_initial_state(assembled.samples)
+        assembled = self.assembled(x)
+        discretisation, rows = self.library.discretisation, self.rows
+        fields = x[self.unknowns.numbers : len(self.unknowns.start)]
+        initial = self._initial_state.values(assembled.samples, fields)
+        initial_slopes = self._initial_state.slopes(assembled.samples)
 
         @cache
         def neighbours(symbol: str) -> Neighbours[Model] | None:
@@ -223,173 +224,99 @@ class Posing:
             return self._neighbours(x, symbol, partial(self._model, inputs=inputs, blur=blur, is_rounded=is_rounded))
 
         def total(kind: Any, summands: list[Summand], select: Any) -> Any:
+            """Return a sum of this `kind`. Given a neighbouring model, `select` returns its counterpart there."""
+
             def near(symbol: str) -> Any:
                 both = neighbours(symbol)
                 return both and Neighbours(select(both.lower), select(both.higher), both.distance)
 
             return kind(discretisation, map(_rounded, summands) if is_rounded else summands, inputs, near)
 
-        at_start = -1.0 * (np.arange(self.statement.steps + 1) == 0) * (not self.statement.is_periodic)
-        summands = [*assembled.summands, Summand(initial, at_start, rows=rows["initial"])]
+        is_initial = (np.arange(self.statement.steps + 1) == 0) & (not self.statement.is_periodic)
+        summands = [*assembled.summands, Summand(initial, -1.0 * is_initial, rows=rows["initial"])]
         series = assembled.sensors.series
-        terms = [each.term for each in (*summands, *series, *sum(assembled.costs.values(), []))]
-        laws = [name for name in ("nonlinear_form", "enthalpy") if name in assembled.samples]
+        cost_summands = [each for some in assembled.costs.values() for each in some]
         return Model(
-            discretisation,
-            assembled.samples.times,
-            total(Equation, summands, lambda model: model.equation),
-            self.statement.is_periodic,
-            rows["given at the start"],
-            rows["given"],
-            self.library.numbering.consistent(initial.at(0, x, inputs)),
-            slopes,
-            {
+            discretisation=discretisation,
+            times=assembled.samples.times,
+            equation=total(Equation, summands, lambda model: model.equation),
+            is_periodic=self.statement.is_periodic,
+            given_at_start=rows["given at the start"],
+            given_later=rows["given"],
+            first_guess=self.library.numbering.consistent(initial.at(0, x, inputs)),
+            initial_slopes=initial_slopes,
+            costs={
                 name: total(Functional, some, lambda model, name=name: model.costs[name])
                 for name, some in (assembled.costs | self._expanded).items()
             },
-            [total(Functional, [each], lambda model, k=k: model.series[k]) for k, each in enumerate(series)],
-            assembled.sensors.misfits,
-            assembled.sensors.bounds,
-            assembled.state_bounds,
-            assembled.actuators,
-            blur,
-            " or ".join(laws) or "state_cost" * ("state_cost" in assembled.samples),
-            any(each.is_piecewise for each in terms),
-            neighbours,
-            self._cancelled,
+            series=[total(Functional, [each], lambda model, k=k: model.series[k]) for k, each in enumerate(series)],
+            misfits=assembled.sensors.misfits,
+            reading_bounds=assembled.sensors.bounds,
+            state_bounds=assembled.state_bounds,
+            actuators=assembled.actuators,
+            blur=blur,
+            laws=_names_of_laws(assembled.samples),
+            has_kinks=any(each.term.is_piecewise for each in (*summands, *series, *cost_summands)),
+            neighbours=neighbours,
+            cancelled=self._cancelled,
         )
 
-    def _neighbours(self, x: np.ndarray, symbol: str, model_at: Any) -> Neighbours[Model]:
-        """Where the arguments refuse one side, the difference is one-sided."""
-        entry = self._constants[symbol][1]
-        size = max(abs(x[entry]), KEPT_SIZE * self._sizes[symbol + " largest"], self.least_size(symbol))
-        sides = []
-        for value in x[entry] + INCREMENT * (size or 1.0) * np.array([-1, 1]):
+    def _neighbours(self, x: np.ndarray, symbol: str, model_at: Callable[[np.ndarray], Model]) -> Neighbours[Model]:
+        """Return the models for a difference by a Constant. Where the arguments refuse one side, it is one-sided."""
+        _, entry = self._constants[symbol]
+        size = max(abs(x[entry]), KEPT_SIZE * self._largest_sizes[symbol], self.least_size(symbol))
+        increment = INCREMENT * (size or 1.0)
+        sides: list[tuple[float, Model]] = []
+        for value in (x[entry] - increment, x[entry] + increment):
             try:
-                sides.append((value, model_at(np.where(np.arange(len(x)) == entry, value, x))))
+                sides.append((value, model_at(_with_entry(x, entry, value))))
             except (ValueError, ArithmeticError):
-                if sides and sides[0][0] == x[entry]:
+                are_both_refused = bool(sides) and sides[0][0] == x[entry]
+                if are_both_refused:
                     raise
                 sides.append((x[entry], model_at(x)))
-        return Neighbours(sides[0][1], sides[1][1], sides[1][0] - sides[0][0])
+        (low, lower), (high, higher) = sides
+        return Neighbours(lower, higher, distance=high - low)
 
     def least_size(self, symbol: str) -> float:
         """Return the size that the differences by a Constant need. It raises if there are none."""
-        if symbol not in self._sizes:
-            name, entry = self._constants[symbol]
-            constant = self._constant(symbol)
-            names = [each.name for each in self.readers.of([constant])]
+        if symbol not in self._least_sizes:
+            self._least_sizes[symbol] = self._find_least_size(symbol)
+        return self._least_sizes[symbol]
 
-            def sample(value: float) -> Samples | None:
-                try:
-                    return self._resampled(np.where(np.arange(len(self.present)) == entry, value, self.present))[0]
-                except (ValueError, ArithmeticError):
-                    return None
+    def _find_least_size(self, symbol: str) -> float:
+        name, entry = self._constants[symbol]
+        constant = self._constant(symbol)
+        names = [each.name for each in self.readers.of([constant])]
+        if constant in self.readers.stretch_time or not names:
+            return 0.0
 
-            is_plain = constant in self.readers.stretch_time or not names
-            arguments = (
-                f"unknowns[{name!r}]",
-                self.present[entry],
-                self.samples,
-                names,
-                sample,
-                self.statement.mesh.comm,
-            )
-            self._sizes[symbol] = 0.0 if is_plain else least_size(*arguments)
-        return self._sizes[symbol]
+        def sample(value: float) -> Samples | None:
+            try:
+                return self._resampled(_with_entry(self.present, entry, value))[0]
+            except (ValueError, ArithmeticError):
+                return None
 
-    def _initial_samples(self, samples: Samples) -> dict[Any, Snapshot]:
-        keys = {each: each.key("initial_state") for each in self.statement.components}
-        return {each: samples.first(key) for each, key in keys.items() if key in samples}
-
-    def _initial_values(self, samples: Samples, x: np.ndarray) -> Given:
-        library, given = self.library, self._initial_samples(samples)
-
-        def make(origin: Any) -> Given:
-            stored = np.zeros(len(library.numbering.stored))
-            for each, sample in given.items():
-                stored[each.stored] = library.nodal(each.space, sample.with_values())
-                if not library.numbering.all(np.isfinite(stored).all()):
-                    raise ValueError(
-                        f"{each.key('initial_state')} is NaN or infinite somewhere; give finite values on the whole mesh."
-                    )
-            return Given([library.numbering.additive(stored)], origin)
-
-        fields = x[self.unknowns.numbers : len(self.unknowns.start)]
-        reads_fields = any(each.variables for each in given.values())
-        return library.cached(("initial", fields.tobytes() * reads_fields), make, list(given.values()))  # type: ignore[no-any-return]
-
-    def _slopes_of_initial_state(self, samples: Samples) -> dict[str, sparse.csr_array]:
-        found = {}
-        for name, variable in self.by_name.items():
-            function = self.statement.unknowns[name].value
-            readers = {
-                each: sample
-                for each, sample in self._initial_samples(samples).items()
-                if any(function is other for other in sample.variables)
-            }
-            if readers and not self.statement.is_periodic:
-                is_bare = all(sample.source is function for sample in readers.values())
-                if not is_bare or variable.symbol not in self._initial_slopes:
-                    self._initial_slopes[variable.symbol] = sum(
-                        self._interpolation(*pair, function) for pair in readers.items()
-                    )
-                found[variable.symbol] = self._initial_slopes[variable.symbol]
-        return found
-
-    def _interpolation(self, component: Any, sample: Snapshot, function: Function) -> sparse.csr_array:
-        """Return the derivative of a component's initial values, from a Function's whole vector to an additive one."""
-        numbering, space = self.library.numbering, plain_space(function.function_space())
-        slope = expand_derivatives(ufl.derivative(frozen(sample), function, TrialFunction(space)))
-        if component.is_lumped:
-            raise ValueError(
-                f'{component.key("initial_state")} is an unknown Function, for an "R" component; give a Constant.'
-            )
-        if sample.source is function and space == component.space:
-            first = sum(numbering.comm.allgather(space.dof_dset.size)[: numbering.comm.rank])
-            mine = sparse.eye_array(space.dof_dset.size, space.dim(), k=first).tocoo()
-        else:
-            matrix = assemble(interpolate(slope, component.space), mat_type="aij").petscmat
-            mine = sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], space.dim())).tocoo()
-        rows = numbering.components[component.index].start + mine.row
-        values = mine.data * self.rows["initial"][rows]
-        return sparse.csr_array((values, (rows, mine.col)), (numbering.size, space.dim()))
-
-    def prior(self) -> tuple[Prior, list[Field]]:
-        """Return that of all variables, and the fields' metrics."""
-        given, extra = self.unknowns.prior, self.variables.size - len(self.unknowns.start)
-        matrix = sparse.csr_array(sparse.block_diag([given.matrix, sparse.csr_array((extra, extra))]))
-        lower, upper = (
-            np.append(side, np.full(extra, sign * np.inf)) for side, sign in ((given.lower, -1), (given.upper, 1))
+        return least_size(
+            key=f"unknowns[{name!r}]",
+            value=self.present[entry],
+            here=self.samples,
+            names=names,
+            sample=sample,
+            comm=self.statement.mesh.comm,
         )
-        fields = list(self.unknowns.fields)
-        controls = [each for each in self.variables if each.is_by_step and each.numbering]
-        for variable, component in zip(controls, self.statement.controlled, strict=False):
-            lower[variable.place], upper[variable.place], metric = self._control_limits(variable, component)
-            fields.append(Field(variable.place, sparse.diags_array(metric, format="csr"), False))
-        return Prior(np.pad(given.mean, (0, extra)), matrix, np.pad(given.price, (0, extra)), lower, upper), fields
 
-    def _control_limits(self, variable: Variable, component: Any) -> tuple[np.ndarray, ...]:
-        """Return a control field's bounds, which hold it at zero where J leaves it out, and its mass's diagonal."""
-        assert variable.numbering is not None
-        space, numbering, steps = component.space, variable.numbering, self.statement.steps
-        measure = frozen(self.samples.first(component.key("control_measure")))
-        mass = whole_matrix(space, integral(TrialFunction(space) * TestFunction(space), measure)).diagonal()
-        acts = mass > 1e-22 * mass.max()
-        bounds = np.full((2, steps, len(mass)), [[[-np.inf]], [[np.inf]]])
-        if component in self.statement.by_components("control_bounds"):
-            is_mine = acts[numbering.numbers[numbering.owned]]
-            for side, values in zip(
-                bounds,
-                objective.nodal_bounds(
-                    self.library, self.samples, "control_bounds", component, np.flatnonzero(is_mine)
-                ),
-                strict=True,
-            ):
-                side[:, acts] = np.hstack(numbering.comm.allgather(values))
-        bounds[:, self.scheme.paid_steps :] = np.clip(0, *bounds[:, self.scheme.paid_steps :])
-        bounds[:, :, ~acts] = 0
-        return *bounds.reshape(2, -1), np.outer(np.diff(self.samples.times), np.where(acts, mass, 1)).ravel()
+
+def _with_entry(x: np.ndarray, entry: int, value: float) -> np.ndarray:
+    """Return a copy of x in which one entry has another value."""
+    return np.where(np.arange(len(x)) == entry, value, x)
+
+
+def _names_of_laws(samples: Samples) -> str:
+    """Return the arguments that a message blames for a nonlinearity: the equation's, or else the cost."""
+    if in_equation := [name for name in ("nonlinear_form", "enthalpy") if name in samples]:
+        return " or ".join(in_equation)
+    return "state_cost" if "state_cost" in samples else ""
 
 
 def _rounded(summand: Summand) -> Summand:
