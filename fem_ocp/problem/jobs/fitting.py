@@ -1,14 +1,12 @@
 """The best values of the unknowns, for one problem or for several that share them."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sparse
-from firedrake import Constant, Function
-from mpi4py import MPI
+from firedrake import Constant
 
 from ...common.errors import blaming_close_times, warn
 from ...common.priors import Prior
@@ -20,57 +18,13 @@ from ...optimisers.history import History
 from ...optimisers.metric import Metric
 from ...optimisers.schedules import best_schedule
 from ...results.record import LogMisfit, Record
-from ..data.unknowns import Unknown
 from ..guesses import Guess
 from ..modelling import checks
-from ..statement import Statement
 from .optimising import first_variables
 from .records import record_of_point
 from .run import Job, Run, start_from, starting_values
 from .settings import Settings
-
-
-def shared_unknowns(statements: Sequence[Statement]) -> dict[str, Unknown]:
-    """Return those of all the problems, in the order in which they first come."""
-    found: dict[str, Unknown] = {}
-    for number, statement in enumerate(statements):
-        if MPI.Comm.Compare(statement.mesh.comm, statements[0].mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise ValueError(f"problems[{number}] has its mesh on another communicator than problems[0]; use the same.")
-        if not statement.unknowns:
-            raise ValueError(f"problems[{number}] has no unknowns; give it those that it reads.")
-        for name, each in statement.unknowns.items():
-            key = f"problems[{number}] has unknowns[{name!r}]"
-            if differences := _differences(each, found.setdefault(name, each)):
-                raise ValueError(
-                    f"{key} with another {differences[0]} than an earlier problem; give all the same Unknown."
-                )
-            for other in (other for other in found if other != name and found[other].value is each.value):
-                raise ValueError(f"{key}, which an earlier problem calls {other!r}; give it one name.")
-    return found
-
-
-def _differences(first: Unknown, second: Unknown) -> list[str]:
-    def is_same(a: Any, b: Any) -> bool:
-        if isinstance(a, list | tuple) and isinstance(b, list | tuple):
-            return all(map(is_same, a, b))
-        return (
-            a is b or not isinstance(a, Constant | Function) and not isinstance(b, Constant | Function) and bool(a == b)
-        )
-
-    return [each.name for each in fields(Unknown) if not is_same(getattr(first, each.name), getattr(second, each.name))]
-
-
-def with_unknowns(job: Job, unknowns: dict[str, Unknown]) -> Job:
-    """Return a job that also has the other problems' unknowns, since it may read them."""
-    statement = job.statement
-    readable = {
-        name: each
-        for name, each in unknowns.items()
-        if isinstance(each.value, Constant) or each.value.function_space().mesh() is statement.mesh
-    }
-    if readable.keys() == statement.unknowns.keys():
-        return job
-    return Job(Statement(statement.V, statement.given | {"unknowns": statement.unknowns | readable}), None, job.watch)
+from .sharing import shared_unknowns, with_unknowns
 
 
 def fit(jobs: list[Job], settings: Settings, guess: Guess | None = None) -> list[Record]:
@@ -101,24 +55,31 @@ class _Fit:
         self._numbers = [
             name for name in names if isinstance(self._owners[name].statement.unknowns[name].value, Constant)
         ]
+        functions = [name for name in names if name not in self._numbers]
         self._places: dict[str, np.ndarray] = {}
-        for name in self._numbers + [name for name in names if name not in self._numbers]:
-            first, own = sum(map(len, self._places.values())), self._owners[name].unknowns.places[name]
-            self._places[name] = first + np.arange(own.stop - own.start)
+        first = 0
+        for name in self._numbers + functions:
+            own = self._owners[name].unknowns.places[name]
+            size = own.stop - own.start
+            self._places[name] = first + np.arange(size)
+            first += size
         self._start = self._collected([run.posing.present for run in runs])
         lower = self._collected([run.unknowns.prior.lower for run in runs])
         upper = self._collected([run.unknowns.prior.upper for run in runs])
-        self._bounds = Prior(self._start, sparse.csr_array((len(lower),) * 2), np.zeros(len(lower)), lower, upper)
+        no_weights = sparse.csr_array((len(lower), len(lower)))
+        self._bounds = Prior(mean=self._start, matrix=no_weights, price=np.zeros(len(lower)), lower=lower, upper=upper)
         self._is_free = lower < upper
-        self._has_fields = len(self._numbers) < len(names)
+        self._has_fields = bool(functions)
         self._check_unknowns()
 
     def _collected(self, vectors: list[np.ndarray]) -> np.ndarray:
         """Return the whole vector from one for each run."""
         by_runs = dict(zip(self._runs, vectors, strict=True))
-        return np.concatenate(
-            [by_runs[self._owners[name]][self._owners[name].unknowns.places[name]] for name in self._places]
-        )
+        parts = []
+        for name in self._places:
+            owner = self._owners[name]
+            parts.append(by_runs[owner][owner.unknowns.places[name]])
+        return np.concatenate(parts)
 
     def _places_of(self, run: Run) -> np.ndarray:
         return np.concatenate([self._places[name] for name in run.unknowns.places])
@@ -141,13 +102,13 @@ class _Fit:
         return Metric(len(self._numbers), found)
 
     def records(self, guess: Guess | None) -> list[Record]:
-        """Fit, and return each problem's."""
+        """Fit the unknowns, and return each problem's record."""
         first = self._runs[0]
         with first.watch.phase("iterations"), blaming_close_times(first.posing.samples.times):
             with self._settings.history("Fitting", first.statement.members.whole) as history:
                 is_one_schedule = len(self._runs) == 1 and first.statement.actuators and not self._has_fields
-                points, matrix = (self._by_sqp if is_one_schedule else self._by_descent)(guess, history)
-        estimates: dict[str, Any] = {}
+                search = self._by_sqp if is_one_schedule else self._by_descent
+                points, matrix = search(guess, history)
         records = []
         for run, point in zip(self._runs, points, strict=True):
             if isinstance(point, EliminatedPoint):
@@ -155,20 +116,26 @@ class _Fit:
             else:
                 adjoints = None
             records.append(record_of_point(run, point, "fit", history.residuals, adjoints))
-            estimates |= records[-1].estimates
-        free = int(self._is_free[: len(self._numbers)].sum())
+        self._share_statistics(records, matrix)
+        return records
+
+    def _share_statistics(self, records: list[Record], matrix: np.ndarray) -> None:
+        """Give each record the estimates of all problems, their covariance `matrix`, and χ² of all logs."""
+        estimates: dict[str, Any] = {}
+        for record in records:
+            estimates |= record.estimates
         logs = [each.logs for each in records if each.logs]
+        squares = sum(each.squares for each in logs)
+        count = sum(each.count for each in logs)
+        free = int(self._is_free[: len(self._numbers)].sum())
         for record in records:
             record.estimates = {name: estimates[name] for name in self._places}
             record.covariance = matrix
             record.standard_errors = dict(zip(self._numbers, np.sqrt(matrix.diagonal()).tolist(), strict=True))
-            record.logs = (
-                LogMisfit(sum(each.squares for each in logs), sum(each.count for each in logs), free) if logs else None
-            )
-        return records
+            record.logs = LogMisfit(squares, count, free) if logs else None
 
     def _by_sqp(self, guess: Guess | None, history: History) -> tuple[list[Any], np.ndarray]:
-        """Constants and amplitudes change together."""
+        """Return the best point and the covariance. Constants and amplitudes change together."""
         (run,) = self._runs
         start = run.first_point(first_variables(run, guess), "these unknowns")
         outcome = best_schedule(run.staged(with_constants=True), start, history, guess is None)
@@ -176,30 +143,37 @@ class _Fit:
         return [point], self._covariance_by_actions(point, self._metric(), np.sqrt(FLAT))
 
     def _by_descent(self, guess: Guess | None, history: History) -> tuple[list[Any], np.ndarray]:
-        """Each trial simulates each problem, or finds its best schedule."""
+        """Return the best points and the covariance. Each trial simulates each problem, or finds its best schedule."""
         problems: list[Any] = []
         points = []
         for run in self._runs:
             point: Any = run.first_point(first_variables(run, guess), "these unknowns")
-            problems.append(run.reduced)
             if run.statement.actuators:
-                problems[-1] = Eliminated(run.staged(with_constants=False), len(run.unknowns.start))
-                point = problems[-1].at(point.x[: problems[-1].count], (point.x, point.states if guess else None))
+                eliminated = Eliminated(run.staged(with_constants=False), len(run.unknowns.start))
+                point = eliminated.at(point.x[: eliminated.count], (point.x, point.states if guess else None))
+                problems.append(eliminated)
+            else:
+                problems.append(run.reduced)
             points.append(point)
         places = [self._places_of(run) for run in self._runs]
-        problem, start = Experiments(problems, places, self._bounds), Points(self._start, points, places)
+        problem = Experiments(problems, places, self._bounds)
+        start = Points(self._start, points, places)
         flat = np.sqrt(FLAT) if any(run.statement.actuators for run in self._runs) else FLAT
         if self._has_fields:
             metric = self._metric()
-            best = newton_cg.minimise(problem, start, metric, history)
+            best = cast(Points, newton_cg.minimise(problem, start, metric, history))
             return best.points, self._covariance_by_actions(best, metric, flat)
         estimate = gauss_newton.minimise(problem, start, history)
-        entries, acts = self._measured(), ~estimate.has_faded
+        entries = self._measured()
+        acts = ~estimate.has_faded
         hessian = (estimate.hessian * np.outer(acts, acts))[np.ix_(entries, entries)]
-        return estimate.point.points, self._covariance(entries, hessian, flat)
+        return cast(Points, estimate.point).points, self._covariance(entries, hessian, flat)
 
     def _measured(self) -> np.ndarray:
-        """Return the free Constants that data decide. One that is chosen with a schedule, for its price or its limits, has no error."""
+        """Return the entries of the free Constants that data decide.
+
+        One that is chosen with a schedule, for its price or its limits, has no error.
+        """
         chosen = {name for run in self._runs for name in self._numbers if checks.is_design_choice(run.posing, name)}
         return np.flatnonzero([self._is_free[k] and name not in chosen for k, name in enumerate(self._numbers)])
 
@@ -209,7 +183,7 @@ class _Fit:
         return self._covariance(entries, reduced_hessian(point, metric, entries, is_inside), flat)
 
     def _covariance(self, entries: np.ndarray, hessian: np.ndarray, flat: float) -> np.ndarray:
-        """Return that of all Constants, from the Hessian of some. Warn of those that the data cannot tell."""
+        """Return the covariance of all Constants, from the Hessian of some. Warn of those that the data cannot tell."""
         is_free = self._is_free[: len(self._numbers)]
         matrix = np.where(np.outer(is_free, is_free), np.nan, 0.0)
         matrix[is_free, is_free] = np.inf

@@ -1,5 +1,7 @@
 """The best schedule, or the best control field, for one problem on the stepper."""
 
+from typing import cast
+
 import numpy as np
 
 from ...common.errors import blaming_close_times
@@ -15,8 +17,9 @@ from .settings import Settings
 
 
 def first_variables(run: Run, guess: Guess | None) -> np.ndarray:
-    """Return those that a search starts from. Without a guess, an amplitude is zero or what its dial holds."""
-    statement, variables, x = run.statement, run.posing.variables, run.posing.present.copy()
+    """Return the variables that a search starts from. Without a guess, an amplitude is zero or what its dial holds."""
+    statement, variables = run.statement, run.posing.variables
+    x = run.posing.present.copy()
     for name, variable in zip(statement.actuators, variables.amplitudes, strict=True):
         x[variable.place] = guess.amplitudes(name) if guess else float(statement.dials.get(name, 0))
     return run.staged(with_constants=False).admissible(x) if statement.actuators else x
@@ -44,7 +47,7 @@ def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
         with job.watch.phase("iterations"), blaming_close_times(run.posing.samples.times):
             with settings.history("Solving", job.statement.members.whole) as history:
                 start = run.first_point(np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper), "a control field")
-                point: Point = newton_cg.minimise(run.reduced, start, Metric(0, run.fields), history)
+                point = cast(Point, newton_cg.minimise(run.reduced, start, Metric(0, run.fields), history))
         return record_of_point(run, point, "control", history.residuals, point.adjoints)
 
 

@@ -50,18 +50,18 @@ class Job:
 def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> None:
     """Refuse trajectories, and a quadratic program whose stages have this size, that cannot fit."""
     comm = statement.mesh.comm
-    trajectories = NODE_BYTES * statement.V.dim() * TRAJECTORIES**optimises + STEP_BYTES * comm.size
+    copies = TRAJECTORIES if optimises else 1
+    trajectories = NODE_BYTES * statement.V.dim() * copies + STEP_BYTES * comm.size
     program = PROGRAM_BYTES * stage**2
     needed = statement.steps * (trajectories + program)
     if needed > SURELY_FITS and needed > (available := available_bytes(comm)):
-        cause = (
-            "actuators and steps make a quadratic program that needs"
-            if program > trajectories
-            else "steps on this mesh need"
-        )
+        if program > trajectories:
+            cause, remedy = "actuators and steps make a quadratic program that needs", "or fewer actuators"
+        else:
+            cause, remedy = "steps on this mesh need", "a coarser mesh or more machines"
         raise TooLarge(
-            f"These {cause} {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available. Use fewer steps, "
-            f"{'or fewer actuators' if program > trajectories else 'a coarser mesh or more machines'}."
+            f"These {cause} {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available. "
+            f"Use fewer steps, {remedy}."
         )
 
 
@@ -89,7 +89,7 @@ def start_from(unknowns: UnknownVector, guess: object, is_clipped: bool) -> None
 
 
 class Run:
-    """Its arguments are `Posing`'s.
+    """A job's models and its reduced problem during one solve. The optional arguments are those of `Posing`.
 
     Attributes
     ----------
@@ -122,12 +122,8 @@ class Run:
 
     def _solvers(self, settings: Settings) -> Solvers:
         rows, kept = self.posing.rows, self.library.kept
-        known = kept.get("solvers")
-        if (
-            known is None
-            or known.later.layout.given is not rows["given"]
-            or known.later.layout.options != settings.step_options
-        ):
+        layout = kept["solvers"].later.layout if "solvers" in kept else None
+        if layout is None or layout.given is not rows["given"] or layout.options != settings.step_options:
             pattern = self.library.discretisation.pattern
             kept["solvers"] = Solvers(pattern, rows["given at the start"], rows["given"], settings.step_options)
         solvers: Solvers = kept["solvers"]
@@ -154,13 +150,12 @@ class Run:
         """Return the problem of the best amplitudes, and perhaps of the best Constants beside them."""
         prior = self.reduced.prior
         free = [each for each in self.reduced.variables.constants if prior.lower[each.place] < prior.upper[each.place]]
-        return StagedProblem(
-            self.reduced, free * with_constants, self.library.bases, self._describe, self._require_room
-        )
+        constants = free if with_constants else []
+        return StagedProblem(self.reduced, constants, self.library.bases, self._describe, self._require_room)
 
     def _require_room(self, stage: int) -> None:
         if stage > self.library.kept.get("largest stage", 0):
-            require_memory(self.statement, True, stage)
+            require_memory(self.statement, optimises=True, stage=stage)
             self.library.kept["largest stage"] = stage
 
     def _describe(self, violation: Violation) -> tuple[str, str]:
@@ -182,7 +177,8 @@ class Run:
     def _place_of(self, number: int | None) -> tuple[Component, list[float]]:
         """Return the component and the coordinates of the unknown with a global number."""
         numbering = self.library.numbering
-        for component, entries in zip(self.statement.components, numbering.components, strict=True):
+        for component in self.statement.components:
+            entries = numbering.components[component.index]
             nodes = np.flatnonzero(self._owned_numbers[entries] == number)
             if numbering.sum(len(nodes)):
                 break

@@ -24,6 +24,9 @@ from .records import record_of_point
 from .run import Job, Run, start_from, starting_values
 from .settings import OPTIMISING, SIMULATING, Settings
 
+#: A solution's times are the problem's if they agree to this share.
+SAME_TIMES = 1e-12
+
 
 def simulate(job: Job, control: Any, with_gradient: bool) -> Record:
     """Return what `ControlProblem.simulate` finds."""
@@ -41,7 +44,8 @@ def simulate(job: Job, control: Any, with_gradient: bool) -> Record:
 
 
 def _record(run: Run, with_gradient: bool) -> Record:
-    x, samples = run.posing.present.copy(), run.posing.samples
+    samples = run.posing.samples
+    x = run.posing.present.copy()
     for name, variable in zip(run.statement.actuators, run.posing.variables.amplitudes, strict=True):
         x[variable.place] = history(samples, f"control[{name!r}]")[1:]
     with run.watch.phase("steps"), blaming_close_times(samples.times):
@@ -67,7 +71,8 @@ def _require_named_variables(statement: Statement) -> None:
         )
     for name in statement.actuators.keys() & statement.unknowns.keys():
         raise ValueError(
-            f"gradient=True needs one name for each derivative, and {name!r} is both an actuator and an unknown; rename one."
+            f"gradient=True needs one name for each derivative, and {name!r} is both an actuator and an unknown; "
+            "rename one."
         )
 
 
@@ -106,7 +111,7 @@ def _given_control(statement: Statement, control: Any) -> list[TimeData]:
 
 def _require_like(statement: Statement, solution: Solution) -> None:
     times = statement.times()
-    if len(solution.times) != len(times) or not np.allclose(solution.times, times, 1e-12, 0):
+    if len(solution.times) != len(times) or not np.allclose(solution.times, times, rtol=SAME_TIMES, atol=0):
         raise ValueError("control is a solution at other times than this problem's; give a callable of t.")
     if (solution.control is None) != bool(statement.actuators):
         raise ValueError("control is a solution with another kind of control; give one of a problem like this.")
@@ -124,10 +129,12 @@ def _given_fields(statement: Statement, control: Any) -> list[TimeData]:
 
 def _fields_of(solution: Solution, statement: Statement) -> Any:
     """Return a control field at all times, such that the scheme's means are what acted in each step."""
-    record, guess = record_of(solution), Guess(solution, statement, "control")
+    record = record_of(solution)
+    guess = Guess(solution, statement, "control")
     values = np.array([guess.reorder(record.fields["control"].values_at(step)) for step in range(len(record.times))])
-    for step, acting in enumerate(guess.control_by_steps() if record.report.control_is_averaged else (), 1):
-        values[step] = 2 * acting - values[step - 1]
+    if record.report.control_is_averaged:
+        for step, acting in enumerate(guess.control_by_steps(), 1):
+            values[step] = 2 * acting - values[step - 1]
     found = {each.label: [Function(each.space) for _ in values] for each in statement.controlled}
     for each in statement.controlled:
         for function, stored in zip(found[each.label], values, strict=True):
