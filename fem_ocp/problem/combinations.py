@@ -1,18 +1,40 @@
 """Which arguments go together."""
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import ufl
 from firedrake import DirichletBC
 
+from ..forms.components import Component
+from ..system.schemes import Scheme
 from .data import device_data
 from .data.device_data import actuator_key, sensor_key
 from .data.samples import Samples
 from .data.time_data import is_callable
 
-if TYPE_CHECKING:
-    from .statement import Statement
+
+class Arguments(Protocol):
+    """What these checks read of a `Statement`, which calls them and so cannot be imported here."""
+
+    given: dict[str, Any]
+    actuators: dict[str, Any]
+    sensors: dict[str, Any]
+    unknowns: dict[str, Any]
+    dials: dict[str, Any]
+    controlled: list[Component]
+    scheme_type: type[Scheme]
+    is_system: bool
+    is_periodic: bool
+    has_control_field: bool
+    has_target: bool
+    has_terminal: bool
+
+    def has(self, name: str) -> bool:
+        """Return whether an argument was given, and is not None."""
+
+    def by_components(self, name: str) -> dict[Component, Any]:
+        """Return an argument's values by component."""
 
 
 class _DefaultText(str):
@@ -20,11 +42,13 @@ class _DefaultText(str):
 
 
 class _DefaultNumber(int):
-    """The same for a number."""
+    """A default number that can be told from the same number, given."""
 
 
-DEFAULT_SCHEME, DEFAULT_MEASURE = _DefaultText("backward-euler"), ufl.Measure("dx")
-ZERO, ONE = _DefaultNumber(0), _DefaultNumber(1)
+DEFAULT_SCHEME = _DefaultText("backward-euler")
+DEFAULT_MEASURE = ufl.Measure("dx")
+ZERO = _DefaultNumber(0)
+ONE = _DefaultNumber(1)
 
 
 def is_default(value: Any) -> bool:
@@ -41,12 +65,13 @@ def _is_number(given: Any, number: float) -> bool:
     return isinstance(given, numbers.Real) and given == number
 
 
-def check(statement: "Statement") -> None:
+def check(statement: Arguments) -> None:
     """Refuse arguments that exclude each other, or that have no effect."""
     if not statement.has_control_field:
         for name in filter(statement.has, ("control_measure", "control_bounds")):
             raise ValueError(
-                f"{name} is for a control field, which actuators and unknowns replace; give each its own shape or bounds."
+                f"{name} is for a control field, which actuators and unknowns replace; give each its own shape or "
+                "bounds."
             )
     for each in statement.by_components("control_bounds").keys() - set(statement.controlled):
         raise ValueError(f"{each.key('control_bounds')} has no control to bound; name it in control_measure too.")
@@ -71,19 +96,19 @@ def check(statement: "Statement") -> None:
         _require_purpose(statement)
 
 
-def _refuse_hard_limits(statement: "Statement", cause: str) -> None:
+def _refuse_hard_limits(statement: Arguments, cause: str) -> None:
     if statement.has("state_bounds"):
         raise ValueError(f"state_bounds {cause}, or use a state_cost.")
     for name in hard_sensors(statement):
         raise ValueError(f"{sensor_key(name, 'bounds')} and terminal_bounds {cause}, or give the sensor a penalty.")
 
 
-def hard_sensors(statement: "Statement") -> list[str]:
-    """Return the names of those with bounds and no penalty."""
+def hard_sensors(statement: Arguments) -> list[str]:
+    """Return the names of the sensors with bounds and no penalty."""
     return [name for name, each in statement.sensors.items() if device_data.has_bounds(each) and each.penalty is None]
 
 
-def _check_periodic(statement: "Statement") -> None:
+def _check_periodic(statement: Arguments) -> None:
     for name, each in statement.actuators.items():
         if each.previous is not None:
             raise ValueError(
@@ -92,18 +117,18 @@ def _check_periodic(statement: "Statement") -> None:
             )
         if isinstance(each.shape, DirichletBC) and statement.scheme_type.theta < 1:
             raise ValueError(
-                f"actuators[{name!r}] is a DirichletBC, whose values ring for ever under Crank–Nicolson, so periodic=True "
-                'has no single state; use "backward-euler-full".'
+                f"actuators[{name!r}] is a DirichletBC, whose values ring for ever under Crank–Nicolson, so "
+                'periodic=True has no single state; use "backward-euler-full".'
             )
 
 
-def needs_stepper(statement: "Statement") -> bool:
+def needs_stepper(statement: Arguments) -> bool:
     """Return whether a control field's problem has what the all-at-once solver does not take."""
     sensors = statement.sensors.values()
     return statement.is_system or any(is_callable(each.point) or each.penalty is not None for each in sensors)
 
 
-def check_for_solving(statement: "Statement") -> None:
+def check_for_solving(statement: Arguments) -> None:
     """Refuse what can be simulated, but not optimised."""
     if statement.is_system and statement.has_control_field and not statement.controlled:
         raise ValueError(
@@ -129,8 +154,9 @@ def check_for_solving(statement: "Statement") -> None:
         )
 
 
-def _require_purpose(statement: "Statement") -> None:
-    prices = [each.price for each in (*statement.actuators.values(), *statement.unknowns.values())]
+def _require_purpose(statement: Arguments) -> None:
+    prices = [each.price for each in statement.actuators.values()]
+    prices += [each.price for each in statement.unknowns.values()]
     weights = [each.weight for each in statement.sensors.values() if each.target is not None]
     has_weight = not all(_is_number(each, 0) for each in (*prices, *weights))
     has_bounds = statement.has("state_bounds") or any(map(device_data.has_bounds, statement.sensors.values()))
@@ -141,10 +167,10 @@ def _require_purpose(statement: "Statement") -> None:
         )
 
 
-def check_samples(statement: "Statement", samples: Samples) -> None:
+def check_samples(statement: Arguments, samples: Samples) -> None:
     """Refuse what shows only in the arguments' values."""
     for name, sensor in statement.sensors.items():
         is_sampled = sensor_key(name, "weight") in samples or sensor_key(name, "times") in samples
-        only_records = sensor.target is None and _is_number(sensor.weight, 1)
-        if is_sampled and sensor.target is None and not only_records and device_data.weighs(samples, name):
+        has_needless_weight = sensor.target is None and not _is_number(sensor.weight, 1)
+        if is_sampled and has_needless_weight and device_data.weighs(samples, name):
             raise ValueError(f"{sensor_key(name, 'target')} is None, and it has a weight; give both, or neither.")
