@@ -41,7 +41,8 @@ class ControlProblem:
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
         that returns one. None drops the running term. Whatever else varies in time may be a sequence too.
     gamma
-        γ > 0, the price of the control. With actuators in a linear problem it may be 0. A simulation or a fit needs none.
+        γ > 0, the price of the control. With actuators in a linear problem it may be 0. A simulation or a fit needs
+        none.
     final_time, steps
         T, and the number of equal time steps.
     times
@@ -70,8 +71,8 @@ class ControlProblem:
         A bilinear form, or a callable of t that returns one, that is added to the diffusion term: reaction, Robin,
         convection. It may have data in it.
     nonlinear_form, state_cost
-        Callables of y, or of y and t. They return a linear form that is added to the left-hand side, and a functional that is
-        added to the running cost.
+        Callables of y, or of y and t. They return a linear form that is added to the left-hand side, and a functional
+        that is added to the running cost.
     enthalpy
         A callable of y that returns a form such as ``e(y) * v * dx``, in the place of `capacity`.
     load
@@ -175,10 +176,10 @@ class ControlProblem:
             with raised_everywhere(statement.members.across):
                 if statement.unknowns:
                     (record,) = fitting.fit([job], settings, guess)
+                elif statement.actuators:
+                    record = optimising.schedule(job, settings, guess)
                 else:
-                    record = (optimising.schedule if statement.actuators else optimising.control_field)(
-                        job, settings, guess
-                    )
+                    record = optimising.control_field(job, settings, guess)
             return Solution(agreed(record))
 
     def simulate(self, control: Any = None, gradient: bool = False) -> Solution:
@@ -216,11 +217,8 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
     list of Solution
         Each has its own objective, and all the estimates and statistics.
     """
-    if (
-        not isinstance(problems, Iterable)
-        or not (problems := list(problems))
-        or not all(isinstance(each, ControlProblem) for each in problems)
-    ):
+    problems = list(problems) if isinstance(problems, Iterable) else []
+    if not problems or not all(isinstance(each, ControlProblem) for each in problems):
         raise TypeError("problems must be a list of one or more ControlProblems.")
     jobs = [each._job for each in problems]  # noqa: SLF001  (this is its module)
     for job in jobs:

@@ -22,6 +22,8 @@ from .data.unknowns import Unknown
 from .statement import Statement
 
 MISFIT = "{} has another space or number of steps than this problem; give a solution on both."
+#: Two nodes lie in the same place if their distance is below this share of the range of the coordinates.
+SAME_PLACE = 1e-9
 
 
 class Guess:
@@ -32,7 +34,8 @@ class Guess:
             raise TypeError(f"{name} must be an earlier solution, not {type(given).__name__}.")
         self.solution = given
         self._record: Record = record_of(given)
-        members, theirs = statement.members, components_of(self._record.V)
+        members = statement.members
+        theirs = components_of(self._record.V)
         pairs = list(zip(statement.components, theirs, strict=False))
         is_alike = len(theirs) == len(statement.components) and all(_are_alike(a.space, b.space) for a, b in pairs)
         if not is_alike or len(given.times) != statement.steps + 1:
@@ -46,11 +49,11 @@ class Guess:
         self._matchings = [(_matching(mine.space, other.space, name), other.stored) for mine, other in pairs]
 
     def reorder(self, values: np.ndarray) -> np.ndarray:
-        """Return one of its fields as the problem's Functions have it."""
+        """Return one of the solution's fields as the problem's Functions have it."""
         return np.concatenate([matching(values[stored]) for matching, stored in self._matchings])
 
     def amplitudes(self, name: str) -> np.ndarray:
-        """Return an actuator's."""
+        """Return an actuator's amplitudes."""
         return self._record.signals.amplitudes[name]
 
     def control_by_steps(self) -> np.ndarray:
@@ -66,35 +69,36 @@ class Guess:
         return values[:-1]
 
     def load(self, loads: Loads, x: PETSc.Vec) -> None:
-        """Set x."""
+        """Set the all-at-once system's vector x to the solution's fields."""
         system, rows = loads.system, loads.rows
         steps = system.scheme.steps
         sources = (STATE, "state", system.gamma**0.5), (ADJOINT, "adjoint", 1.0), (CONTROL, "control", system.gamma)
         with system.layout.write(x) as fields:
             for field, name, factor in sources[: system.layout.fields]:
-                by_steps, series = rows.by_steps(steps), self._record.fields[name]
+                by_steps = rows.by_steps(steps)
+                series = self._record.fields[name]
                 for row, step in zip(by_steps, loads.members.share(steps + 1), strict=True):
-                    row[:] = self.reorder(series.local_values(step))[rows.kept] * (field != STATE or step > 0)
-                rows.kernels.transpose(
-                    system.scheme.to_levels(rows.gathered(by_steps, steps)), fields[:, field], factor
-                )
+                    row[:] = self.reorder(series.local_values(step))[rows.kept]
+                    if field == STATE and step == 0:
+                        row *= 0  # the initial state is given, and is no unknown of the system
+                levels = system.scheme.to_levels(rows.gathered(by_steps, steps))
+                rows.kernels.transpose(levels, fields[:, field], factor)
             fields[rows.is_fixed, :CONTROL] = 0
 
 
 def estimates_for(solution: Solution, unknowns: Mapping[str, Unknown]) -> dict[str, np.ndarray]:
     """Return a solution's estimates as the unknowns' owned entries."""
-    found, estimates = {}, record_of(solution).estimates
+    estimates = record_of(solution).estimates
+    found = {}
     for name, each in unknowns.items():
         if name not in estimates or isinstance(estimates[name], Function) != isinstance(each.value, Function):
             raise ValueError(f"The solution has no estimate like unknowns[{name!r}]; give one with the same unknowns.")
         if not isinstance(each.value, Function):
             found[name] = np.array([estimates[name]])
             continue
-        mine, theirs, values = (
-            each.value.function_space(),
-            estimates[name].function_space(),
-            estimates[name].dat.data_ro,
-        )
+        mine = each.value.function_space()
+        theirs = estimates[name].function_space()
+        values = estimates[name].dat.data_ro
         if not _are_alike(mine, theirs):
             raise ValueError(MISFIT.format(f"The estimate of {name!r}"))
         found[name] = _matching(mine, theirs, f"The estimate of {name!r}")(values)
@@ -106,7 +110,10 @@ def _are_alike(space: Any, other: Any) -> bool:
 
 
 def _places_of_nodes(space: Any) -> np.ndarray:
-    """Return them as (owned node, axis). Discontinuous nodes that coincide are moved towards their cells' centres."""
+    """Return the nodes' coordinates as (owned node, axis).
+
+    Discontinuous nodes that coincide are moved towards their cells' centres.
+    """
     mesh = space.mesh()
     place = SpatialCoordinate(mesh)
     if space.ufl_element() not in ufl.H1:
@@ -122,10 +129,11 @@ def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarra
     if not is_nodal(V):
         raise ValueError(f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh.")
     comm = V.mesh().comm
-    mine, theirs = _places_of_nodes(V), np.concatenate(comm.allgather(_places_of_nodes(other)))
+    mine = _places_of_nodes(V)
+    theirs = np.concatenate(comm.allgather(_places_of_nodes(other)))
     if mine.shape[1] != theirs.shape[1]:
         raise ValueError(MISFIT.format(name))
     distances, places = KDTree(theirs).query(mine)
-    if comm.allreduce(distances.max(initial=0), op=MPI.MAX) > 1e-9 * np.ptp(theirs):
+    if comm.allreduce(distances.max(initial=0), op=MPI.MAX) > SAME_PLACE * np.ptp(theirs):
         raise ValueError(MISFIT.format(name))
     return lambda values: np.concatenate(comm.allgather(values))[places]

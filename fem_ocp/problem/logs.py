@@ -19,6 +19,8 @@ DEVIATIONS = 6
 GROSS, WILD = 0.25, 10
 #: The standard deviation of normal noise over its median magnitude.
 SCATTER = 1.48
+#: A reading is compared with the median of so many around it. A shorter log is not searched for outliers.
+WINDOW = 5
 
 
 def sensor_signals(statement: Statement, samples: Samples, readings: np.ndarray) -> dict[str, Named]:
@@ -54,7 +56,7 @@ def _logs(
 
 def log_misfit(statement: Statement, samples: Samples, readings: np.ndarray, free: int) -> LogMisfit | None:
     """Return χ², where so many Constants are `free`; or None without logs."""
-    logs = [rows for _, rows in _logs(statement, samples, readings, False)]
+    logs = [rows for _, rows in _logs(statement, samples, readings, with_sequences=False)]
     if not logs:
         return None
     _, _, weights, misfits = np.hstack(logs)
@@ -67,25 +69,31 @@ def _stand_out(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     A fit is dragged towards an outlier, but smoothly, so the second still finds it.
     """
     marks = np.zeros(len(values), bool)
-    for errors in (values - np.median(values), values - median_filter(values, 5, mode="mirror")):
+    for errors in (values - np.median(values), values - median_filter(values, WINDOW, mode="mirror")):
         scatter = SCATTER * np.median(abs(errors[errors != 0])) if errors.any() else 0.0
         marks |= abs(errors) > DEVIATIONS * np.maximum(weights**-0.5, scatter)
-    return marks & (2 * marks.sum() < len(marks))
+    are_few = 2 * marks.sum() < len(marks)
+    return marks if are_few else np.zeros_like(marks)
 
 
 def warn_of_outliers(statement: Statement, samples: Samples, readings: np.ndarray) -> None:
     """Name a reading that no measurement would give, such as −9999. One is enough to ruin a least-squares fit."""
     is_plain_fit = bool(statement.unknowns) and not statement.actuators
     for name, (times, targets, weights, misfits) in _logs(statement, samples, readings, is_plain_fit):
-        if len(times) < 5:
+        if len(times) < WINDOW:
             continue
         is_odd = _stand_out(misfits, weights) if is_plain_fit else _stand_out(targets, np.inf)
         rest = targets[~is_odd]
         beyond = np.maximum(rest.min() - targets, targets - rest.max())
-        is_outlier = (beyond > (GROSS if is_plain_fit else WILD) * np.ptp(rest)) & (is_plain_fit or np.ptp(rest) > 0)
+        extent = np.ptp(rest)
+        if is_plain_fit:
+            is_outlier = beyond > GROSS * extent
+        else:
+            is_outlier = (beyond > WILD * extent) & (extent > 0)
         if is_outlier.any():
             worst = beyond.argmax()
-            others = f", and so do {is_outlier.sum() - 1} more" * int(is_outlier.sum() > 1)
+            more = is_outlier.sum() - 1
+            others = f", and so do {more} more" if more else ""
             warn(
                 f"{sensor_key(name, 'target')} has the reading {targets[worst]:g} at t = {times[worst]:g}, which lies "
                 f"far from the rest{others}. If that is a logger's code or a fault, it has spoilt the answer; put None "

@@ -119,18 +119,15 @@ class Statement:
         given = self.given[name]
         if self.is_system and combinations.is_default(given):
             return {}
-        if (
-            self.is_system
-            and name == "initial_state"
-            and isinstance(given, Function)
-            and given.function_space() == self.V
-        ):
+        is_mixed_start = self.is_system and name == "initial_state"
+        if is_mixed_start and isinstance(given, Function) and given.function_space() == self.V:
             return dict(zip(self.components, given.subfunctions, strict=True))
         return by_components(self.components, combinations.plain(given), name)
 
     def _scheme_type(self) -> type[Scheme]:
         scheme = self.given["scheme"]
-        if combinations.is_default(scheme) and (self.actuators or self.unknowns or self.is_system):
+        is_paper_like = self.has_control_field and not self.is_system
+        if combinations.is_default(scheme) and not is_paper_like:
             scheme = "backward-euler-full"
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ValueError(f"scheme is {scheme!r}; choose one of {', '.join(map(repr, SCHEMES))}.")
@@ -155,8 +152,11 @@ class Statement:
         given = self.given
         final_time = increasing_times(given["times"])[-1] if self.has("times") else given["final_time"]
         is_free = bool(self.actuators) and not self.has("nonlinear_form")
-        may_be_zero = not self.has("gamma") or bool(self.unknowns) or is_free or self.is_system and not self.controlled
-        ends, weights = self.by_components("terminal_target"), self.by_components("terminal_weight")
+        has_no_control = self.is_system and not self.controlled
+        needs_no_price = bool(self.unknowns) or is_free or has_no_control
+        may_be_zero = not self.has("gamma") or needs_no_price
+        ends = self.by_components("terminal_target")
+        weights = self.by_components("terminal_weight")
         return (
             positive_number(given["gamma"] if self.has("gamma") else 0, "gamma", zero_allowed=may_be_zero),
             positive_number(final_time, "final_time"),
@@ -184,7 +184,7 @@ class Statement:
         self.data[name] = self.in_time(name, given, when, take, **more)
 
     def in_time(self, name: str, given: Any, when: When, take: Callable[..., Any], **more: Any) -> TimeData:
-        """Return such an argument."""
+        """Return an argument as `add` makes it, without adding it."""
         return TimeData(name, given, when, self.steps, self.mesh.comm, partial(take, self.V), **more)
 
     def _add_coefficients(self) -> None:
@@ -206,15 +206,16 @@ class Statement:
             capacity = capacities.get(each, 1) if self.is_system else combinations.plain(self.given["capacity"])
             self.add(each.key("capacity"), capacity, When.ONCE, scalar, verify=verify_capacity)
         for each, value in self._required("diffusivity").items():
-            take, verify = partial(scalar, tensor_allowed=True), partial(verify_diffusivity, each)
+            take = partial(scalar, tensor_allowed=True)
+            verify = partial(verify_diffusivity, each)
             self.add(each.key("diffusivity"), value, When.ADJOINT_STEPS, take, verify=verify)
         self._add_measures()
 
     def _required(self, name: str) -> dict[Component, Any]:
-        """On a scalar space, None is no value for these."""
-        return (
-            self.by_components(name) if self.is_system else {self.components[0]: combinations.plain(self.given[name])}
-        )
+        """Return an argument's values by component. On a scalar space, None does not stand for leaving it out."""
+        if self.is_system:
+            return self.by_components(name)
+        return {self.components[0]: combinations.plain(self.given[name])}
 
     def _add_measures(self) -> None:
         def verify(sample: Snapshot, name: str) -> None:
@@ -272,14 +273,14 @@ class Statement:
             law = Law(function, self.y, name, wanted, takes_time=when.varies)
             take = partial(arguments.form, ranks=(rank,), wanted=wanted, varies=when.varies, variables=self.variables)
             if not when.varies:
-                take = partial(lambda take, V, law, name: take(V, law(0.0), name), take)
+                take = partial(_steady_law, take)
             self.add(name, law, when, take, verify=partial(arguments.require_tags, self.V), uses_time=law.uses_time)
 
     def _add_bounds(self, argument: str, component: Component, given: Any) -> None:
         name = component.key(argument)
         lengths = (2, 3) if argument == "state_bounds" else (2,)
         if not isinstance(given, list | tuple | np.ndarray) or len(given) not in lengths:
-            more = " or (lower, upper, measure)" * (3 in lengths)
+            more = " or (lower, upper, measure)" if argument == "state_bounds" else ""
             raise TypeError(f"{name} is {given!r}; give a pair (lower, upper){more}, with None for no bound.")
         if not component.is_lumped and not is_nodal(component.space):
             raise ValueError(
@@ -314,7 +315,8 @@ class Statement:
         """
         share = members.share(self.steps + 1)
         steps = steps or sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
-        before, theta = self.numbers(), 1.0 if at_ends else self.scheme_type.theta
+        before = self.numbers()
+        theta = 1.0 if at_ends else self.scheme_type.theta
         samples = Samples(data, self.times(), theta, members, steps, prepare, at_ends)
         if before != self.numbers():
             raise ValueError(
@@ -324,9 +326,14 @@ class Statement:
         return samples
 
 
+def _steady_law(take: Callable[..., Any], V: Any, law: Law, name: str) -> Any:
+    """Return the sample of a law that does not vary in time, which is called at t = 0."""
+    return take(V, law(0.0), name)
+
+
 def _bound(infinity: float, V: Any, value: Any, name: str) -> Snapshot:
     refuse_stamps(value, name)
-    is_infinite = value is None or isinstance(value, numbers.Real) and np.isinf(float(value))
+    is_infinite = value is None or (isinstance(value, numbers.Real) and np.isinf(float(value)))
     if is_infinite:
         return Snapshot(ufl.as_ufl(infinity if value is None else float(value)))
     return arguments.expression(V, value, name)

@@ -19,6 +19,8 @@ from ...solvers.options import Needs, SolverOptions
 
 #: The error of each time step, relative to the state's range: in a simulation, and where J's differences must count.
 SIMULATING, OPTIMISING = 1e-8, 1e-10
+#: A time step's tolerance is this many times below `ksp_rtol`, but not below `TIGHTEST`.
+MARGIN = 100
 TIGHTEST = 1e-13
 #: These tune the all-at-once solver, and change nothing here.
 IGNORED = ("rbd_", "presb_", "multigrid_", "elliptic_", "pc_", "mg_", "sub_")
@@ -26,14 +28,14 @@ IGNORED = ("rbd_", "presb_", "multigrid_", "elliptic_", "pc_", "mg_", "sub_")
 
 @dataclass(frozen=True)
 class Settings:
-    """Those of one solve.
+    """The settings of one solve.
 
     Attributes
     ----------
     tolerance
-        That of each time step.
+        The tolerance of each time step.
     step_options
-        Those of the KSP for a time step's matrix.
+        The options of the KSP for a time step's matrix.
     """
 
     tolerance: float = SIMULATING
@@ -43,7 +45,7 @@ class Settings:
 
     @contextmanager
     def history(self, title: str, comm: MPI.Comm) -> Iterator[History]:
-        """Give an optimiser's, which shows its progress."""
+        """Give an optimiser's history, which shows its progress."""
         with progress(title) as report:
 
             def monitor(iteration: int, value: float, residual: float) -> None:
@@ -58,7 +60,7 @@ class Settings:
 
 
 def read_settings(parameters: Mapping[str, Any] | None, prefix: str | None, comm: MPI.Comm) -> Settings:
-    """Return an optimiser's. A value that the all-at-once solver would refuse is refused here too."""
+    """Return an optimiser's settings. A value that the all-at-once solver would refuse is refused here too."""
     options = SolverOptions(parameters, prefix, Needs(plain=False, linear=False, most_vectors=0))
     if not options.given:
         return Settings(OPTIMISING)
@@ -66,15 +68,16 @@ def read_settings(parameters: Mapping[str, Any] | None, prefix: str | None, comm
         database = PETSc.Options(options.prefix)
         krylov = KrylovSolver(options, comm)
         krylov.ksp.destroy()
-        for key in (key for key in options.given if key.startswith((*IGNORED, "step_", "ocp_monitor"))):
-            database.hasName(key)
+        for key in options.given:
+            if key.startswith((*IGNORED, "step_", "ocp_monitor")):
+                database.hasName(key)  # marks it as used
         if unused := [key for key in options.given if not database.used(key) and not key.startswith("ksp_gmres_")]:
             names = ", ".join(options.prefix + key for key in unused)
             warn(f"Nothing used the option {names}; check its spelling and prefix.")
         most = read_number(options.prefix + "ksp_max_it", lambda value: value >= 0, "a number that is not negative")
         return Settings(
-            float(np.clip(krylov.tolerance.rtol / 100, TIGHTEST, OPTIMISING)),
-            int(most) if most is not None and "ksp_max_it" in options.given else None,
-            any(key in ("ocp_monitor", "ksp_monitor") for key in options.given),
-            options_under(options.prefix + "step_"),
+            tolerance=float(np.clip(krylov.tolerance.rtol / MARGIN, TIGHTEST, OPTIMISING)),
+            most_iterations=int(most) if most is not None and "ksp_max_it" in options.given else None,
+            is_monitored=any(key in ("ocp_monitor", "ksp_monitor") for key in options.given),
+            step_options=options_under(options.prefix + "step_"),
         )

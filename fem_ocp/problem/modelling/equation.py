@@ -31,8 +31,10 @@ VARYING = ("diffusivity", "form", "nonlinear_form", "source", "load", "bcs", "ac
 
 def stored_in_enthalpy(statement: Statement, samples: Samples) -> list[Component]:
     """Return the components whose test functions the enthalpy has. It takes the place of their capacities."""
-    if "enthalpy" not in samples or not statement.is_system:
-        return statement.components * ("enthalpy" in samples)
+    if "enthalpy" not in samples:
+        return []
+    if not statement.is_system:
+        return list(statement.components)
     indices: set[Any] = set()
     for each in samples.first("enthalpy").source.integrals():
         for node in unique_pre_traversal(each.integrand()):
@@ -46,7 +48,7 @@ def stored_in_enthalpy(statement: Statement, samples: Samples) -> list[Component
 
 
 def algebraic_components(statement: Statement, samples: Samples) -> list[Component]:
-    """Return those whose capacity is zero."""
+    """Return the components whose capacity is zero."""
     return [each for each in statement.components if samples.first(each.key("capacity")).number == 0]
 
 
@@ -72,7 +74,7 @@ def _kinds_of_rows(fixed: np.ndarray, driven: np.ndarray, is_algebraic: np.ndarr
 
 
 def rows_of(library: Library, samples: Samples) -> Rows:
-    """Return them. While they stay the same, so does the object."""
+    """Return the rows of each kind of equation. While they stay the same, so does the object."""
     statement, numbering = library.statement, library.numbering
 
     def marked(nodes: np.ndarray) -> np.ndarray:
@@ -84,22 +86,25 @@ def rows_of(library: Library, samples: Samples) -> Rows:
     for each in algebraic_components(statement, samples):
         is_algebraic[numbering.components[each.index]] = True
     conditions = samples.by_steps("bcs")
-    for step in (k for k in range(2, len(conditions)) if conditions[k] is not conditions[k - 1]):
+    for step in range(2, len(conditions)):
+        if conditions[step] is conditions[step - 1]:
+            continue
         if not numbering.all(np.array_equal(conditions[step].all_nodes, conditions[1].all_nodes)):
             raise ValueError(f"bcs holds other nodes at t = {samples.times[step]:g} than before; vary its values only.")
-    rows = _kinds_of_rows(
-        marked(conditions[1].all_nodes), marked(statement.driven), is_algebraic, statement.is_periodic
-    )
-    last = library.kept.get("rows")
-    if last is None or not numbering.all(
-        all(np.array_equal(last[kind], rows[kind]) for kind in ("fixed", "algebraic"))
-    ):
-        library.kept["rows"] = rows
-    return library.kept["rows"]  # type: ignore[no-any-return]
+    fixed = marked(conditions[1].all_nodes)
+    driven = marked(statement.driven)
+    rows = _kinds_of_rows(fixed, driven, is_algebraic, statement.is_periodic)
+    last: Rows | None = library.kept.get("rows")
+    if last is not None:
+        is_same_here = all(np.array_equal(last[kind], rows[kind]) for kind in ("fixed", "algebraic"))
+        if numbering.all(is_same_here):
+            return last
+    library.kept["rows"] = rows
+    return rows
 
 
 class EquationBuilder:
-    """Places the terms of some samples.
+    """The builder of the equations' summands, which places the terms of some samples in the steps.
 
     Parameters
     ----------
@@ -125,11 +130,13 @@ class EquationBuilder:
         self._lengths = np.append(0, step_lengths(samples.times))
         self._at_start = 1.0 * (np.arange(samples.last + 1) == 0)
         self._in_steps = 1 - self._at_start
+        #: In periodic time, the state at t₀ is that at T, and so no algebraic equation holds there.
+        self._solved_at_start = np.zeros(samples.last + 1) if self._statement.is_periodic else self._at_start
         self._is_all_free = not library.numbering.sum(np.count_nonzero(~rows["differential"]))
         self.names: dict[int, str] = {}
 
     def summands(self) -> list[Summand]:
-        """Return all but the initial values."""
+        """Return all summands of the equations but the initial values."""
         rows = None if self._is_all_free else self._rows["differential"]
         found = []
         for term in self._storage():
@@ -138,12 +145,12 @@ class EquationBuilder:
             found += self._fluxes(self._samples, self._lengths, self._theta, rows)
         else:
             # The equation at t₀ has the first step's weight, so that all its matrices are alike.
-            first = self._lengths[1] * self._at_start * (not self._statement.is_periodic)
+            weights = self._lengths[1] * self._solved_at_start
             if self._theta == 1:
                 found += self._fluxes(self._samples, self._lengths, 1.0, self._rows["free"])
             else:
                 found += self._fluxes(self._samples, self._lengths, self._theta, rows)
-            weights = first + self._lengths * (self._theta < 1)
+                weights = weights + self._lengths
             found += self._fluxes(self._ends, weights, 1.0, self._rows["algebraic"])
         return found + self._given_values()
 
@@ -168,29 +175,30 @@ class EquationBuilder:
             yield self._named("capacity", library.form(kind, 1, storage, *by_steps))
 
     def _fluxes(self, samples: Samples, weights: np.ndarray, fraction: float, rows: np.ndarray | None) -> list[Summand]:
-        library, place = self._library, partial(Summand, fraction=fraction, rows=rows)
+        library = self._library
+        place = partial(Summand, fraction=fraction, rows=rows)
         found = [place(term, weights) for term in self._linear_terms(samples)]
         if "nonlinear_form" in samples:
             (term,) = library.vectors("nonlinear_form", samples.by_steps("nonlinear_form"))
             found.append(place(self._named("nonlinear_form", term), weights))
-        for name, terms in self._forcings(samples):
+        for name, terms_of in self._forcings(samples):
             # A forcing counts by its mean over the step's two ends.
             by_steps = samples.by_steps(name)
             shares = [(by_steps, 1.0)]
             if name in samples.varying and fraction < 1:
                 shares = [(by_steps, fraction), ([by_steps[0], *by_steps[:-1]], 1 - fraction)]
-            found += [
-                place(self._named(name, term), -share * weights) for some, share in shares for term in terms(some)
-            ]
+            for some, share in shares:
+                found += [place(self._named(name, term), -share * weights) for term in terms_of(some)]
         for number, name in enumerate(self._statement.actuators):
             key = actuator_key(name, "shape")
             if key in samples and isinstance(samples.first(key), Snapshot):
                 terms = library.vectors("shape", samples.by_steps(key))
                 found += [place(self._named(key, term), -weights, factor=amplitude_symbol(number)) for term in terms]
-        for each in self._statement.controlled if self._has_field else ():
-            control = library.discretisation.symbols[control_symbol(each)].coefficient
-            build = partial(self._control_load, each, control)
-            found.append(place(library.form(("field", each.index), 1, build, self._measure(each)), -weights))
+        if self._has_field:
+            for each in self._statement.controlled:
+                control = library.discretisation.symbols[control_symbol(each)].coefficient
+                build = partial(self._control_load, each, control)
+                found.append(place(library.form(("field", each.index), 1, build, self._measure(each)), -weights))
         return found
 
     def _linear_terms(self, samples: Samples) -> Iterator[Term]:
@@ -202,7 +210,8 @@ class EquationBuilder:
         builders["form"] = lambda form: library.at_state(bilinear_part(form))
         names = [name for name in builders if name in samples and not _is_zero(samples, name)]
         steady = [name for name in names if name not in samples.varying]
-        for group in filter(None, [steady, *([name] for name in names if name in samples.varying)]):
+        varying = [[name] for name in names if name in samples.varying]
+        for group in filter(None, [steady, *varying]):
 
             def build(*values: Any, group: list[str] = group) -> Any:
                 return sum((builders[name](value) for name, value in zip(group, values, strict=True)), ufl.Form([]))
@@ -215,10 +224,8 @@ class EquationBuilder:
         library = self._library
         if not component.diffuses:
             return 0
-        return (
-            ufl.inner(diffusivity * ufl.grad(component.of(library.y)), ufl.grad(component.of(library.v)))
-            * library.volume
-        )
+        flux = diffusivity * ufl.grad(component.of(library.y))
+        return ufl.inner(flux, ufl.grad(component.of(library.v))) * library.volume
 
     def _measure(self, component: Component) -> list[Snapshot]:
         return self._samples.by_steps(component.key("control_measure"))
@@ -227,7 +234,7 @@ class EquationBuilder:
         return integral(control * component.of(self._library.v), measure)
 
     def _forcings(self, samples: Samples) -> Iterator[tuple[str, Callable[[list[Snapshot]], list[Term]]]]:
-        """Yield each one's name, and the function from its samples by step to its terms."""
+        """Yield each forcing's name, and the function from its samples by step to its terms."""
         library = self._library
 
         def source(each: Component, by_steps: list[Snapshot]) -> list[Term]:
@@ -236,11 +243,8 @@ class EquationBuilder:
             ]
 
         def control(each: Component, by_steps: list[Snapshot]) -> list[Term]:
-            return [
-                library.form(
-                    ("control", each.index), 1, partial(self._control_load, each), by_steps, self._measure(each)
-                )
-            ]
+            build = partial(self._control_load, each)
+            return [library.form(("control", each.index), 1, build, by_steps, self._measure(each))]
 
         found: dict[str, Callable[[list[Snapshot]], list[Term]]] = {"load": partial(library.vectors, "load")}
         found |= {each.key("source"): partial(source, each) for each in self._statement.components}
@@ -261,7 +265,7 @@ class EquationBuilder:
             if samples is not None and library.numbering.sum(np.count_nonzero(rows[kind])):
                 values = self._named("bcs", library.given("bcs", self._boundary_vector, samples.by_steps("bcs")))
                 found += [Summand(identity, weights, 1.0, rows[kind]), Summand(values, -weights, 1.0, rows[kind])]
-        from_start = self._in_steps + at_start * (not self._statement.is_periodic)
+        from_start = self._in_steps + self._solved_at_start
         # A Dirichlet actuator sets the state that stands for the step.
         for kind, weights, fraction in (
             ("driven", self._in_steps / theta, theta),

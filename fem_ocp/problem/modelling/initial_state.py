@@ -43,7 +43,8 @@ class InitialState:
 
     def values(self, samples: Samples, fields: np.ndarray) -> Given:
         """Return the initial values as a term. `fields` has the present entries of all unknown Functions."""
-        library, given = self._library, self._by_components(samples)
+        library = self._library
+        given = self._by_components(samples)
 
         def make(origin: Any) -> Given:
             stored = np.zeros(len(library.numbering.stored))

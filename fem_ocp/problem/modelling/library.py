@@ -36,17 +36,17 @@ def facet_types(samples: Samples) -> list[str]:
 
 
 def amplitude_symbol(number: int) -> str:
-    """Return that of an actuator."""
+    """Return the symbol of an actuator's amplitude."""
     return f"u{number}"
 
 
 def unknown_symbol(number: int) -> str:
-    """Return that of an unknown."""
+    """Return the symbol of an unknown."""
     return f"m{number}"
 
 
 def control_symbol(component: Component) -> str:
-    """Return that of a control field."""
+    """Return the symbol of a control field."""
     return f"c{component.index}"
 
 
@@ -87,7 +87,7 @@ class Library:
         self._interpolators: dict[Any, Evaluator] = {}
 
     def serves(self, samples: Samples) -> bool:
-        """Return whether it does for these samples."""
+        """Return whether the library serves these samples: their mesh is where it was, and has no new facet terms."""
         has_room = set(facet_types(samples)) <= set(self.discretisation.facet_types)
         return self.numbering.all(has_room and self._coordinates.equals(samples.first("coordinates")))
 
@@ -111,7 +111,8 @@ class Library:
 
         def make(origin: Any) -> FormTerm:
             numbers: dict[tuple[int, ...], int] = {}
-            instances, choice = [], []
+            instances: list[Instance] = []
+            choice = []
             for samples in zip(*by_steps, strict=True):
                 key = tuple(map(id, samples))
                 if key not in numbers:
@@ -120,7 +121,7 @@ class Library:
                 choice.append(numbers[key])
             return FormTerm(instances, choice, origin)
 
-        return self.cached(kind, make, *by_steps)  # type: ignore[no-any-return]
+        return self.cached(kind, make, *by_steps)
 
     def _instance(
         self, kind: Hashable, rank: int, build: Callable[..., ufl.Form], samples: Sequence[Snapshot]
@@ -136,13 +137,14 @@ class Library:
             known = self._forms[key] = CompiledForm(self.discretisation, form, data, (STATE,) * rank), list(arrays)
         pairs = []
         for sample, (numbers, *others) in zip(samples, known[1], strict=True):
-            pairs += [(numbers, sample.numbers)] * bool(len(numbers))
+            if len(numbers):
+                pairs.append((numbers, sample.numbers))
             for array, values, space in zip(others, sample.arrays, sample.spaces, strict=True):
                 pairs.append((array, values.ravel() if space is None else with_halos(space, values)))
         return Instance(known[0], pairs)
 
     def _in_symbols(self, sample: Snapshot, data: dict[str, Symbol]) -> tuple[Any, list[np.ndarray]]:
-        """Return its expression in new symbols, which are added to `data`, and the arrays that take its values."""
+        """Return a sample's expression in new symbols, which are added to `data`, and the arrays for its values."""
         arrays = [np.zeros(len(sample.numbers))]
         places = iter(range(len(sample.numbers)))
 
@@ -176,8 +178,10 @@ class Library:
 
     def at_state(self, form: Any) -> Any:
         """Return a form with the state in the place of any trial function."""
-        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
-        return ufl.replace(form, {arguments[1]: self.y}) if len(arguments) == 2 else form
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+            return form
+        _, trial = form.arguments()
+        return ufl.replace(form, {trial: self.y})
 
     def vectors(self, kind: Hashable, by_steps: Sequence[Snapshot]) -> list[Term]:
         """Return the terms that add up to a linear form, which may have the trial function, or to a Cofunction."""
@@ -189,7 +193,8 @@ class Library:
         if any(is_given):
 
             def additive(sample: Snapshot) -> np.ndarray:
-                return self.numbering.additive(sample.arrays[0] if isinstance(sample.source, Cofunction) else 0)
+                stored: Any = sample.arrays[0] if isinstance(sample.source, Cofunction) else 0
+                return self.numbering.additive(stored)
 
             terms.append(self.given((kind, "given"), additive, by_steps))
         return terms
@@ -198,14 +203,15 @@ class Library:
         """Return the term that has the additive `vector` of each step's sample."""
 
         def make(origin: Any) -> Given:
-            vectors = {key: vector(each) for key, each in {id(each): each for each in by_steps}.items()}
+            distinct = {id(each): each for each in by_steps}
+            vectors = {key: vector(each) for key, each in distinct.items()}
             return Given([vectors[id(each)] for each in by_steps], origin)
 
-        return self.cached(kind, make, by_steps)  # type: ignore[no-any-return]
+        return self.cached(kind, make, by_steps)
 
     def probe(self, kind: Hashable, vector: Callable[[], np.ndarray], sample: Any) -> Probe:
         """Return the functional of an additive vector, which depends on one sample."""
-        return self.cached(kind, lambda origin: Probe(vector(), origin), [sample])  # type: ignore[no-any-return]
+        return self.cached(kind, lambda origin: Probe(vector(), origin), [sample])
 
     def nodal(self, space: Any, sample: Snapshot) -> np.ndarray:
         """Return the entries of an expression's interpolant, as a Function on a scalar space has them."""
@@ -233,7 +239,7 @@ class Library:
 
         matrix = self.form(("mass", component.index), 1, mass, [measure]).derivative(STATE)
         assert matrix is not None
-        diagonal = self.numbering.consistent(
-            matrix.at(0, np.zeros(len(is_touched)), inputs)[self.discretisation.pattern.diagonal]
-        )
-        return np.asarray(diagonal > ROUNDING * self.numbering.largest(np.array([diagonal.max(initial=0)])))
+        values = matrix.at(0, np.zeros(len(is_touched)), inputs)
+        diagonal = self.numbering.consistent(values[self.discretisation.pattern.diagonal])
+        largest = self.numbering.largest(np.array([diagonal.max(initial=0)]))
+        return np.asarray(diagonal > ROUNDING * largest)

@@ -1,4 +1,4 @@
-"""The arguments that read an unknown Constant in Python, as ``float(k)`` does, and how far to move it for a difference."""
+"""The arguments that read an unknown Constant in Python, as ``float(k)`` does, and the step of a difference by it."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -18,10 +18,14 @@ INCREMENT = 1e-5
 WIDENING, RESOLVED = 100.0, 1e-8
 #: A sample that stays as it is for one step, and moves by this share for the next, has jumped.
 JUMP = 1e-4
+#: A sample that stays as it is on one side, and moves by this share on the other, has jumped too.
+ONE_SIDED_JUMP = JUMP / INCREMENT**0.5
+#: A step is widened up to this multiple of the Constant's value, or to 1 / INCREMENT if that is more.
+WIDEST = 100
 
 
 class Readers:
-    """Those among some `data`, which have been sampled while the unknowns were watched."""
+    """The arguments that read a Constant in Python, among `data` that were sampled while the unknowns were watched."""
 
     def __init__(self, statement: Statement, data: list[TimeData]) -> None:
         self._data = data
@@ -35,14 +39,14 @@ class Readers:
                 statement.numbers()
 
     def reads(self, constant: Constant) -> bool:
-        """Return whether any argument does."""
+        """Return whether any argument reads a Constant in Python."""
         return constant in self._weigh or any(constant in each.variables_read for each in self._data)
 
     def of(self, constants: Iterable[Constant]) -> list[TimeData]:
         """Return the arguments that must be sampled anew when some Constants change."""
         constants = set(constants)
         moves_time = bool(constants & self.stretch_time)
-        found = [each for each in self._data if constants & each.variables_read or moves_time and each.uses_time]
+        found = [each for each in self._data if constants & each.variables_read or (moves_time and each.uses_time)]
         setters = [each for each in self._data if each.is_setter]
         # Whatever a callable assigns, any other argument may read.
         return self._data if setters and found else found
@@ -79,11 +83,15 @@ def least_size(
         moved = [sample(value + sign * step) for sign in (-1, 1)]
         return [max(comm.allgather(_distance(here, each, names))) for each in moved if each is not None]
 
-    size, was_still = abs(value) or 1.0, False
-    while INCREMENT * size <= max(100 * abs(value), 1 / INCREMENT):
+    size = abs(value) or 1.0
+    widest_step = max(WIDEST * abs(value), 1 / INCREMENT)
+    was_still = False
+    while INCREMENT * size <= widest_step:
         found = distances(INCREMENT * size)
-        is_lopsided = bool(value) and min(found, default=1) == 0 and max(found) > JUMP / INCREMENT**0.5
-        if is_lopsided or was_still and max(found, default=0) > JUMP:
+        is_still_on_one_side = min(found, default=1) == 0
+        is_lopsided = bool(value) and is_still_on_one_side and max(found) > ONE_SIDED_JUMP
+        has_jumped = was_still and max(found, default=0) > JUMP
+        if is_lopsided or has_jumped:
             raise ValueError(
                 f"{key} is read as a switch: small changes of it do nothing, since its arguments are read only at the "
                 "steps' times, so J has no derivative by it. Give each step its share, as in "

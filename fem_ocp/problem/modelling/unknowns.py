@@ -32,7 +32,9 @@ from ..statement import Statement
 
 def _smoothing(space: Any) -> ufl.Form:
     """Return ∫∇m·∇n, with the jumps between cells in the gradient's place where the space has them."""
-    m, n, mesh = TrialFunction(space), TestFunction(space), space.mesh()
+    mesh = space.mesh()
+    m = TrialFunction(space)
+    n = TestFunction(space)
     form = ufl.inner(ufl.grad(m), ufl.grad(n)) * dx(domain=mesh)
     if space.ufl_element() in ufl.H1:
         return form
@@ -63,18 +65,24 @@ class UnknownVector:
         self.places: dict[str, slice] = {}
         self.fields: list[Field] = []
         self._mine: dict[str, slice] = {}
-        columns, blocks, first = [np.zeros((5, 0))], [sparse.csr_array((0, 0))], 0
+        columns = [np.zeros((5, 0))]
+        blocks = [sparse.csr_array((0, 0))]
+        first = 0
         for name, each in self.unknowns.items():
-            columns.append(self._columns(each, f"unknowns[{name!r}]"))
-            self.places[name] = slice(first, first := first + columns[-1].shape[1])
-            is_counted = name not in counted_elsewhere
-            columns[-1][-1] *= is_counted
-            blocks.append(self._regularisation(name, each) * is_counted)
+            own = self._columns(each, f"unknowns[{name!r}]")
+            size = own.shape[1]
+            self.places[name] = slice(first, first + size)
+            first += size
+            share = 0.0 if name in counted_elsewhere else 1.0
+            own[-1] *= share  # the price
+            columns.append(own)
+            blocks.append(self._regularisation(name, each) * share)
         self.start, lower, upper, mean, price = np.hstack(columns)
-        self.prior = Prior(mean, sparse.csr_array(sparse.block_diag(blocks)), price, lower, upper)
+        matrix = sparse.csr_array(sparse.block_diag(blocks))
+        self.prior = Prior(mean=mean, matrix=matrix, price=price, lower=lower, upper=upper)
 
     def _columns(self, unknown: Unknown, key: str) -> np.ndarray:
-        """Return its start, its two bounds, its prior and its price."""
+        """Return an unknown's start, its two bounds, its prior and its price."""
         start = self._nodal(unknown.value, unknown.value, key, np.nan)
         lower = self._nodal(unknown.value, unknown.bounds[0], f"{key}.bounds[0]", -np.inf)
         upper = self._nodal(unknown.value, unknown.bounds[1], f"{key}.bounds[1]", np.inf)
@@ -100,12 +108,13 @@ class UnknownVector:
         if any(side is not None for side in unknown.bounds) and not is_nodal(space):
             raise ValueError(f'{key}.bounds hold at nodes, and its element has none; use "CG" or "DG".')
         mass = whole_matrix(space, TrialFunction(space) * TestFunction(space) * dx)
-        matrix = weight * mass + smoothing * whole_matrix(space, _smoothing(space)) if smoothing else weight * mass
+        matrix = weight * mass
+        if smoothing:
+            matrix = matrix + smoothing * whole_matrix(space, _smoothing(space))
         # Smoothing alone leaves the mean free, which then counts as the longest wave does.
         length = mass.sum() ** (1 / space.mesh().topological_dimension)
-        self.fields.append(
-            Field(self.places[name], matrix + (not weight) * (smoothing / length**2 or 1) * mass, weight > 0)
-        )
+        mean_weight = 0.0 if weight else (smoothing / length**2 or 1)
+        self.fields.append(Field(self.places[name], matrix + mean_weight * mass, is_part=weight > 0))
         counts = self._comm.allgather(space.dof_dset.size)
         self._mine[name] = slice(sum(counts[: self._comm.rank]), sum(counts[: self._comm.rank + 1]))
         return sparse.csr_array(matrix)
@@ -134,14 +143,14 @@ class UnknownVector:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """After the block, they have their starting values again."""
+        """After the block, the unknowns have their starting values again."""
         try:
             yield
         finally:
             self.assign(self.start)
 
     def vector(self, estimates: dict[str, np.ndarray]) -> np.ndarray:
-        """Return the vector from each one's number or owned entries."""
+        """Return the vector from each unknown's number or owned entries."""
         return np.concatenate(
             [self._gathered(estimates[name]) if name in self._mine else estimates[name] for name in self.unknowns]
         )
@@ -162,7 +171,7 @@ class UnknownVector:
         return np.asarray(x[self.places[name]][self._mine[name]])
 
     def present(self) -> np.ndarray:
-        """Return their values."""
+        """Return the unknowns' present values as one vector."""
         return np.concatenate(
             [np.zeros(0), *(self._nodal(each.value, each.value, name, np.nan) for name, each in self.unknowns.items())]
         )
