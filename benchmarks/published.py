@@ -99,27 +99,40 @@ def betts() -> dict[str, Any]:
     }
 
 
-def reaches_in(time: float, steps: int = 450) -> bool:
-    """Return whether Lohéac, Trélat and Zuazua's rod can be brought from 1 to within 0.01 of 5 in this time."""
-    V = fd.FunctionSpace(fd.UnitIntervalMesh(30), "CG", 1)
-    fluxes = {f"end {end}": fem_ocp.Actuator(fd.TestFunction(V) * fd.ds(end), (-20, 20)) for end in (1, 2)}
-    bounds = (lambda t: 4.99 if t == time else 0, lambda t: 5.01 if t == time else None)
-    grid = {"final_time": time, "steps": steps, "bcs": [], "initial_state": 1}
-    try:
-        fem_ocp.ControlProblem(V, None, gamma=1, actuators=fluxes, state_bounds=bounds, **grid).solve()
-    except fd.ConvergenceError as error:
-        if "cannot be met" not in str(error):
-            raise
-        return False
-    return True
+def betts_furnace(cells: int = 36, steps: int = 500) -> dict[str, Any]:
+    """Return Betts' example 10.58: a probe that a furnace with a lag must bring to 0.2 throughout."""
+    mesh = fd.UnitIntervalMesh(cells)
+    W = fd.FunctionSpace(mesh, "CG", 1, name="y") * fd.FunctionSpace(mesh, "R", 0, name="furnace")
+    (y, furnace), (v, r) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    return {
+        "V": W,
+        "terminal_target": {"y": 0.2},
+        "terminal_weight": {"y": 2},
+        "gamma": 0,
+        "final_time": 0.2,
+        "steps": steps,
+        "bcs": [],
+        "diffusivity": {"y": 1},
+        "capacity": {"furnace": 0.04},
+        "form": 10 * (y - furnace) * v * fd.ds(1) + furnace * r * fd.dx,
+        "actuators": {"u": fem_ocp.Actuator(r * fd.dx, (0, 1))},
+    }
 
 
-def least_time(short: float = 0.1, long: float = 0.2, tolerance: float = 2e-6) -> float:
-    """Find it by bisection."""
-    while long - short > tolerance:
-        middle = (short + long) / 2
-        short, long = (short, middle) if reaches_in(middle) else (middle, long)
-    return long
+def loheac(steps: int = 450) -> dict[str, Any]:
+    """Return Lohéac, Trélat and Zuazua's rod, which is to go from 1 to within 0.01 of 5 in the least time."""
+    V, time = fd.FunctionSpace(fd.UnitIntervalMesh(30), "CG", 1), fd.Constant(0.3)
+    return {
+        "V": V,
+        "target": None,
+        "final_time": time,
+        "steps": steps,
+        "bcs": [],
+        "initial_state": 1,
+        "actuators": {f"end {end}": fem_ocp.Actuator(fd.TestFunction(V) * fd.ds(end), (-20, 20)) for end in (1, 2)},
+        "state_bounds": ([0] * (steps - 1) + [4.99], [None] * (steps - 1) + [5.01]),
+        "unknowns": {"T": fem_ocp.Unknown(time, (0.05, 1), price=1)},
+    }
 
 
 def moose() -> dict[str, Any]:
@@ -173,6 +186,8 @@ PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "Mittelmann 5.2-III, 300 cells": (partial(mittelmann, "III", 300, True), None, ""),
     "DOpElib, instationary example 1": (dopelib_start, 6.78e-5, "published"),
     "Betts 10.57": (betts, 0.4691877622, "recomputed"),
+    "Betts 10.58": (betts_furnace, 2.451974755e-3, "recomputed"),
+    "Lohéac, Trélat and Zuazua's least time": (loheac, 0.15145, "recomputed"),
     "ROL, φ = y": (rol, 2.086029e-3, "recomputed"),
     "ROL, φ = y, cold inflow": (partial(rol, "cold"), 2.48913e-2, "recomputed"),
     **{f"ROL, φ = {name}": (partial(rol, reaction=name), None, "") for name in REACTIONS},
@@ -190,4 +205,3 @@ def _row(name: str) -> list[str]:
 if __name__ == "__main__":
     print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))
     print(f"MOOSE's conductivities are {fem_ocp.ControlProblem(**moose()).solve().estimates}.")
-    print(f"The least time is {least_time():.5f}.")

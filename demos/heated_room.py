@@ -122,10 +122,10 @@ if __name__ == "__main__":
     readings.plot(solution.times, temperatures, color="0.3", linewidth=0.8, label="sofa, thermostat")
     for axes, unit in ((schedule, "W"), (readings, "°C")):
         axes.set(ylabel=unit, xticks=range(0, 25, 3))
-        axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.46, 1))
-    schedule.set_title("The least bill is {:.2f}, and a thermostat's {:.2f}".format(*bills))
+        axes.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, borderaxespad=0)
+    figure.suptitle("The least bill is {:.2f}, and a thermostat's {:.2f}".format(*bills))
     figure.subfigs[1].axes[0].collections[0].set_clim(14, 26)  # the walls' outsides are far colder
     solution.write_csv("heated_room.csv")
     if COMM_WORLD.rank == 0:
         figure.savefig("heated_room.png")
-        print(f"{solution}\n{schedule.get_title()}\nWrote heated_room.png and heated_room.csv")
+        print(f"{solution}\n{figure.get_suptitle()}\nWrote heated_room.png and heated_room.csv")

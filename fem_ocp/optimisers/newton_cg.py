@@ -124,7 +124,7 @@ def _next_radius(radius: float, solved: Solved, share: float, ratio: float) -> f
     if share < 1:
         return share * solved.length
     if ratio < POOR:
-        return solved.length
+        return solved.length / 2
     if solved.is_cut and ratio > GOOD:
         return GROWTH * solved.length
     return radius

@@ -19,7 +19,7 @@ from .assembly.loads import Loads
 from .assembly.recovery import control_cost, end_solves, free_control, recover
 from .guesses import Guess
 from .logs import log_misfit, sensor_signals, warn_of_outliers
-from .terms.bounds import ControlBounds, state_box
+from .terms.bounds import ControlBounds, state_box, state_limit_signals
 from .terms.features import Feature
 from .terms.nonlinear import NonlinearTerms
 from .terms.sensors import Sensors
@@ -76,6 +76,7 @@ class _ControlField:
         self._sensors = sensors
         self._nonlinear = NonlinearTerms(work.nonlinear_kernels, loads, simulate) if work.nonlinear_kernels else None
         self._bounds = ControlBounds(loads) if work.statement.has("control_bounds") else None
+        self._state_box = state_box(loads) if work.statement.has("state_bounds") else None
         self._features: list[Feature] = [each for each in (self._nonlinear, self._bounds) if each]
         initial = loads.system.gamma**0.5 * loads.initial_state[loads.rows.mine] * ~loads.rows.is_fixed
         self._point = Iterate(loads.system, b, x, initial, self._misfit_at_rest, self._nonlinear)
@@ -105,8 +106,7 @@ class _ControlField:
             return 0
         if not has_guess:
             point.rest()
-        state = state_box(self._loads) if "state_bounds" in names else None
-        newton = Newton(point, krylov, self._bounds.box if self._bounds else None, state)
+        newton = Newton(point, krylov, self._bounds.box if self._bounds else None, self._state_box)
         newton.solve(" and ".join(names))
         if self._nonlinear:
             self._nonlinear.verify(self._work.resample)
@@ -126,7 +126,8 @@ class _ControlField:
             fields = {"state": state, "adjoint": adjoint, "control": control, "target": self._targets()}
             series = {name: self._series(name, values) for name, values in fields.items()}
             readings = sensors.readings(series["state"])
-            signals = Signals(**sensor_signals(statement, samples, readings))
+            limits = state_limit_signals(self._state_box, loads, x) if self._state_box else {}
+            signals = Signals(**sensor_signals(statement, samples, readings), **limits)
             warn_of_outliers(statement, samples, readings)
         with watch.phase("objective"):
             parts = self._misfit_parts(series["state"], readings)

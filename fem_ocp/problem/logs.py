@@ -10,6 +10,7 @@ from ..results.record import LogMisfit
 from ..results.signals import Named
 from .data.device_data import history, sensor_key
 from .data.samples import Samples
+from .limit_signals import reading_limits
 from .statement import Statement
 
 #: An outlier's misfit is this many standard deviations, both by its weight and by the other misfits' scatter.
@@ -32,7 +33,8 @@ def sensor_signals(statement: Statement, samples: Samples, readings: np.ndarray)
             found["sensor_targets"][name] = np.full(len(samples.times), np.nan)
         else:
             found["sensor_targets"][name] = history(samples, sensor_key(name, "target"))
-    return {"readings": dict(zip(statement.sensors, np.array(readings), strict=True))} | found
+    found["readings"] = dict(zip(statement.sensors, np.array(readings), strict=True))
+    return found | reading_limits(statement, samples)
 
 
 def _logs(

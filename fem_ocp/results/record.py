@@ -16,7 +16,7 @@ from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
 from ..system.layout import Members
 from .series import TimeSeries
-from .signals import Signals
+from .signals import Named, Signals
 
 FIELDS = ("state", "adjoint", "control", "target")
 
@@ -110,12 +110,17 @@ class Record:
     def lumped(self, name: str) -> dict[Component, np.ndarray]:
         """Return a field's "R" components at all times."""
         chosen = [each for each in self.components if each.is_lumped]
-        values = (
-            [[function.dat[each.index].data_ro[0] for each in chosen] for function in self.fields[name]]
-            if chosen
-            else []
-        )
+        if not chosen:
+            return {}
+        values = [[function.dat[each.index].data_ro[0] for each in chosen] for function in self.fields[name]]
         return dict(zip(chosen, np.transpose(values), strict=True))
+
+    def lumped_signals(self, name: str) -> Named:
+        """Return the same by a title. Of a control, only the components that are not zero throughout count."""
+        found = self.lumped(name) if name in self.fields else {}
+        if name == "state":
+            return {str(each.label): values for each, values in found.items()}
+        return {f"{name} {each.label}": values for each, values in found.items() if values.any()}
 
     def parts(self, name: str, step: int) -> list[Function]:
         """Return a field at one time, with a Function for each component that is not "R"."""

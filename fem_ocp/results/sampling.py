@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay
 
 from ..internals import WithGeometry
 from ..meshes.reference import reference_points
+from .figures import plain_number
 
 # With the corners below the plane first: the edges that bound each triangle of the cut, by their number.
 CUTS = {
@@ -80,7 +81,7 @@ class Sampler:
             if area > 1.001 * best:
                 best, self._cut, kept = area, cut, flat
                 self.axes = [name for name in "xyz" if name != "xyz"[axis]]
-                self.plane = f"{'xyz'[axis]} = {middle[axis]:.3g}"
+                self.plane = f"{'xyz'[axis]} = {plain_number(middle[axis])}"
         return kept, np.arange(len(kept)).reshape(-1, 3)
 
     def values(self, function: Function) -> np.ndarray:

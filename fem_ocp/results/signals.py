@@ -18,16 +18,26 @@ FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 @dataclass
 class Signals:
-    """Arrays by name: four by step, two by time, and two by a log's readings. NaN is no bound or no target."""
+    """Arrays by name. NaN is no bound or no target."""
 
+    #: The actuators', by step.
     amplitudes: Named = field(default_factory=dict)
     lower_bounds: Named = field(default_factory=dict)
     upper_bounds: Named = field(default_factory=dict)
     prices: Named = field(default_factory=dict)
+    #: The sensors', by time.
     readings: Named = field(default_factory=dict)
     sensor_targets: Named = field(default_factory=dict)
+    #: The logs', by reading.
     log_times: Named = field(default_factory=dict)
     log_targets: Named = field(default_factory=dict)
+    #: The sensors' bounds by step, and the pair that holds at the end.
+    reading_lower_bounds: Named = field(default_factory=dict)
+    reading_upper_bounds: Named = field(default_factory=dict)
+    terminal_bounds: Named = field(default_factory=dict)
+    #: By step, the state at the node that is nearest to its limit, and that limit.
+    state_extremes: Named = field(default_factory=dict)
+    state_limits: Named = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         """Return lists, with None for NaN."""
@@ -43,17 +53,18 @@ class Signals:
         return cls(**{kind: {name: np.array(values, float) for name, values in record[kind].items()} for kind in kinds})
 
 
-def write_csv(signals: Signals, times: np.ndarray, path: Any, comm: MPI.Comm) -> None:
-    """Write a row for each time, with the amplitudes of the step that ends there."""
+def write_csv(signals: Signals, lumped: Named, times: np.ndarray, path: Any, comm: MPI.Comm) -> None:
+    """Write a row for each time, with the amplitudes of the step that ends there, and the `lumped` components."""
     path = as_path(path)
-    if not (signals.amplitudes or signals.readings):
+    by_kinds = {"amplitude": signals.amplitudes, "reading": signals.readings, "component": lumped}
+    kinds = [kind for kind, named in by_kinds.items() for _ in named]
+    if not kinds:
         raise ValueError("write_csv writes amplitudes and readings, and there are none; give actuators or sensors.")
-    names = ["time", *signals.amplitudes, *signals.readings]
-    kinds = ["amplitude"] * len(signals.amplitudes) + ["reading"] * len(signals.readings)
+    names = ["time", *signals.amplitudes, *signals.readings, *lumped]
     titles = [name + f" ({kind})" * (names.count(name) > 1) for name, kind in zip(names[1:], kinds, strict=True)]
     header = ["time", *("'" * title.lstrip(" ").startswith(FORMULA_MARKS) + title for title in titles)]
     columns = [times.tolist(), *(["", *values.tolist()] for values in signals.amplitudes.values())]
-    columns += [values.tolist() for values in signals.readings.values()]
+    columns += [values.tolist() for values in (*signals.readings.values(), *lumped.values())]
 
     def write() -> None:
         # Excel reads UTF-8 only after a byte order mark, which other readers stumble over.

@@ -92,8 +92,10 @@ class Solution:
         self._use(paraview.write_vtk, path)
 
     def write_csv(self, path: str | PathLike[str]) -> None:
-        """Write a row for each time, with the readings and with the amplitudes of the step that ends there."""
-        signals.write_csv(self._record.signals, self._record.times, path, self._record.members.whole)
+        """Write a row for each time, with the readings, the "R" components and the last step's amplitudes."""
+        record = self._record
+        lumped = record.lumped_signals("state") | record.lumped_signals("control")
+        signals.write_csv(record.signals, lumped, record.times, path, record.members.whole)
 
     def plot(self, times: list[float] | None = None) -> "Figure":
         """Draw any amplitudes and readings, and the fields at the steps nearest to `times`; in 1D, at all."""

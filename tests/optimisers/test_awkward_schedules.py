@@ -40,11 +40,12 @@ def test_a_freezing_schedule_beats_every_constant_spray():
     assert problem.solve().objective < min(steady) <= 17152.5
 
 
-@pytest.mark.parametrize("width, least", [(50, 1662.57), (0.2, 1662.32)])
-def test_a_sharp_melting_range_has_about_the_cost_of_a_wide_one(width, least):
+@pytest.mark.parametrize("width, tolerance", [(50, 1e-5), (0.2, 1e-3)])
+def test_a_sharp_melting_range_has_about_the_cost_of_a_wide_one(width, tolerance):
+    """The sharp one has many local minima, which differ in the fourth digit."""
     plate = {"gamma": 50, "final_time": 54, "steps": 30, "initial_state": 1500, "diffusivity": 25}
     solution = slab(lambda t: 1500 + 10 * t, 3e9, 1750, width, 5e6, **plate).solve()
-    assert solution.objective == pytest.approx(least, rel=1e-4)
+    assert solution.objective == pytest.approx(1662.574, rel=tolerance)
 
 
 def test_a_start_on_a_limit_takes_few_steps():

@@ -13,6 +13,7 @@ SEEDS = {
     "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195],
     "fits": range(8),
     "melting": range(3),
+    "mixed": range(4),
 }
 
 

@@ -258,4 +258,10 @@ def test_betts_example():
 
 
 def test_the_least_time_parts_limits_that_can_be_met_from_those_that_cannot():
-    assert published.reaches_in(0.15146) and not published.reaches_in(0.15144)
+    def reach_in(time):
+        return solved(published.loheac() | {"final_time": time, "gamma": 1, "unknowns": None})
+
+    assert solved(published.loheac()).estimates["T"] == pytest.approx(0.15145, abs=1e-5)
+    assert abs(reach_in(0.15146).state[-1].dat.data_ro - 5).max() <= 0.01 + 4e-6
+    with pytest.raises(ConvergenceError, match="cannot be met"):
+        reach_in(0.15144)

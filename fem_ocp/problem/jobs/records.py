@@ -11,9 +11,11 @@ from ...results.record import Geometry, Record, Report
 from ...results.series import TimeSeries
 from ...results.signals import Named, Signals
 from ...stepping.reduced import Point
+from ...stepping.terms import mixed
 from ..assembly.evaluators import frozen
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
+from ..limit_signals import StateLimits
 from ..logs import log_misfit, sensor_signals, warn_of_outliers
 from ..modelling import checks
 from .adjoints import adjoint_at_times
@@ -46,7 +48,8 @@ def record_of_point(
             name: TimeSeries(name, statement.V, len(states), statement.members, each) for name, each in fields.items()
         }
         readings = point.series[: len(statement.sensors)]
-        signals = Signals(**_actuator_signals(run, point), **sensor_signals(statement, samples, readings))
+        of_sensors = sensor_signals(statement, samples, readings)
+        signals = Signals(**_actuator_signals(run, point), **of_sensors, **_state_limit_signals(run, point))
         if job != "simulation":
             warn_of_outliers(statement, samples, readings)
     report = _report(run, point, job, residuals)
@@ -94,6 +97,20 @@ def _actuator_signals(run: Run, point: Point) -> dict[str, Named]:
         by_actuators = np.where(np.isfinite(values), values, np.nan).T.copy()
         found[kind] = dict(zip(run.statement.actuators, by_actuators, strict=True))
     return found
+
+
+def _state_limit_signals(run: Run, point: Point) -> dict[str, Named]:
+    limits = StateLimits(run.statement.mesh.comm)
+    bounds = point.model.state_bounds
+    if bounds is None:
+        return limits.signals
+    at_entries = point.states[:, bounds.entries]
+    states = mixed(at_entries[:-1], at_entries[1:], bounds.fraction)
+    for component in run.statement.by_components("state_bounds"):
+        entries = run.library.numbering.components[component.index]
+        own = slice(*np.searchsorted(bounds.entries, [entries.start, entries.stop]))
+        limits.add(component.label, states[:, own], bounds.lower[:, own], bounds.upper[:, own])
+    return limits.signals
 
 
 def _as_it_is_now(sample: Snapshot) -> Snapshot:

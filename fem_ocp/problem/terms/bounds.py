@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...common.collective import raised_everywhere
+from ...results.signals import Named
 from ...solvers.bounds import Box, StateBox
 from ...system.elliptic import diagonal, multiply
 from ...system.layout import CONTROL, STATE
@@ -17,6 +18,7 @@ from ..assembly.matrices import SpatialMatrices
 from ..assembly.recovery import Field
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
+from ..limit_signals import StateLimits
 from .features import Feature
 
 
@@ -113,12 +115,27 @@ def state_box(loads: Loads) -> StateBox:
     if not matrices.V.mesh().comm.allreduce(len(nodes)):
         raise ValueError("state_bounds has a measure that touches Dirichlet nodes only; choose another.")
     rows, bounds = _by_levels("state_bounds", loads, nodes)
-    if system.scheme.theta < 1:
-        # The first step's mean has half of y⁰, which is no part of the unknown.
-        start = np.outer(loads.initial_state[loads.rows.mine[rows]], np.arange(system.layout.levels) == 0)
-        bounds = [side - (1 - system.scheme.theta) * start for side in bounds]
-    lower, upper = (system.gamma**0.5 * side for side in bounds)
+    lower, upper = (system.gamma**0.5 * (side - _known_part(loads, rows)) for side in bounds)
     return StateBox(system, STATE, rows, lower, upper, partial(_describe, loads))
+
+
+def state_limit_signals(box: StateBox, loads: Loads, x: PETSc.Vec) -> dict[str, Named]:
+    """Return how near the state comes to its bounds, as members of `Signals`."""
+    system = loads.system
+    offset = _known_part(loads, box.rows)
+    scaled = system.layout.read(x)[box.rows, STATE], box.lower, box.upper
+    limits = StateLimits(system.comm)
+    limits.add(None, *((each / system.gamma**0.5 + offset).T for each in scaled))
+    return limits.signals
+
+
+def _known_part(loads: Loads, rows: np.ndarray) -> np.ndarray:
+    """Return as (row, level) what the steps' means have of y⁰, which is no part of the unknown."""
+    system = loads.system
+    if system.scheme.theta == 1:
+        return np.zeros((len(rows), 1))
+    is_first = np.arange(system.layout.levels) == 0
+    return np.outer((1 - system.scheme.theta) * loads.initial_state[loads.rows.mine[rows]], is_first)
 
 
 def _describe(loads: Loads, where: tuple[int, int] | None) -> str:
