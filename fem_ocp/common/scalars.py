@@ -65,6 +65,12 @@ def equal_times(final_time: float, steps: int) -> np.ndarray:
     return np.array([nearest_time(final_time, step, steps) for step in range(steps + 1)])
 
 
+def step_lengths(times: np.ndarray) -> np.ndarray:
+    """Return τ₁ … τ_N. Steps that are equal but for rounding come out equal."""
+    steps, mean = np.diff(times), times[-1] / (len(times) - 1)
+    return np.full(len(steps), mean) if abs(steps - mean).max() <= 8 * np.spacing(times[-1]) else steps
+
+
 def middles(times: np.ndarray) -> np.ndarray:
     """Return the floats nearest to the middles of the steps."""
     if np.array_equal(times, (halves := equal_times(float(times[-1]), 2 * len(times) - 2))[::2]):

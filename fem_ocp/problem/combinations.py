@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import ufl
 from firedrake import DirichletBC
 
+from ..all_at_once.system.schemes import Scheme
 from ..forms.components import Component
-from ..system.schemes import Scheme
 from .data import device_data
 from .data.device_data import actuator_key, sensor_key
 from .data.samples import Samples

@@ -7,14 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ..all_at_once.linear.krylov import KrylovSolver
+from ..all_at_once.newton.iterate import Iterate
+from ..all_at_once.newton.solver import Newton
 from ..common.errors import blaming_close_times
 from ..common.progress import Stopwatch
 from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
 from ..results.signals import Signals
-from ..solvers.iterate import Iterate
-from ..solvers.krylov import KrylovSolver
-from ..solvers.newton import Newton
 from .assembly.loads import Loads
 from .assembly.recovery import control_cost, end_solves, free_control, recover
 from .guesses import Guess

@@ -8,13 +8,13 @@ from typing import Any
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ..all_at_once.linear.options import check_types
 from ..common.collective import raised_everywhere
 from ..common.progress import Stopwatch
 from ..internals import WithGeometry
 from ..kernels.threads import without_oversubscription
 from ..results.ensembles import agreed
 from ..results.solution import Solution
-from ..solvers.options import check_types
 from . import combinations
 from .combinations import DEFAULT_MEASURE, DEFAULT_SCHEME, ONE, ZERO
 from .control_field import solve_all_at_once

@@ -10,13 +10,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.spatial import KDTree
 
+from ..all_at_once.system.layout import ADJOINT, CONTROL, STATE
+from ..all_at_once.system.schemes import SCHEMES
 from ..forms.components import components_of
 from ..forms.numbering import is_real
 from ..forms.spaces import is_nodal
 from ..results.record import Record
 from ..results.solution import Solution, record_of
-from ..system.layout import ADJOINT, CONTROL, STATE
-from ..system.schemes import SCHEMES
 from .assembly.loads import Loads
 from .data.unknowns import Unknown
 from .statement import Statement

@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
 
+from ..all_at_once.system.members import Members
+from ..all_at_once.system.schemes import SCHEMES, Scheme
 from ..common.collective import raised_everywhere
 from ..common.scalars import (
     equal_times,
@@ -24,8 +26,6 @@ from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
 from ..forms.spaces import is_nodal
 from ..results.ensembles import ensemble_members
-from ..system.layout import Members
-from ..system.schemes import SCHEMES, Scheme
 from . import combinations
 from .assembly.points import Locator
 from .assembly.signs import Signs

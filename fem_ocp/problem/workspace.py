@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..all_at_once.linear.krylov import KrylovSolver
+from ..all_at_once.linear.memory import Footprint
+from ..all_at_once.linear.options import Needs, SolverOptions
+from ..all_at_once.system.matrix import AllAtOnceMatrix
+from ..all_at_once.system.schemes import Scheme
 from ..common.collective import on_all_ranks, raised_everywhere
-from ..solvers.krylov import KrylovSolver
-from ..solvers.memory import Footprint
-from ..solvers.options import Needs, SolverOptions
-from ..system.matrix import AllAtOnceMatrix, step_lengths
-from ..system.schemes import Scheme
+from ..common.scalars import step_lengths
 from .assembly.ends import EndSolvers
 from .assembly.loads import LoadKernels
 from .assembly.matrices import SpatialMatrices

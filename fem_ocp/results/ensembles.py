@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import Ensemble
 from mpi4py import MPI
 
-from ..system.layout import Members
+from ..all_at_once.system.members import Members
 from .record import Record
 
 

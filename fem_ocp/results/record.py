@@ -12,9 +12,9 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
+from ..all_at_once.system.members import Members
 from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
-from ..system.layout import Members
 from .series import TimeSeries
 from .signals import Named, Signals
 

@@ -8,10 +8,10 @@ import numpy as np
 from firedrake import Function
 from petsc4py import PETSc
 
+from ..all_at_once.system.members import Members
 from ..forms.assemblers import set_values
 from ..forms.numbering import mesh_of, stored_size
 from ..internals import WithGeometry
-from ..system.layout import Members
 
 
 class TimeSeries(Sequence[Function]):

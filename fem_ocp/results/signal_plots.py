@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..system.schemes import SCHEMES
+from ..all_at_once.system.schemes import SCHEMES
 from .figures import label_plainly
 from .record import Record
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from ...system.elliptic import EllipticSolver, multiply
-from ...system.operators import Operators
-from ...system.sparse import linear_combination
+from ...all_at_once.system.elliptic import EllipticSolver, multiply
+from ...all_at_once.system.operators import Operators
+from ...all_at_once.system.sparse import linear_combination
 
 
 class EndSolvers:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...all_at_once.system.varying import EntryMap
 from ...forms.assemblers import EntryAssembler, Varying
-from ...system.varying import EntryMap
 
 
 def _union(arrays: list[np.ndarray]) -> np.ndarray:

@@ -15,11 +15,11 @@ from firedrake import Function, TestFunction, dx
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.system.layout import ADJOINT, STATE
+from ...all_at_once.system.matrix import AllAtOnceMatrix
 from ...common.collective import raised_everywhere
 from ...common.progress import progress
 from ...forms.assemblers import is_empty
-from ...system.layout import ADJOINT, STATE
-from ...system.matrix import AllAtOnceMatrix
 from ..data.arguments import BoundaryValues
 from ..data.measures import integral
 from ..data.samples import Samples

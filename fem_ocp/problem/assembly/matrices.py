@@ -10,13 +10,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
+from ...all_at_once.system.elliptic import diagonal, multiply
+from ...all_at_once.system.layout import ADJOINT, STATE
+from ...all_at_once.system.members import Members
+from ...all_at_once.system.operators import Operators
+from ...all_at_once.system.sparse import linear_combination, map_distinct
+from ...all_at_once.system.varying import Entries, Term
 from ...common.collective import raised_everywhere
 from ...forms.assemblers import EntryAssembler, is_empty
-from ...system.elliptic import diagonal, multiply
-from ...system.layout import ADJOINT, STATE, Members
-from ...system.operators import Operators
-from ...system.sparse import linear_combination, map_distinct
-from ...system.varying import Entries, Term
 from ..data.measures import integral
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot

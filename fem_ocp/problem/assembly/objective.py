@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
+from ...all_at_once.system.matrix import AllAtOnceMatrix
+from ...all_at_once.system.members import Members, even_ranges
+from ...all_at_once.system.schemes import Scheme
 from ...forms.assemblers import NumberAssembler
 from ...results.series import TimeSeries
-from ...system.layout import Members, even_ranges
-from ...system.matrix import AllAtOnceMatrix
-from ...system.schemes import Scheme
 from ..data.measures import integral
 from ..data.samples import Samples
 from .evaluators import Evaluator

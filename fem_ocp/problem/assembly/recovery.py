@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ...system.elliptic import multiply
-from ...system.layout import ADJOINT, STATE
+from ...all_at_once.system.elliptic import multiply
+from ...all_at_once.system.layout import ADJOINT, STATE
 from .ends import EndSolvers, EndSolves
 from .loads import Loads
 

@@ -9,10 +9,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.system.members import Members
+from ...all_at_once.system.sparse import Halo, LocalRows
+from ...all_at_once.system.varying import EntryMap
 from ...kernels import compiled
-from ...system.layout import Members
-from ...system.sparse import Halo, LocalRows
-from ...system.varying import EntryMap
 
 
 class Rows:

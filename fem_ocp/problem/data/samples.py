@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from ...all_at_once.system.members import Members
 from ...common.collective import raised_everywhere
 from ...common.scalars import middles
-from ...system.layout import Members
 from .time_data import TimeData, When
 
 

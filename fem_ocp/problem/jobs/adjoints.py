@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...all_at_once.system.schemes import Scheme
 from ...stepping.functional import Functional
 from ...stepping.reduced import Point
 from ...stepping.solver import Solver
-from ...system.schemes import Scheme
 from ..modelling.sensors import SensorBuilder
 
 #: An iterative solve for the adjoint at t₀ or at T reduces its error by this factor.

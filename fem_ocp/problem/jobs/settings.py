@@ -9,13 +9,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.linear.krylov import KrylovSolver
+from ...all_at_once.linear.options import Needs, SolverOptions
 from ...common.errors import warn
 from ...common.options import options_under, read_number
 from ...common.progress import progress
 from ...common.tolerances import FIELD_TOLERANCE
 from ...optimisers.history import History
-from ...solvers.krylov import KrylovSolver
-from ...solvers.options import Needs, SolverOptions
 
 #: The error of each time step, relative to the state's range: in a simulation, and where J's differences must count.
 SIMULATING, OPTIMISING = 1e-8, 1e-10

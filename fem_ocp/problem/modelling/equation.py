@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...common.scalars import step_lengths
 from ...forms.assemblers import is_empty
 from ...forms.components import Component
 from ...stepping.sums import Summand
 from ...stepping.terms import Term
-from ...system.matrix import step_lengths
 from ..assembly.matrices import bilinear_part, data_part
 from ..data.arguments import BoundaryValues
 from ..data.device_data import actuator_key

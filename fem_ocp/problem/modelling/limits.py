@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...common.actuators import Actuators
+from ...common.scalars import step_lengths
 from ...forms.components import Component
 from ...stepping.model import StateBounds
 from ...stepping.terms import Inputs
-from ...system.matrix import step_lengths
 from ..data.device_data import actuator_key, history
 from ..data.samples import Samples
 from .equation import Rows

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ...all_at_once.system.schemes import Scheme
+from ...common.scalars import step_lengths
 from ...forms.components import Component
 from ...forms.derivatives import STATE
 from ...stepping.sums import Summand
 from ...stepping.terms import Quadratic, Term, mixed_in_all_steps
-from ...system.matrix import step_lengths
-from ...system.schemes import Scheme
 from ..data.measures import integral
 from ..data.samples import Samples
 from .library import Library, control_symbol

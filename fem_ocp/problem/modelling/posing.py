@@ -9,6 +9,7 @@ import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
 
+from ...all_at_once.system.members import Members
 from ...common.actuators import Actuators
 from ...forms.derivatives import BLUR, WIDTH
 from ...internals import watching
@@ -19,7 +20,6 @@ from ...stepping.reduced import Point
 from ...stepping.sums import Neighbours, Summand
 from ...stepping.terms import FormTerm, Given, Inputs
 from ...stepping.variables import Variable, Variables
-from ...system.layout import Members
 from ..data.samples import Samples
 from ..data.time_data import TimeData
 from ..statement import Statement

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sparse
 from firedrake import Cofunction
 
+from ...all_at_once.system.schemes import Scheme
+from ...common.scalars import step_lengths
 from ...stepping.readings import Readings
 from ...stepping.sums import Summand
 from ...stepping.terms import Term, mixed
-from ...system.matrix import step_lengths
-from ...system.schemes import Scheme
 from ..assembly.points import place_in_steps
 from ..data.device_data import counted_weights, history, sensor_key
 from ..data.samples import Samples

@@ -7,11 +7,11 @@ from firedrake import SpatialCoordinate
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.newton.bounds import Box, StateBox
+from ...all_at_once.system.elliptic import diagonal, multiply
+from ...all_at_once.system.layout import CONTROL, STATE
 from ...common.collective import raised_everywhere
 from ...results.signals import Named
-from ...solvers.bounds import Box, StateBox
-from ...system.elliptic import diagonal, multiply
-from ...system.layout import CONTROL, STATE
 from ..assembly.ends import EndSolves
 from ..assembly.loads import LoadKernels, Loads
 from ..assembly.matrices import SpatialMatrices

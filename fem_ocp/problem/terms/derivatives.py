@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from ...all_at_once.system.layout import ADJOINT, STATE
+from ...all_at_once.system.varying import Entries, Term
 from ...forms.assemblers import EntryAssembler
-from ...system.layout import ADJOINT, STATE
-from ...system.varying import Entries, Term
 from ..assembly.entries import EntrySeries
 from ..assembly.loads import Loads
 

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.newton.iterate import Curvature, Nonlinearity
+from ...all_at_once.system.layout import ADJOINT, STATE
+from ...all_at_once.system.varying import Term
 from ...common.errors import ConvergenceError
 from ...common.tolerances import FIELD_TOLERANCE
-from ...solvers.iterate import Curvature, Nonlinearity
-from ...system.layout import ADJOINT, STATE
-from ...system.varying import Term
 from ..assembly.ends import EndSolves
 from ..assembly.loads import Loads
 from ..data.samples import Samples

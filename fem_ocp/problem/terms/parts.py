@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...all_at_once.system.layout import ADJOINT, STATE
+from ...all_at_once.system.readings import starts
+from ...all_at_once.system.sparse import linear_combination
+from ...all_at_once.system.varying import Term
 from ...forms import assemblers as forms
-from ...system.layout import ADJOINT, STATE
-from ...system.readings import starts
-from ...system.sparse import linear_combination
-from ...system.varying import Term
 from ..assembly.ends import EndSolves
 from ..assembly.loads import Loads
 from ..data.samples import Samples

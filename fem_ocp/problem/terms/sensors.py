@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
+from ...all_at_once.system.layout import STATE
+from ...all_at_once.system.readings import Readings
+from ...all_at_once.system.schemes import Scheme
+from ...all_at_once.system.varying import Term
+from ...common.scalars import step_lengths
 from ...results.series import TimeSeries
-from ...system.layout import STATE
-from ...system.matrix import step_lengths
-from ...system.readings import Readings
-from ...system.schemes import Scheme
-from ...system.varying import Term
 from ..assembly.ends import EndSolves
 from ..assembly.loads import LoadKernels, Loads
 from ..assembly.matrices import SpatialMatrices

@@ -1,0 +1,1 @@
+"""The outer linear solver: FGMRES or iterative refinement, its options and its memory."""

@@ -1,0 +1,74 @@
+"""One BoomerAMG coarsening, with the Galerkin matrices that all times and frequencies share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from petsc4py import PETSc
+
+from ...common.options import amg_options, default_options, options_under
+from .sparse import LocalRows, map_distinct
+
+# Coarsening stops at this many rows.
+FEWEST_ROWS = 3
+
+
+@dataclass(eq=False)
+class Grid:
+    """One level: its matrices, and the interpolation from the next coarser one."""
+
+    rows: LocalRows
+    interpolation: LocalRows | None = None
+
+
+class Hierarchy:
+    """The levels, finest first, that coarsening `guide` under the options with `prefix` makes of `matrices`.
+
+    Attributes
+    ----------
+    grids
+        The levels as the kernels read them.
+    matrices, steps
+        Their matrices and interpolations as PETSc has them.
+    """
+
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, guide: PETSc.Mat, prefix: str) -> None:
+        self.steps = interpolations(guide, prefix)
+        self._read = [key for key in options_under(prefix) if PETSc.Options().used(prefix + key)]
+        self.grids, self.matrices = [Grid(rows)], [matrices]
+        for interpolation in self.steps:
+            self.matrices.append(map_distinct(partial(_galerkin, interpolation), self.matrices[-1]))
+            self.grids[-1].interpolation = LocalRows({"weights": interpolation})
+            self.grids.append(Grid(LocalRows(self.matrices[-1])))
+
+    def mark_options_used(self, prefix: str) -> None:
+        """Read the options that shaped it again, lest a later solve warn that nothing used them."""
+        for key in self._read:
+            PETSc.Options(prefix).hasName(key)
+
+
+def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.ptap(interpolation)
+
+
+def interpolations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    """Return BoomerAMG's interpolations, finest first. PETSc's ``hmg``, under `prefix`, hands them over."""
+    if matrix.getSize()[0] <= FEWEST_ROWS:
+        return []
+    # Only the interpolations are wanted, so PETSc's smoothers are the cheapest to set up.
+    defaults = amg_options("hmg_inner_") | {
+        "hmg_inner_pc_hypre_boomeramg_max_coarse_size": FEWEST_ROWS,
+        "mg_levels_ksp_type": "preonly",
+        "mg_levels_pc_type": "none",
+        "mg_coarse_pc_type": "none",
+    }
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setType("hmg")
+    pc.setOperators(matrix)
+    with default_options(prefix, defaults):
+        pc.setFromOptions()
+        pc.setUp()
+    found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    return [step for step in found if step.getSize()[1] > 0]

@@ -1,0 +1,96 @@
+"""The all-at-once system for a caller's own matrices and KSP."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from ...common.collective import raised_everywhere
+from ...common.scalars import positive_number, require_real_petsc, whole_steps
+from .layout import require_countable
+from .matrix import AllAtOnceMatrix
+from .operators import Operators, transposed
+from .schemes import BackwardEuler
+
+
+class OptimalitySystem:
+    """The paper's scaled system [[αM, 𝒯ᵀ], [−𝒯, αM]] (√γ y, p) = (τG, −√γ τF), for your own matrices and KSP.
+
+    Parameters
+    ----------
+    M, K
+        Assembled mass and stiffness matrices on the free unknowns. They are copied.
+    gamma
+        The price γ of the control.
+    final_time, steps
+        T and N. The system has the N − 1 levels t₁ … t_{N−1}.
+
+    Attributes
+    ----------
+    matrix
+        The system as a PETSc matrix, which `RBDPC`, `PRESBPC` and `MultigridPC` precondition.
+    """
+
+    def __init__(self, M: PETSc.Mat, K: PETSc.Mat, gamma: float, final_time: float, steps: int) -> None:
+        require_real_petsc()
+        gamma, final_time = positive_number(gamma, "gamma"), positive_number(final_time, "final_time")
+        scheme = BackwardEuler(whole_steps(steps))
+        mass, stiffness = _checked_copy(M, "M"), _checked_copy(K, "K")
+        if not np.array_equal(mass.getOwnershipRanges(), stiffness.getOwnershipRanges()):
+            raise ValueError(
+                f"M has {mass.getSize()[0]} rows and K has {stiffness.getSize()[0]}; "
+                "give them the same size, divided among the ranks in the same way."
+            )
+        _require_diagonal(mass, lambda d: d > 0, "M must be positive definite; drop rows that are not free unknowns.")
+        _require_diagonal(stiffness, lambda d: d >= 0, "K has a negative diagonal entry; give minus the Laplacian.")
+        if transposed(mass) is not mass:
+            raise ValueError("M is not symmetric; give a mass matrix, without boundary rows.")
+        require_countable(2 * mass.size[0] * scheme.levels)
+        times = np.linspace(0, final_time, scheme.steps + 1)
+        self._context = AllAtOnceMatrix(Operators.create(mass, stiffness, mass, mass), scheme, gamma, times)
+        self.matrix = self._context.as_petsc()
+
+    def pack(self, top: ArrayLike, bottom: ArrayLike) -> PETSc.Vec:
+        """Return the vector made of two arrays of shape (steps − 1, local rows)."""
+        layout = self._context.layout
+        vector = self.matrix.createVecLeft()
+        with layout.write(vector) as fields, raised_everywhere(self._context.comm):
+            for field, (name, given) in enumerate((("top", top), ("bottom", bottom))):
+                array = np.asarray(given)
+                if array.shape != (layout.levels, layout.rows):
+                    wanted = (layout.levels, layout.rows)
+                    raise ValueError(f"{name} has shape {array.shape}; give (steps - 1, local rows) = {wanted}.")
+                if np.iscomplexobj(array) or not np.isfinite(array).all():
+                    raise ValueError(f"{name} has entries that are NaN, infinite or complex; give real numbers.")
+                fields[:, field] = array.T
+        return vector
+
+    def unpack(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Return copies of the two halves of a vector, √γ y and p for a solution, each (steps − 1, local rows)."""
+        layout = self._context.layout
+        if not isinstance(x, PETSc.Vec):
+            raise TypeError(f"x must be a PETSc Vec, not {type(x).__name__}.")
+        if x.getSize() != layout.sizes[1]:
+            raise ValueError(f"x has {x.getSize()} entries and this system {layout.sizes[1]}; make it with pack.")
+        fields = layout.read(x)
+        return fields[:, 0].T.copy(), fields[:, 1].T.copy()
+
+
+def _checked_copy(matrix: PETSc.Mat, name: str) -> PETSc.Mat:
+    if not isinstance(matrix, PETSc.Mat):
+        raise TypeError(f"{name} must be a PETSc Mat, not {type(matrix).__name__}; a Firedrake matrix has .petscmat.")
+    if not matrix or not matrix.assembled or matrix.getType() in ("python", "shell"):
+        raise ValueError(f"{name} is not assembled; give a matrix with entries, such as an assembled aij.")
+    if matrix.getSize()[0] != matrix.getSize()[1]:
+        raise ValueError(f"{name} is {matrix.getSize()[0]} x {matrix.getSize()[1]}; give a square matrix.")
+    copy = matrix.convert("aij", PETSc.Mat())
+    if not copy.comm.tompi4py().allreduce(np.isfinite(copy.getValuesCSR()[2]).all(), op=MPI.LAND):
+        raise ValueError(f"{name} has entries that are NaN or infinite; check its coefficients.")
+    return copy
+
+
+def _require_diagonal(matrix: PETSc.Mat, holds: Callable[[np.ndarray], np.ndarray], message: str) -> None:
+    if not matrix.comm.tompi4py().allreduce(holds(matrix.getDiagonal().getArray()).all(), op=MPI.LAND):
+        raise ValueError(message)

@@ -1,1 +1,0 @@
-"""FGMRES, Newton's method, and the rule for stopping."""
