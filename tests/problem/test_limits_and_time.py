@@ -3,6 +3,8 @@
 Values that stand here as numbers are from NumPy and SciPy alone.
 """
 
+from functools import partial
+
 import numpy as np
 import pytest
 import slab_families
@@ -14,13 +16,13 @@ from fem_ocp import Actuator, ControlProblem, Sensor, Unknown
 from fem_ocp.stepping.linearisation import Linearisation
 
 
-def rod(cells=16, length=1.0):
-    V = FunctionSpace(IntervalMesh(cells, length), "CG", 1)
+def rod(cells=16, length=1.0, comm=COMM_WORLD):
+    V = FunctionSpace(IntervalMesh(cells, length, comm=comm), "CG", 1)
     return V, SpatialCoordinate(V.mesh())[0], TrialFunction(V), TestFunction(V)
 
 
-def limited(is_soft=False, most_mean=None, **mean_bounds):
-    V, x, y, v = rod()
+def limited(is_soft=False, most_mean=None, comm=COMM_WORLD, **mean_bounds):
+    V, x, y, v = rod(comm=comm)
     sensors = {"far": Sensor((0.9,), 1)}
     if is_soft:
         sensors["near"] = Sensor((0.1,), bounds=(None, 1.5), penalty=5)
@@ -56,8 +58,8 @@ def test_joule_heating_by_a_current_is_a_minimum_for_slsqp(theta):
     assert slab_families.judge_schedule(slab, 1e-6) == ""
 
 
-def least_time(**changes):
-    V, _, _, v = rod()
+def least_time(comm=COMM_WORLD, **changes):
+    V, _, _, v = rod(comm=comm)
     T = Constant(2)
     sensors = {"end": Sensor((1.0,), bounds=(None, 1.2)), "goal": Sensor((0.1,), terminal_bounds=(1, None))}
     grid = {"V": V, "target": None, "gamma": 0.1, "final_time": T, "steps": 40, "bcs": [], "sensors": sensors}
@@ -74,8 +76,8 @@ def test_the_least_time():
         solved(least_time(sensors={"log": Sensor((0.5,), [1], times=[0.2])}))
 
 
-def wall(thickness=0.2, previous=None, **changes):
-    V, _, y, v = rod(10, thickness)
+def wall(thickness=0.2, previous=None, comm=COMM_WORLD, **changes):
+    V, _, y, v = rod(10, thickness, comm)
 
     def wave(t, peak):
         return np.cos(2 * np.pi * (t / 3600 - peak) / 24)
@@ -130,7 +132,7 @@ def test_a_radiating_walls_day_is_a_minimum_for_slsqp(theta):
 
 
 @pytest.mark.parallel(2)
-def test_under_mpi_limits_a_free_time_and_a_repeating_day_have_their_values():
-    assert solved(limited(True, 1.25)).objective == pytest.approx(0.2354145699, rel=1e-6)
-    assert solved(least_time()).objective == pytest.approx(1.018818215, rel=1e-5)
-    assert solved(wall()).objective == pytest.approx(0.1330353176, rel=1e-6)
+def test_under_mpi_limits_a_free_time_and_a_repeating_day_have_the_serial_values():
+    for problem in (partial(limited, True, 1.25), least_time, wall):
+        parallel, serial = (solved(problem(comm=comm) | {"steps": 4}) for comm in (COMM_WORLD, COMM_SELF))
+        assert parallel.objective == pytest.approx(serial.objective, rel=1e-6)

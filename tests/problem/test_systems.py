@@ -236,11 +236,14 @@ def test_what_is_wrong_is_named(changes, message):
         solved(laminate(**changes))
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_under_mpi_systems_have_the_serial_answers():
-    parallel, serial = (three_kinds(6, "crank-nicolson", 1e3, True, comm).readings for comm in (COMM_WORLD, COMM_SELF))
+    """Ranks that share cores wait long for each message, so the problems have few steps."""
+    parallel, serial = (three_kinds(3, "crank-nicolson", 1e3, True, comm).readings for comm in (COMM_WORLD, COMM_SELF))
     assert all(parallel[name] == pytest.approx(serial[name], rel=1e-7, abs=1e-12) for name in serial)
-    assert solved(fitzhugh_nagumo()).objective == pytest.approx(0.11971789348, rel=1e-8)
-    limited = solved(laminate(**LIMITS))
-    assert limited.objective == pytest.approx(8027.130616, rel=1e-5)
-    assert limited.plot().subfigs[0].axes[-1].lines[-1].get_ydata().max() == pytest.approx(412)
+    parallel, serial = (solved(fitzhugh_nagumo(comm=comm, steps=2, final_time=0.5)) for comm in (COMM_WORLD, COMM_SELF))
+    assert parallel.objective == pytest.approx(serial.objective, rel=1e-8)
+    limits = {"steps": 2, "final_time": 600, "state_bounds": {"y": (None, 380)}}
+    parallel, serial = (solved(laminate(comm=comm, **limits)) for comm in (COMM_WORLD, COMM_SELF))
+    assert parallel.objective == pytest.approx(serial.objective, rel=1e-6)
+    assert parallel._record.signals.state_extremes["highest y"].max() == pytest.approx(380)
