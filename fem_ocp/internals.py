@@ -60,9 +60,14 @@ def summands(measure: Any) -> list[ufl.Measure]:
 
 
 def quadrature_degree(form: ufl.Form) -> Any:
-    """Return the degree that TSFC would take for integrals over one measure."""
+    """Return the degree that TSFC would take for integrals over one measure, under Firedrake's parameters."""
+    chosen = compiler_parameters() | form.integrals()[0].metadata()
+    if chosen["quadrature_degree"] not in ("auto", "default", None, -1, "-1"):
+        return chosen["quadrature_degree"]
     found = [each for data in compute_form_data(form).integral_data for each in data.integrals]
-    return found[0].metadata()["estimated_polynomial_degree"] if found else 0
+    estimate = found[0].metadata()["estimated_polynomial_degree"] if found else 0
+    most = chosen.get("max_quadrature_degree", np.inf)
+    return tuple(min(each, most) for each in estimate) if isinstance(estimate, tuple) else min(estimate, most)
 
 
 def compiler_parameters() -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Reading PETSc options, with errors that name the option."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,6 +33,18 @@ def read_count(name: str) -> int | None:
     """Return option `name` if it is set, which must be a whole number of at least 1."""
     number = read_number(name, lambda value: value >= 1 and value.is_integer(), "a whole number of at least 1")
     return None if number is None else int(number)
+
+
+def print_help(title: str, prefix: str, options: Mapping[str, str], comm: PETSc.Comm) -> None:
+    """Under ``-help``, list some options as PETSc does its own, once. petsc4py has no way to register them."""
+    if "help" not in PETSc.Options() or (title, prefix) in _listed:
+        return
+    _listed.add((title, prefix))
+    lines = [f"  -{prefix}{name}: {meaning}" for name, meaning in options.items()]
+    PETSc.Sys.Print("-" * 40, f"{title} options:", *lines, sep="\n", comm=comm)
+
+
+_listed: set[tuple[str, str]] = set()
 
 
 def options_under(prefix: str) -> dict[str, str]:

@@ -124,8 +124,8 @@ class Level(Struct):
 
     _fields_ = _fields(
         pattern=_POINTER, diagonal=_POINTER, entries=_POINTER, divisors=_POINTER, damped=_POINTER, ghosts=_SIZE,
-        sweeps=_SIZE, x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER, coarse_ghost=_POINTER,
-        coarse_ghosts=_SIZE, halo=_POINTER, coarse_halo=_POINTER,
+        sweeps_down=_SIZE, sweeps_up=_SIZE, x=_POINTER, b=_POINTER, interpolation=_POINTER, weights=_POINTER,
+        coarse_ghost=_POINTER, coarse_ghosts=_SIZE, halo=_POINTER, coarse_halo=_POINTER,
     )  # fmt: skip
 
 

@@ -1,5 +1,5 @@
 /* One V-cycle on (shift M + K) x = b, for a batch of complex shifts.
-   Gauss-Seidel runs forward once on the way down, and backward `sweeps` times on the way up. */
+   Gauss-Seidel runs forward on the way down, and backward on the way up. */
 #if !COUPLED
 #include "halo.h"
 
@@ -9,7 +9,7 @@ typedef struct {
   const REAL *entries;  /* (M, K) for each entry */
   const REAL *divisors; /* (m, k, s) for each row: the smoother divides by (shift m + k) / s */
   const char *damped;   /* whether that is more than the row's diagonal */
-  ptrdiff_t ghosts, sweeps;
+  ptrdiff_t ghosts, sweeps_down, sweeps_up;
   Batch *x, *b;                 /* x is followed by its ghost rows */
   const Pattern *interpolation; /* from the next level; NULL on the coarsest */
   const REAL *weights;
@@ -56,6 +56,14 @@ static void sweep_from_zero(const Level *shared, Batch shift, const Batch *b) {
   }
 }
 
+static void sweep_forward(const Level *level, Batch shift, const Batch *b) {
+  const int *start = level->pattern->start;
+  for (ptrdiff_t i = 0; i < level->pattern->rows; i++) {
+    const Batch r = residual(level, shift, b[i], start[i], start[i + 1], 1);
+    level->x[i] = add_times(level->x[i], r, reciprocal(level, shift, i));
+  }
+}
+
 /* The last sweep of all leaves its result in b as well. */
 static void sweep_backward(const Level *shared, Batch shift, Batch *b, int last) {
   const Level level = *shared;
@@ -77,8 +85,9 @@ static void restrict_residual(const Level *shared, Batch shift, const Batch *b, 
   memset(coarse, 0, from.owned * sizeof(Batch));
   memset(level.coarse_ghost, 0, level.coarse_ghosts * sizeof(Batch));
   for (ptrdiff_t i = 0; i < from.rows; i++) {
-    const Batch r = level.damped[i] ? residual(&level, shift, b[i], start[i], start[i + 1], 1)
-                                   : residual(&level, shift, (Batch){0}, level.diagonal[i] + 1, start[i + 1], 1);
+    const int is_upper_only = level.sweeps_down == 1 && !level.damped[i];
+    const Batch r = is_upper_only ? residual(&level, shift, (Batch){0}, level.diagonal[i] + 1, start[i + 1], 1)
+                                  : residual(&level, shift, b[i], start[i], start[i + 1], 1);
     for (int e = from.start[i], last = from.start[i + 1]; e < last; e++) {
       Batch *sum = ROW(&from, coarse, level.coarse_ghost, from.column[e], 1);
       *sum = add_scaled(*sum, level.weights[e], r);
@@ -120,6 +129,10 @@ static void descend(const Level *level, int depth, const Batch *shifts, const Ba
     return;
   }
   sweep_from_zero(level, shift, b);
+  for (int done = 1; done < level->sweeps_down; done++) {
+    update_ghosts(level);
+    sweep_forward(level, shift, b);
+  }
   if (level->interpolation) {
     const Level *coarse = level + 1;
     update_ghosts(level);
@@ -129,9 +142,9 @@ static void descend(const Level *level, int depth, const Batch *shifts, const Ba
     fetch(level->coarse_halo, coarse->x, level->coarse_ghost);
     add_correction(level, coarse->x);
   }
-  for (int done = 0; done < level->sweeps; done++) {
+  for (int done = 0; done < level->sweeps_up; done++) {
     update_ghosts(level);
-    sweep_backward(level, shift, b, depth == 0 && done == level->sweeps - 1);
+    sweep_backward(level, shift, b, depth == 0 && done == level->sweeps_up - 1);
   }
 }
 

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..all_at_once.linear.options import check_types
 from ..common.collective import raised_everywhere
+from ..common.errors import warn
 from ..common.progress import Stopwatch
 from ..internals import WithGeometry
 from ..kernels.threads import without_oversubscription
@@ -235,6 +236,11 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
 @contextmanager
 def _working(jobs: list[Job]) -> Iterator[None]:
     """Frame one solve. The next starts with fresh stopwatches."""
+    if annotate_tape():
+        warn(
+            "fem_ocp's solves are not taped, so firedrake.adjoint takes their results for constants and their "
+            "derivatives for zero. Use simulate(gradient=True) for derivatives, or solve inside stop_annotating()."
+        )
     # In parallel, PETSc frees the objects that Python has dropped only here.
     for job in jobs:
         PETSc.garbage_cleanup(job.statement.members.whole)

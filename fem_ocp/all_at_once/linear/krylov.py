@@ -17,7 +17,7 @@ from ..system.condensed import Condensed, has_lumped_control
 from ..system.matrix import AllAtOnceMatrix
 from ..system.stopping import DEFAULT_RTOL, Stopping, Tolerance
 from .options import FGMRES_WORK_VECTORS, SolverOptions
-from .refinement import Refinement
+from .refinement import PAUSED, Refinement
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -25,18 +25,37 @@ Reason = PETSc.KSP.ConvergedReason
 STALL = 20
 
 
+#: The KSPs that cannot solve this system with these preconditioners, and why.
+UNSUITABLE = dict.fromkeys(("lsqr", "cgls"), "needs a preconditioner of the normal equations")
+
+
+class NotAnIteration(ConvergenceError, ValueError):
+    """The KSP only applies a preconditioner, which is not a solver."""
+
+
+def _require_suitable(ksp: PETSc.KSP) -> None:
+    if cause := UNSUITABLE.get(ksp.getType()):
+        raise ValueError(
+            f"Option {ksp.getOptionsPrefix() or ''}ksp_type is {ksp.getType()}, which {cause}; use fgmres."
+        )
+
+
 class _History:
     """The KSP's monitor: one residual norm per iteration, over any number of calls."""
 
     def __init__(self) -> None:
         self.norms: list[float] = []
-        self.first, self.restart = 0, 1
+        self.first = 0
+        self.restart = 1
         self.report: Callable[[float, str], None] | None = None
         self.title = ""
-        self.stops_at_stall = self.has_stalled = False
+        self.pauses_at_stall = False
+        self.has_stalled = False
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         index = self.first + iteration
+        # Some KSPs, such as BiCGStab(ℓ), report only every few iterations.
+        self.norms += self.norms[-1:] * (index - len(self.norms))
         # A restart recomputes the residual. If that undoes the gain before it, rounding has the upper hand.
         has_risen = iteration > 1 and norm > 2 * self.norms[index - 1]
         is_flat = iteration >= STALL and iteration % self.restart == 0 and 2 * norm > self.norms[index - STALL]
@@ -47,7 +66,7 @@ class _History:
             self.report(math.log(norm / self.norms[0]) / math.log(DEFAULT_RTOL), self.title)
 
     def interrupt(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        return int(Reason.DIVERGED_BREAKDOWN if self.stops_at_stall and self.has_stalled else Reason.ITERATING)
+        return int(PAUSED if self.pauses_at_stall and self.has_stalled else Reason.ITERATING)
 
 
 class KrylovSolver:
@@ -57,7 +76,6 @@ class KrylovSolver:
         self.options = options
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setAttr("is_checked", True)
         read_number(options.prefix + "ksp_rtol", lambda v: 0 <= v < 1, "a number from 0 to below 1")
         for name in ("ksp_atol", "ksp_max_it", "ksp_gmres_restart"):
             read_number(options.prefix + name, lambda v: v >= 0, "a number that is not negative")
@@ -70,6 +88,9 @@ class KrylovSolver:
                 f"Option {options.prefix}pc_python_type names no class ({error.__cause__}); "
                 "ours are fem_ocp.RBDPC, fem_ocp.PRESBPC and fem_ocp.MultigridPC."
             ) from None
+        _require_suitable(self.ksp)
+        # We raise if the whole solve fails. One call of the KSP may stop short on purpose, as in a Newton step.
+        self.ksp.setErrorIfNotConverged(False)
         rtol, atol, _, self.most_iterations = self.ksp.getTolerances()
         self.tolerance = Tolerance(rtol, atol, wants_digits="ksp_rtol" not in options.given)
         self.restart = PETSc.Options(options.prefix).getInt("ksp_gmres_restart", 30)
@@ -80,7 +101,7 @@ class KrylovSolver:
         is_fgmres = self.ksp.getType() == "fgmres" and options.prefix + "ksp_convergence_test" not in PETSc.Options()
         if is_fgmres:
             self.ksp.addConvergenceTest(self._history.interrupt)
-        self._history.stops_at_stall = self.tolerance.wants_digits
+        self._history.pauses_at_stall = is_fgmres and self.tolerance.wants_digits
         self._refinement: Refinement | None = None
         self._refine(options.starts_with_refinement)
         self._matrix: PETSc.Mat | None = None
@@ -162,7 +183,7 @@ class KrylovSolver:
         self._history.norms[self.iterations :] = [norm]
 
     def iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, from_x: bool, most: int | None = None) -> int:
-        """Iterate to a relative residual, from x or from zero, and return the KSP's reason for stopping."""
+        """Iterate to a relative residual, from x or from zero. Return the reason, negative if it fell short."""
         with self._condensing(b, x) as (load, answer):
             return self._iterate(load, answer, rtol, from_x, most)
 
@@ -186,6 +207,8 @@ class KrylovSolver:
         if self._refinement and self._refinement.is_slow:
             self._refine(False)
             return self._iterate(b, x, rtol, True, most)
+        if self.ksp.getConvergedReason() == PAUSED and history.pauses_at_stall and history.has_stalled:
+            return int(Reason.DIVERGED_BREAKDOWN)
         return int(self.ksp.getConvergedReason())
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> None:
@@ -256,6 +279,11 @@ class KrylovSolver:
         names = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
         cure = "Raise ksp_max_it or ksp_gmres_restart, or use ksp_type fgmres with pc_python_type fem_ocp.MultigridPC."
         method = "refinement" if self._refinement else self.ksp.getType()
+        if method == "preonly":
+            return NotAnIteration(
+                f"Option {self.options.prefix}ksp_type is preonly, and one application of the preconditioner leaves a "
+                f"relative residual of {reached:.1e}; use fgmres."
+            )
         if is_rounding:
             cure = "Rounding allows no less: loosen ksp_rtol, or leave it unset."
         return ConvergenceError(

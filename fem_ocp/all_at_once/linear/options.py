@@ -10,7 +10,7 @@ import petsctools
 from petsc4py import PETSc
 
 from ...common.errors import warn
-from ...common.options import plain_errors
+from ...common.options import plain_errors, print_help
 from ..system.stopping import DEFAULT_RTOL
 
 DEFAULT_PREFIX = "fem_ocp_"
@@ -23,6 +23,15 @@ FGMRES_WORK_VECTORS = 4
 SHORT_RESTARTS = {"RBDPC": 4, "PRESBPC": 4}
 #: A slow solve restarts as late as memory allows, within these limits.
 PLAIN_RESTARTS, RESTARTS = (1, 20), (8, 100)
+
+
+#: What ``-help`` says beside the KSP's and the preconditioner's own options.
+HELP = {
+    "pc_python_type <fem_ocp.RBDPC>": "or fem_ocp.PRESBPC or fem_ocp.MultigridPC; -help lists the chosen one's options",
+    "ocp_monitor": "print each iteration of a fit, a schedule or the KSP",
+    "step_...": "the options of the KSP for one time step, in fits, schedules and systems",
+    "elliptic_...": "the options of the KSP for the single solves in space at the ends of time",
+}
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,7 @@ class SolverOptions:
         given = petsctools.flatten_parameters(dict(parameters or {}))
         self.needs, self.manager = needs, petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
         self.prefix = self.manager.options_prefix
+        print_help("fem_ocp.ControlProblem.solve", self.prefix, HELP, PETSc.COMM_WORLD)
         self.elliptic_prefix = self.prefix + "elliptic_"
         # Without a prefix, the database also holds options that are meant for others.
         self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]

@@ -6,6 +6,8 @@ from petsc4py import PETSc
 
 Reason = PETSc.KSP.ConvergedReason
 
+#: The reason of a KSP that hands over to the next. PETSc's others would say that it has met its tolerance, or failed.
+PAUSED = Reason.CONVERGED_ITS
 #: A Krylov space adds nothing while each iteration gains this much.
 AMPLE_GAIN = 30
 
@@ -46,7 +48,7 @@ class Refinement:
                     work.destroy()
                 elif residual is b:
                     b.copy(work)
-                ksp.setConvergedReason(reason or (Reason.DIVERGED_BREAKDOWN if self.is_slow else Reason.DIVERGED_ITS))
+                ksp.setConvergedReason(reason or (PAUSED if self.is_slow else Reason.DIVERGED_MAX_IT))
                 return
             pc.method.apply(residual, x, ksp, adds=True)
             before = norm

@@ -1,15 +1,16 @@
-"""What all our preconditioners share: a method that is made on first use, and the watch on the true residual."""
+"""What all our preconditioners share: PETSc's interface to a method that is made on first use."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from ...common.options import read_choice
+from ...common.options import print_help, read_choice
 from ..system.matrix import AllAtOnceMatrix
-from .true_residual import TrueResidualGuard
+from ..system.ordering import require_same_order
 
 # These KSPs do not rely on the preconditioner being a linear map.
 FLEXIBLE = ("fgmres", "gcr", "richardson", "chebyshev")
@@ -18,6 +19,11 @@ ADAPTIVE = ("fgmres", "gcr")
 # Single precision is used while the bound on its rounding error stays below this. The bound is pessimistic:
 # iterations begin to grow at some hundreds.
 LARGEST_ROUNDING = 30
+#: What ``-help`` says of the options that every preconditioner has.
+SHARED_HELP = {
+    "precision <auto>": "of the cycles: auto, single or double",
+    "amg_hmg_inner_...": "the options of the BoomerAMG that makes the coarse levels",
+}
 
 
 def read_precision(prefix: str) -> str:
@@ -45,22 +51,36 @@ class Method:
         """Precondition x into y, which may be x. It may adapt to the progress of a `ksp`."""
         raise NotImplementedError
 
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the transpose of the map that `apply` is without a KSP."""
+        raise NotImplementedError
+
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe it."""
         raise NotImplementedError
 
 
 class SystemPC(petsctools.PCBase):
-    """A PETSc preconditioner for an `AllAtOnceMatrix`."""
+    """A PETSc preconditioner for an `AllAtOnceMatrix`. It reads its KSP's type and progress, and changes nothing there.
+
+    Attributes
+    ----------
+    made
+        The method, if it has been needed since the options or the matrix changed.
+    """
 
     prefix: str
+    #: What ``-help`` says of each option.
+    help: ClassVar[Mapping[str, str]]
 
     def __init__(self) -> None:
         super().__init__()
         self.settings: Any = None
         self.made: Method | None = None
+        self.system: AllAtOnceMatrix
         self._linear = True
-        self._solves: list[tuple[PETSc.KSP, TrueResidualGuard | None]] = []
+        self._was_uniform = False
+        self._solving: list[PETSc.KSP] = []
 
     @abstractmethod
     def read_settings(self, prefix: str) -> Any:
@@ -72,7 +92,10 @@ class SystemPC(petsctools.PCBase):
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read the options."""
-        self.settings, self.made = self.read_settings((pc.getOptionsPrefix() or "") + self.prefix), None
+        prefix = (pc.getOptionsPrefix() or "") + self.prefix
+        print_help(f"fem_ocp.{type(self).__name__}", prefix, self.help, pc.comm)
+        self.settings = self.read_settings(prefix)
+        self.made = None
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Take the system from the PC's matrix."""
@@ -80,48 +103,56 @@ class SystemPC(petsctools.PCBase):
 
     def update(self, pc: PETSc.PC) -> None:
         """Take the system again."""
-        matrix = pc.getOperators()[1]
+        operator, matrix = pc.getOperators()
         system = matrix.getPythonContext() if matrix.getType() == "python" else None
         if not isinstance(system, AllAtOnceMatrix):
             raise TypeError(
-                f"fem_ocp.{type(self).__name__} preconditions only the matrix of a fem_ocp.OptimalitySystem, not a "
-                f"'{matrix.getType()}' matrix from elsewhere; call ksp.setOperators(system.matrix)."
+                f"fem_ocp.{type(self).__name__} is built from the matrix of a fem_ocp.OptimalitySystem, not from a "
+                f"'{matrix.getType()}' matrix from elsewhere; call ksp.setOperators(system.matrix), or "
+                "ksp.setOperators(A, system.matrix) with A's unknowns in the order (node, field, time)."
             )
+        if operator != matrix:
+            require_same_order(operator, system)
         if self.settings is None:
             self.setFromOptions(pc)
-        self.system, self.made = system, None
+        self.system = system
+        self.made = None
 
     def prepare_for(self, ksp: PETSc.KSP) -> Method:
         """Return the method, in the form that suits the KSP."""
         linear = not (ksp.getType() in FLEXIBLE or ksp.getAttr("is_flexible"))
         if linear != self._linear:
-            self._linear, self.made = linear, None
+            self._linear = linear
+            self.made = None
         return self.method
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Suit the method to the KSP, and start watching it."""
+        """Suit the method to the KSP."""
         self.prepare_for(ksp).begin(ksp)
-        self._solves.append((ksp, TrueResidualGuard(self.system, ksp, b) if TrueResidualGuard.suits(ksp) else None))
+        self._solving.append(ksp)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Check the KSP's verdict."""
-        if guard := self._solves.pop()[1]:
-            guard.finish(ksp, x)
+        """Let go of the KSP."""
+        self._solving.pop()
 
     @property
     def method(self) -> Method:
         """The method, made on first use since it depends on the KSP, and anew if Newton's terms rule it out."""
         if self.made is None or self._was_uniform and not self.system.is_uniform:
             with PETSc.Log.Event("OCPSetUp"):
-                self.made, self._was_uniform = self.make_method(self._linear), self.system.is_uniform
+                self.made = self.make_method(self._linear)
+            self._was_uniform = self.system.is_uniform
         return self.made
-
-    _was_uniform = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Precondition x into y."""
-        ksp = self._solves[-1][0] if self._solves else None
-        self.method.apply(x, y, ksp if ksp is not None and ksp.getType() in ADAPTIVE else None)
+        is_adaptive = bool(self._solving) and self._solving[-1].getType() in ADAPTIVE
+        self.method.apply(x, y, self._solving[-1] if is_adaptive else None)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the preconditioner's transpose to x, into y."""
+        self.system.require_transposable()
+        self.method.apply_transpose(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the method."""

@@ -1,7 +1,9 @@
 """One multigrid for every all-at-once system."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,7 +11,7 @@ from petsc4py import PETSc
 from ...common.options import read_count
 from ...kernels import compiled
 from ..system.matrix import AllAtOnceMatrix
-from .base import Method, SystemPC, dtype_for, read_precision
+from .base import SHARED_HELP, Method, SystemPC, dtype_for, read_precision
 from .coupled.cycle import Cycle
 
 # An iteration of the KSP costs more than a cycle, so it gets several while each gains `FAST_GAIN` by itself. Beyond
@@ -84,6 +86,16 @@ class Multigrid(Method):
             self.cycle.run(x, count)
         self.cycle.store(y, adds)
 
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Since Aᵀ = J A J, the transpose is J times the cycle that does all in the reverse order, times J."""
+        count = self.settings.cycles or 1
+        self.cycles += count
+        x.copy(y)
+        self.system.layout.negate_adjoint(y)
+        self.cycle.run(y, count, mirrored=True)
+        self.cycle.store(y, adds=False)
+        self.system.layout.negate_adjoint(y)
+
     def _can_strengthen(self) -> bool:
         return self.cycle.effort < MOST_EFFORT and not self.system.is_uniform
 
@@ -116,6 +128,7 @@ class Multigrid(Method):
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the cycle."""
         viewer.printfASCII(f"{self.cycle}; {self.cycles} cycles so far\n")
+        viewer.printfASCII(f"{self.cycle.hierarchy}\n")
 
 
 class MultigridPC(SystemPC):
@@ -137,6 +150,12 @@ class MultigridPC(SystemPC):
     """
 
     prefix = "multigrid_"
+    help: ClassVar[Mapping[str, str]] = {
+        "sweeps <3>": "the Gauss-Seidel sweeps after the coarse correction on the finest level",
+        "cycles <1 to 4>": "the cycles in each application",
+        "coarsest_rows <20 to 100>": "the most rows of the level that is solved exactly",
+        **SHARED_HELP,
+    }
 
     def read_settings(self, prefix: str) -> MultigridSettings:
         """Read the options."""

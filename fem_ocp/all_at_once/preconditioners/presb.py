@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from ...kernels import compiled
 from .time_solves import TimeSolvePC, TimeSolves
 
 
@@ -18,11 +19,23 @@ class PRESB(TimeSolves):
 
     def precondition(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
         """Precondition x into y, which may be x. The time solves work on x / size."""
-        rows, (h, p) = self.system.rows, self.work
+        h, p = self.work
         self.solver.solve(self.source(x, top=1 / size, bottom=-1 / size), h, transposed=False)
-        product = {"pattern": rows.pattern, "matrix": self._mass, "operand": h, "ghost": rows.halo.ghosts_of(h)}
-        self.solver.solve(self.source(x, top=1 / size, **product), p, transposed=True)
+        self.solver.solve(self._less_mass_times(h, x, size), p, transposed=True)
         self.combine((1, 1, 0, 1), size, y)
+
+    def precondition_transposed(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        """q = S(a + b), r = Sᵀ(a − αMq), and the result is (q + r, −r)."""
+        q, r = self.work
+        self.solver.solve(self.source(x, top=1 / size, bottom=1 / size), q, transposed=False, mirrored=True)
+        self.solver.solve(self._less_mass_times(q, x, size), r, transposed=True, mirrored=True)
+        self.combine((1, 1, 0, -1), size, y)
+
+    def _less_mass_times(self, operand: np.ndarray, x: PETSc.Vec, size: float) -> compiled.Source:
+        """Return a − αM · operand."""
+        rows = self.system.rows
+        ghost = rows.halo.ghosts_of(operand)
+        return self.source(x, top=1 / size, pattern=rows.pattern, matrix=self._mass, operand=operand, ghost=ghost)
 
 
 class PRESBPC(TimeSolvePC):

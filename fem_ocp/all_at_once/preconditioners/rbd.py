@@ -15,6 +15,13 @@ class RBD(TimeSolves):
         self.solver.solve(self.source(x, top=1 / size), u, transposed=True)
         self.combine((1, -1, 1, 1), size, y)
 
+    def precondition_transposed(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        """The result is (S(a + b), Sᵀ(b − a))."""
+        u, v = self.work
+        self.solver.solve(self.source(x, top=1 / size, bottom=1 / size), u, transposed=False, mirrored=True)
+        self.solver.solve(self.source(x, top=-1 / size, bottom=1 / size), v, transposed=True, mirrored=True)
+        self.combine((1, 0, 0, 1), size, y)
+
 
 class RBDPC(TimeSolvePC):
     """The ε-circulant rotated block diagonal preconditioner of Hon, Fung and Lin.

@@ -1,9 +1,10 @@
 """What RBD and PRESB share: options, and two solves with S = (𝒯_ε + αM)⁻¹ in each application."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import petsctools
@@ -12,7 +13,7 @@ from petsc4py import PETSc
 from ...common.options import options_under, read_choice, read_count, read_number
 from ...kernels import compiled
 from ..system.matrix import AllAtOnceMatrix
-from .base import Method, SystemPC, dtype_for, read_precision
+from .base import SHARED_HELP, Method, SystemPC, dtype_for, read_precision
 from .circulant.batched import BatchedBlocks
 from .circulant.blocks import Pencil, TimeSolver
 from .circulant.fourier import LaneTransform, PaperTransform
@@ -100,10 +101,22 @@ class TimeSolves(Method, ABC):
     def precondition(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
         """Precondition x into y, which may be x. The time solves work on x / size."""
 
+    @abstractmethod
+    def precondition_transposed(self, x: PETSc.Vec, size: float, y: PETSc.Vec) -> None:
+        """Do the same with the transpose."""
+
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None) -> None:
         """Precondition x into y."""
-        # Single precision needs a residual of size one. A KSP has just taken this norm, so it is cached.
-        self.precondition(x, (x.norm() if self.solver.kernels.dtype == np.float32 else 0) or 1.0, y)
+        self.precondition(x, self._size(x), y)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the transpose to x, into y."""
+        self.precondition_transposed(x, self._size(x), y)
+
+    def _size(self, x: PETSc.Vec) -> float:
+        """Single precision needs a residual of size one. A KSP has just taken this norm, so it is cached."""
+        is_single = self.solver.kernels.dtype == np.float32
+        return float(x.norm() or 1) if is_single else 1.0
 
     def source(self, x: PETSc.Vec, **members: Any) -> compiled.Source:
         """Return the right-hand side of a time solve."""
@@ -128,6 +141,14 @@ class TimeSolvePC(SystemPC):
     """A PC whose method is some `TimeSolves`, wherever the system suits them."""
 
     method_type: type[TimeSolves]
+    help: ClassVar[Mapping[str, str]] = {
+        "epsilon <min(1/2, tau/2T)>": "the corner of the circulant, above 0 and at most 1",
+        "time <circulant>": "circulant for an FFT across time, or sequential for time stepping",
+        "blocks <batched>": "batched for one compiled V-cycle on many frequencies, or ksp for a KSP on each block",
+        "block_...": "the options of that KSP, and under block_inner_ those of its BoomerAMG",
+        "sweeps <2>": "the batched V-cycle's Gauss-Seidel sweeps after the coarse correction",
+        **SHARED_HELP,
+    }
 
     def read_settings(self, prefix: str) -> Settings:
         """Read the options."""

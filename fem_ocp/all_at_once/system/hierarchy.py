@@ -34,6 +34,7 @@ class Hierarchy:
 
     def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, guide: PETSc.Mat, prefix: str) -> None:
         self.steps = interpolations(guide, prefix)
+        self._coarsening = _coarsening(prefix)
         self._read = [key for key in options_under(prefix) if PETSc.Options().used(prefix + key)]
         self.grids, self.matrices = [Grid(rows)], [matrices]
         for interpolation in self.steps:
@@ -41,10 +42,23 @@ class Hierarchy:
             self.grids[-1].interpolation = LocalRows({"weights": interpolation})
             self.grids.append(Grid(LocalRows(self.matrices[-1])))
 
+    def __str__(self) -> str:
+        return f"levels and interpolations from {self._coarsening}, with Galerkin matrices"
+
     def mark_options_used(self, prefix: str) -> None:
         """Read the options that shaped it again, lest a later solve warn that nothing used them."""
         for key in self._read:
             PETSc.Options(prefix).hasName(key)
+
+
+def _coarsening(prefix: str) -> str:
+    """Describe the AMG that makes the levels, with its options."""
+    options = amg_options() | options_under(prefix + "hmg_inner_")
+    kind = options.pop("pc_type")
+    if kind != "hypre":
+        return f"PETSc's {kind}"
+    settings = ", ".join(f"{key.removeprefix('pc_hypre_boomeramg_')} {value}" for key, value in options.items())
+    return f"Hypre's BoomerAMG ({settings}; change them by -{prefix}hmg_inner_pc_hypre_boomeramg_...)"
 
 
 def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:

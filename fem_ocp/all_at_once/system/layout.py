@@ -39,6 +39,11 @@ class Layout:
         with vector as array:
             yield array.reshape(self.shape)
 
+    def negate_adjoint(self, vector: PETSc.Vec) -> None:
+        """Apply J = diag(1, −1)."""
+        with self.write(vector) as fields:
+            fields[:, ADJOINT] *= -1
+
 
 def require_countable(unknowns: int) -> None:
     """Refuse a vector whose entries PETSc cannot number."""

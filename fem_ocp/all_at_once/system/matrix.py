@@ -166,6 +166,23 @@ class AllAtOnceMatrix:
         """Set y = A x."""
         self._apply("multiply", self.terms, self.response, x, None, y)
 
+    def multTranspose(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y = Aᵀx. The blocks on the diagonal are symmetric and the rest is skew, so Aᵀ = J A J."""
+        self.require_transposable()
+        mirrored = x.copy()
+        self.layout.negate_adjoint(mirrored)
+        self.mult(matrix, mirrored, y)
+        self.layout.negate_adjoint(y)
+        mirrored.destroy()
+
+    def require_transposable(self) -> None:
+        """Refuse the transpose with a third field, whose equation is a projection's and has no such symmetry."""
+        if self.layout.fields > CONTROL:
+            raise ValueError(
+                "This ksp_type needs the matrix's transpose, which a problem with control_bounds does not have; use "
+                "fgmres, gmres or bcgs."
+            )
+
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec, linearised: bool = True) -> None:
         """Set out = b − Ax, with Newton's terms and `response`, or else with none and ones."""
         parts = (self.terms, self.response) if linearised else (self.own_terms, None)

@@ -35,7 +35,10 @@ class BatchedBlocks:
     def __init__(
         self, pencil: Pencil, hierarchy: Hierarchy, kernels: compiled.Kernels, sweeps: int, shifts: np.ndarray
     ) -> None:
-        self.kernels, self.sweeps = kernels, sweeps
+        self.kernels = kernels
+        self.sweeps = sweeps
+        self._pencil = pencil
+        self._hierarchy = hierarchy
         self.grids = _needed_grids(pencil, hierarchy, shifts.real.min(initial=np.inf))
         self._halos = [grid.rows.halo for grid in self.grids]
         coarsest = self.grids[-1].rows
@@ -46,17 +49,12 @@ class BatchedBlocks:
             self._halos[-1] = Halo(coarsest.ranges, others, coarsest.comm)
 
         self._threads = shares(len(shifts), 2 * kernels.batch_size * self.grids[0].rows.rows)
-        workspaces = [self._workspaces() for _ in range(self._threads)]
-        self._exchanges = [halo for room in workspaces[0] for halo in (room.halo, room.coarse_halo) if halo]
+        self._rooms = [self._workspaces() for _ in range(self._threads)]
+        self._exchanges = [halo for room in self._rooms[0] for halo in (room.halo, room.coarse_halo) if halo]
 
-        self._levels: dict[bool, list[Any]] = {}
+        self._cycles: dict[tuple[bool, bool], list[Any]] = {}
         self._shifts, self._inverses = {}, {}
         for transposed in (False, True):
-            if transposed and pencil.operators.symmetric:
-                self._levels[True] = self._levels[False]
-            else:
-                matrices = [self._matrices(pencil, grid, transposed) for grid in self.grids]
-                self._levels[transposed] = [self._cycle(matrices, workspace) for workspace in workspaces]
             these = shifts.conj() if transposed else shifts
             self._shifts[transposed] = in_lanes(these, kernels.dtype)
             if self._dense:
@@ -80,12 +78,21 @@ class BatchedBlocks:
             for grid, halo in zip(self.grids, self._halos, strict=True)
         ]
 
-    def _matrices(self, pencil: Pencil, grid: Grid, transposed: bool) -> dict[str, Any]:
+    def _cycle_of_each_thread(self, transposed: bool, mirrored: bool) -> list[Any]:
+        key = transposed and not self._pencil.operators.symmetric, mirrored
+        if key not in self._cycles:
+            matrices = [self._matrices(grid, *key) for grid in self.grids]
+            self._cycles[key] = [self._cycle(matrices, room, mirrored) for room in self._rooms]
+        return self._cycles[key]
+
+    def _matrices(self, grid: Grid, transposed: bool, mirrored: bool) -> dict[str, Any]:
         rows, dtype = grid.rows, self.kernels.dtype
-        mass, stiffness = pencil.entries(rows, transposed)
+        mass, stiffness = self._pencil.entries(rows, transposed)
         entries = np.empty((len(mass), 2), dtype)
         entries[:, 0], entries[:, 1] = mass, stiffness
-        m, k = rows.smoother_diagonal(mass), rows.smoother_diagonal(stiffness)
+        # A mirror image divides by what its original does.
+        original = self._pencil.entries(rows, not transposed)[1] if mirrored else stiffness
+        m, k = rows.smoother_diagonal(mass), rows.smoother_diagonal(original)
         size = m + abs(k)
         matrices = {
             "pattern": rows.pattern,
@@ -99,25 +106,30 @@ class BatchedBlocks:
             matrices["weights"] = grid.interpolation.values["weights"].astype(dtype)
         return matrices
 
-    def _cycle(self, matrices: list[dict[str, Any]], workspaces: list[_Workspace]) -> Any:
+    def _cycle(self, matrices: list[dict[str, Any]], workspaces: list[_Workspace], mirrored: bool) -> Any:
         # The coarse levels together cost as much as the finest, and gain less from a sweep.
         sweeps = [self.sweeps] + [max(1, self.sweeps - 1)] * (len(self.grids) - 1)
         levels = [
             compiled.Level(
-                **members, **vars(room), ghosts=halo.count, coarse_ghosts=len(room.coarse_ghost), sweeps=count
+                **members,
+                **vars(room),
+                ghosts=halo.count,
+                coarse_ghosts=len(room.coarse_ghost),
+                sweeps_down=count if mirrored else 1,
+                sweeps_up=1 if mirrored else count,
             )
             for members, room, halo, count in zip(matrices, workspaces, self._halos, sweeps, strict=True)
         ]
         return compiled.struct_array(levels)
 
-    def solve(self, spectrum: np.ndarray, transposed: bool) -> None:
+    def solve(self, spectrum: np.ndarray, transposed: bool, mirrored: bool) -> None:
         """Replace each batch by one V-cycle's solution."""
+        levels = self._cycle_of_each_thread(transposed, mirrored)
 
         def cycles(thread: int) -> None:
             for batch in range(thread, len(spectrum), self._threads):
                 inverse = self._inverses[transposed][batch] if self._dense else None
-                levels, shifts = self._levels[transposed][thread], self._shifts[transposed][batch]
-                self.kernels.call("vcycle", levels, shifts, inverse, spectrum[batch])
+                self.kernels.call("vcycle", levels[thread], self._shifts[transposed][batch], inverse, spectrum[batch])
 
         run_shares(cycles, self._threads)
         for halo in self._exchanges:
@@ -130,6 +142,7 @@ class BatchedBlocks:
             f"batched blocks: V(1,{self.sweeps}) cycle, batches of {self.kernels.batch_size} in {self.kernels.dtype}, "
             f"{self._threads} thread(s), rows by level {[grid.rows.size for grid in self.grids]}\n"
         )
+        viewer.printfASCII(f"{self._hierarchy}\n")
 
 
 def _needed_grids(pencil: Pencil, hierarchy: Hierarchy, smallest_shift: float) -> list[Grid]:

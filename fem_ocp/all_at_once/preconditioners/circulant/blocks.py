@@ -52,8 +52,11 @@ class TimeSolver(Protocol):
     kernels: compiled.Kernels
     width: int
 
-    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool) -> None:
-        """Set `out` to S, or Sᵀ, times `source`."""
+    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool, mirrored: bool = False) -> None:
+        """Set `out` to S, or Sᵀ, times `source`.
+
+        An inexact S and an inexact Sᵀ need not be each other's transposes. If one of them is `mirrored`, they are.
+        """
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the solver."""

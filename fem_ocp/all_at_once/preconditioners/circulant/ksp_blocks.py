@@ -117,8 +117,8 @@ class KSPBlocks:
             for block, shift in zip(blocks, shifts, strict=True)
         ]
 
-    def solve(self, spectrum: np.ndarray, transposed: bool) -> None:
-        """Replace each frequency's right-hand side by its solution."""
+    def solve(self, spectrum: np.ndarray, transposed: bool, mirrored: bool) -> None:
+        """Replace each frequency's right-hand side by its solution, which is exact enough to need no mirroring."""
         for ksp, values in zip(self._solvers[transposed], spectrum, strict=True):
             # The conjugate shift is the same block between two conjugations.
             self._rhs.array[:] = (values.conj() if transposed else values).view(float)

@@ -45,8 +45,8 @@ class SequentialSolver:
         block = linear_combination((1 / self.theta, mass), (1.0, stiffness))
         return stiffness, block_ksp(block, prefix, lambda: InnerPC(inner_ksp(block, prefix)))
 
-    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool) -> None:
-        """Set `out` to S, or Sᵀ, times `source`."""
+    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool, mirrored: bool = False) -> None:
+        """Set `out` to S, or Sᵀ, times `source`. BoomerAMG's cycle is its own mirror image."""
         stiffness, ksp = self._steppers[transposed]
         self.kernels.over_rows("evaluate", len(out), self.width, source, out)
         levels = out.T.copy()

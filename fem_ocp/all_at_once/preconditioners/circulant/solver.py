@@ -15,7 +15,7 @@ from .fourier import LaneTransform, PaperTransform
 class BlockSolver(Protocol):
     """Solves the blocks of a pencil, for the shifts that it was made with."""
 
-    def solve(self, spectrum: np.ndarray, transposed: bool) -> None:
+    def solve(self, spectrum: np.ndarray, transposed: bool, mirrored: bool) -> None:
         """Replace each batch by its solution; transposed blocks have the conjugate shifts."""
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -37,14 +37,14 @@ class CirculantSolver:
         self.blocks = blocks(scheme.symbol(transform.delays[self.members.share(len(transform.delays))]))
         self._my_batches = self.members.room(transform.spectrum, pencil.operators.matrices["capacity"].local_size[0])
 
-    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool) -> None:
+    def solve(self, source: compiled.Source, out: np.ndarray, transposed: bool, mirrored: bool = False) -> None:
         """Set `out` to S, or Sᵀ, times `source`."""
         with PETSc.Log.Event("OCPTransform"):
             self.transform.to_frequencies(source, out, transposed)
         with PETSc.Log.Event("OCPTranspose"):
             self.members.to_items(self.transform.spectrum, self._my_batches)
         with PETSc.Log.Event("OCPBlocks"):
-            self.blocks.solve(self._my_batches, transposed)
+            self.blocks.solve(self._my_batches, transposed, mirrored)
         with PETSc.Log.Event("OCPTranspose"):
             self.members.to_rows(self._my_batches, self.transform.spectrum)
         with PETSc.Log.Event("OCPTransform"):

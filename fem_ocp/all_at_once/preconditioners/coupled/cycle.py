@@ -1,5 +1,6 @@
 """The V-cycle on the coupled system."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,9 @@ class Cycle:
         coarsest_rows: int,
         effort: int,
     ) -> None:
-        self.system, self.kernels = system, kernels
+        self.system = system
+        self.hierarchy = hierarchy
+        self.kernels = kernels
         # On a coarse mesh, a bounded control's errors grow for some sweeps before they fall.
         self.sweeps = sweeps << (effort if system.response is not None or system.acts_by_term else effort // 2)
         capacity, stiffness = map(system.diagonal_of, ("capacity", "stiffness"))
@@ -119,8 +122,8 @@ class Cycle:
         values[:, : system.layout.levels] *= (sizes[1] / sizes[1].max()).astype(values.dtype)
         return Term(self._controlled, values, ADJOINT, ADJOINT, 1 / self.unit)
 
-    def run(self, x: PETSc.Vec, count: int) -> None:
-        """Run `count` cycles from zero on the right-hand side x."""
+    def run(self, x: PETSc.Vec, count: int, mirrored: bool = False) -> None:
+        """Run `count` cycles from zero on the right-hand side x. A `mirrored` one does all in the reverse order."""
         layout, finest = self.system.layout, self.levels[0]
         if self._version != self.system.version:
             with PETSc.Log.Event("OCPTerms"):
@@ -128,9 +131,10 @@ class Cycle:
         # A KSP has just taken this norm, so it is cached.
         self._size = x.norm() or 1.0
         self._load(layout.read(x), 1 / self._size, finest.b)
+        visit = self._visit_mirrored if mirrored else self._visit
         for done in range(count):
             with PETSc.Log.Event("OCPCycle"):
-                self._descend(0, is_zero=done == 0)
+                visit(0, is_zero=done == 0)
 
     def has_overflowed(self) -> bool:
         """Return whether the sweeps have diverged."""
@@ -143,14 +147,30 @@ class Cycle:
             arguments = self.levels[0].x, layout.levels, self._size * self.unit, adds, result
             self.kernels.over_rows("store_padded", layout.rows * layout.fields, layout.levels, *arguments)
 
-    def _descend(self, depth: int, is_zero: bool) -> None:
+    def _visit(self, depth: int, is_zero: bool) -> None:
+        """Improve a level's x, which with `is_zero` counts as zero."""
         level = self.levels[depth]
         if level is not self.levels[-1]:
-            level.restrict(self.levels[depth + 1], is_zero)
-            self._descend(depth + 1, True)
-            if depth + 1 == REPEATED_DEPTH < len(self.levels) - 1:
-                self._descend(depth + 1, False)
-            level.correct(self.levels[depth + 1], is_zero)
+            self._correct(depth, is_zero, self._visit)
         elif is_zero:
             level.x[:] = 0
-        level.relax(self.sweeps if depth == 0 else self._coarse_sweeps[depth])
+        level.relax(self._sweeps_at(depth))
+
+    def _visit_mirrored(self, depth: int, is_zero: bool) -> None:
+        level = self.levels[depth]
+        if is_zero:
+            level.x[:] = 0
+        level.relax_backwards(self._sweeps_at(depth))
+        if level is not self.levels[-1]:
+            self._correct(depth, False, self._visit_mirrored)
+
+    def _correct(self, depth: int, is_zero: bool, visit: Callable[[int, bool], None]) -> None:
+        level, coarse = self.levels[depth : depth + 2]
+        level.restrict(coarse, is_zero)
+        visit(depth + 1, True)
+        if depth + 1 == REPEATED_DEPTH and coarse is not self.levels[-1]:
+            visit(depth + 1, False)
+        level.correct(coarse, is_zero)
+
+    def _sweeps_at(self, depth: int) -> int:
+        return self.sweeps if depth == 0 else self._coarse_sweeps[depth]

@@ -188,17 +188,32 @@ class Level:
 
     def relax(self, sweeps: int) -> None:
         """Smooth, and solve on the zone after each sweep. If that is the whole level, once is enough."""
-        for _ in range(1 if self.zone and self.zone.size == self.rows.size else sweeps):
+        for _ in range(1 if self._is_all_zone else sweeps):
             self._update_ghosts()
             self._visit_rows("relax", self._sweeps)
-            if zone := self.zone:
-                self._update_ghosts()
-                residual, levels = (
-                    np.empty((len(zone.rows), self.fields, self.width), self.x.dtype),
-                    len(self.weights.step),
-                )
-                self.kernels.call("residual_of_rows", self._struct, zone.rows, len(zone.rows), residual)
-                self.x[zone.rows, :, :levels] += zone.solve(residual[..., :levels])
+            self._solve_on_zone()
+
+    def relax_backwards(self, sweeps: int) -> None:
+        """Do what `relax` does, in the reverse order."""
+        schedules = [_backwards(each) for each in reversed(self._sweeps)]
+        for _ in range(1 if self._is_all_zone else sweeps):
+            self._solve_on_zone()
+            self._update_ghosts()
+            for schedule in schedules:
+                self.kernels.call("relax", self._struct, schedule)
+
+    @property
+    def _is_all_zone(self) -> bool:
+        return self.zone is not None and self.zone.size == self.rows.size
+
+    def _solve_on_zone(self) -> None:
+        zone, levels = self.zone, len(self.weights.step)
+        if zone is None:
+            return
+        self._update_ghosts()
+        residual = np.empty((len(zone.rows), self.fields, self.width), self.x.dtype)
+        self.kernels.call("residual_of_rows", self._struct, zone.rows, len(zone.rows), residual)
+        self.x[zone.rows, :, :levels] += zone.solve(residual[..., :levels])
 
     def restrict(self, coarse: "Level", is_zero: bool) -> None:
         """Make the residual the right-hand side of `coarse`. With `is_zero`, x counts as zero."""
@@ -216,6 +231,15 @@ class Level:
         self.kernels.over_rows(
             "interpolate_coupled", self.owned, 2 * self.width, self._struct, coarse.x, ghost, is_zero
         )
+
+
+def _backwards(schedule: compiled.Schedule) -> compiled.Schedule:
+    """Return the schedule that visits the same rows and groups from the last to the first."""
+    rows, sizes = schedule.members["rows"], schedule.members["sizes"]
+    starts = np.flatnonzero(sizes)
+    reversed_sizes = np.zeros_like(sizes)
+    reversed_sizes[len(rows) - starts - sizes[starts]] = sizes[starts]
+    return compiled.Schedule(rows=rows[::-1].copy(), sizes=reversed_sizes, count=len(rows))
 
 
 def _upwinded(rows: LocalRows) -> dict[str, np.ndarray]:
