@@ -17,11 +17,28 @@ from ..system.matrix import AllAtOnceMatrix
 from ..system.varying import Term
 from .descent import Reason
 
+#: The relative rounding error of a sum over all nodes and times.
+ROUNDING = 1e-13
+#: Kinks are smoothed once the product of all step lengths is below this.
+LEAST_HEADWAY = 0.1
+#: The step's change of state, or the state's range if that is less, is this many times the first smoothing's width.
+FIRST_NARROWING = 10
+#: Each whole step narrows the smoothing by this factor.
+NARROWING = 3
+#: Smoothing over less than this share of the state's range counts as none.
+NEGLIGIBLE_WIDTH = FEASIBLE / 10
+#: The state's range is at least this share of its offset, since rounding allows no less.
+LEAST_RANGE = 1e-4
+#: A state below this is zero. The guard of a root leaves such a trace.
+ZERO_STATE = 1e-60
+
 
 class Curvature(IntEnum):
     """How much of the nonlinear terms' second derivative a step uses."""
 
-    NONE, POSITIVE, ALL = range(3)
+    NONE = 0
+    POSITIVE = 1
+    ALL = 2
 
 
 class Nonlinearity(ABC):
@@ -39,19 +56,20 @@ class Nonlinearity(ABC):
     has_kinks: bool
     values: np.ndarray
     gradient: np.ndarray
-    width, _headway = 0.0, 1.0
+    width: float = 0.0
+    _headway: float = 1.0
 
     @abstractmethod
     def evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        """Add them to the residual."""
+        """Add the terms at x to the residual."""
 
     @abstractmethod
     def cost(self) -> float:
-        """Return their part of J at the last evaluation."""
+        """Return the terms' part of J at the last evaluation."""
 
     @abstractmethod
     def derivative(self, curvature: Curvature, spread: float, renew: bool = False) -> list[Term]:
-        """Return their derivative, which is kept while the state moves little beside its `spread`."""
+        """Return the terms' derivative, which is kept while the state moves little beside its range, `spread`."""
 
     @abstractmethod
     def concave_part(self, spread: float) -> list[Term]:
@@ -62,17 +80,21 @@ class Nonlinearity(ABC):
         """Find the state for x's control step by step. Return why there is none, or else nothing."""
 
     def adapt(self, length: float, change: float, spread: float) -> bool:
-        """Note the `length` that was taken of a step, which had this `change` of state. Return whether they differ."""
-        before, self._headway = self.width, self._headway * length
-        if self.has_kinks and not self.width and self._headway < 0.1:
-            self.width = min(change, spread or change) / 10
+        """Adapt the smoothing to the `length` taken of a step with this `change` of state. Return whether it changed.
+
+        `spread` is the state's range.
+        """
+        old_width = self.width
+        self._headway *= length
+        if self.has_kinks and not self.width and self._headway < LEAST_HEADWAY:
+            self.width = min(change, spread or change) / FIRST_NARROWING
         elif length == 1 and not self.is_sharp(spread):
-            self.width /= 3
-        return self.width != before
+            self.width /= NARROWING
+        return self.width != old_width
 
     def is_sharp(self, spread: float) -> bool:
-        """Return whether they are the caller's own, to the solve's accuracy."""
-        return self.width <= FEASIBLE / 10 * spread
+        """Return whether the terms are without smoothing, to the solve's accuracy for a state of range `spread`."""
+        return self.width <= NEGLIGIBLE_WIDTH * spread
 
 
 @dataclass(eq=False)
@@ -84,7 +106,7 @@ class Iterate:
     initial
         The initial state on the rows.
     misfit_at_rest
-        Gives the tracking terms of J for a state that stays as it starts.
+        A function that gives the tracking terms of J for a state that stays as it starts.
     """
 
     system: AllAtOnceMatrix
@@ -99,6 +121,7 @@ class Iterate:
         return self.system.layout.read(self.x)[:, field]
 
     def _add_rest(self, state: np.ndarray, factor: float) -> None:
+        """Add a multiple of the state that stays as it starts."""
         state += factor * self.initial[:, None]
         state[:, 0] -= factor * (1 - self.system.scheme.theta) * self.initial
 
@@ -112,21 +135,23 @@ class Iterate:
         """Return the largest of all ranks' values, or zero."""
         return float(self.system.comm.allreduce(np.nan_to_num(values.max(initial=0), nan=np.inf), op=MPI.MAX))
 
-    def spread(self) -> float:
+    def state_range(self) -> float:
         """Return the state's range, which no offset changes; or what rounding beside an offset allows."""
-        state, system = self.field(STATE), self.system
+        system = self.system
+        state = self.field(STATE)
         first = state[:, 0] + (1 - system.scheme.theta) * self.initial
         is_free = slice(None) if system.is_fixed is None else ~system.is_fixed
-        parts = [
-            self.initial,
-            first,
-            *(extreme(state[:, 1:], axis=1) for extreme in (np.min, np.max) if state[:, 1:].size),
-        ]
-        values = np.column_stack(parts)[is_free]
+        columns = [self.initial, first]
+        later = state[:, 1:]
+        if later.size:
+            columns += [later.min(axis=1), later.max(axis=1)]
+        values = np.column_stack(columns)[is_free]
+        # The least value is negated, so that one reduction finds both ends.
         ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
         system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        # A root's guard leaves a trace in a state of zero.
-        return float(max(ends.sum(), 1e-4 * ends.max(), 0) * (abs(ends).max() > 1e-60))
+        if abs(ends).max() <= ZERO_STATE:
+            return 0.0
+        return float(max(ends.sum(), LEAST_RANGE * ends.max(), 0))
 
     @cached_property
     def cost_at_rest(self) -> float:
@@ -136,21 +161,32 @@ class Iterate:
     def state_cost(self) -> tuple[float, float]:
         """Return the state's part of J and its rounding error. The midpoint rule is exact from the state at rest."""
         system, layout = self.system, self.system.layout
-        work, other = layout.vector(), layout.vector()
-        with layout.write(work) as fields:
+        midpoint = layout.vector()
+        residual = layout.vector()
+        with layout.write(midpoint) as fields:
             fields[:, STATE] = self.field(STATE) / 2
             self._add_rest(fields[:, STATE], 0.5)
-        system.residual(self.b, work, other, linearised=False)
+        system.residual(self.b, midpoint, residual, linearised=False)
         change = self.field(STATE).copy()
         self._add_rest(change, -1)
-        gain = system.comm.allreduce(np.einsum("ik,ik", change, layout.read(other)[:, STATE]))
-        work.destroy()
-        other.destroy()
-        own = self.nonlinearity.cost() * system.gamma**0.5 if self.nonlinearity else 0.0
-        return self.cost_at_rest - gain + own, 1e-13 * (self.cost_at_rest + abs(gain) + abs(own))
+        decrease = system.comm.allreduce(np.einsum("ik,ik", change, layout.read(residual)[:, STATE]))
+        midpoint.destroy()
+        residual.destroy()
+        nonlinear = self.nonlinearity.cost() * system.gamma**0.5 if self.nonlinearity else 0.0
+        cost = self.cost_at_rest - decrease + nonlinear
+        noise = ROUNDING * (self.cost_at_rest + abs(decrease) + abs(nonlinear))
+        return cost, noise
+
+    def control_cost(self) -> float:
+        """Return the control's part of J. The last field stands for the control, be it w or the adjoint."""
+        system = self.system
+        fields = system.layout.read(self.x)
+        last = fields.shape[1] - 1
+        squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, last)
+        return float(system.comm.allreduce(squares @ system.weights.control) / 2)
 
     def require_finite(self, norm: float) -> None:
-        """A start at which the nonlinear terms cannot be evaluated is the caller's to mend."""
+        """Raise if the first residual's `norm` shows that the nonlinear terms cannot be evaluated at the start."""
         if self.nonlinearity and not np.isfinite(norm):
             raise ValueError(
                 f"{self.nonlinearity.name} or a derivative is NaN or infinite at the start, which is initial_state at "
@@ -159,15 +195,21 @@ class Iterate:
 
     def failure(self, subject: str, reason: Reason, steps: int, iterations: int, more: str = "") -> ConvergenceError:
         """Return the error for a solve that is given up, with its cause if that can be found. It overwrites x."""
-        terms = self.nonlinearity
-        cause = terms.simulate(self.x) if terms else ""
-        if not cause and reason is Reason.ITERATIONS:
-            cause = "The state does not blow up under the last control. " * bool(terms) + "Raise ksp_max_it."
-        elif not cause and terms and terms.width:
-            cause = f"{terms.name} has a kink or a jump, at which the steps stall; round it off."
-        elif not cause:
-            cause = "The state does not blow up. Give an initial_guess from a milder problem." if terms else ""
+        cause = self._cause_of_failure(reason)
         return ConvergenceError(
             f"The solve with {subject} did not converge: after {steps} Newton steps and {iterations} iterations "
             f"{reason.value}. {more}{cause}".rstrip()
         )
+
+    def _cause_of_failure(self, reason: Reason) -> str:
+        terms = self.nonlinearity
+        if not terms:
+            return "Raise ksp_max_it." if reason is Reason.ITERATIONS else ""
+        why_no_state = terms.simulate(self.x)
+        if why_no_state:
+            return why_no_state
+        if reason is Reason.ITERATIONS:
+            return "The state does not blow up under the last control. Raise ksp_max_it."
+        if terms.width:
+            return f"{terms.name} has a kink or a jump, at which the steps stall; round it off."
+        return "The state does not blow up. Give an initial_guess from a milder problem."

@@ -13,30 +13,43 @@ from ..system.stopping import DEFAULT_RTOL
 from .bounds import Box
 from .iterate import Curvature, Iterate
 
+#: With nonlinear terms the gradient may understate what the control can do, so that counts this many times.
+NONLINEAR_SAFETY = 2
+
 
 def unavoidable_excess(
     point: Iterate, krylov: KrylovSolver, control: Box, state: Box, force: np.ndarray, residual: PETSc.Vec
 ) -> float:
     """Return a mean excess that no control gets below, or zero. It overwrites the system's terms and response."""
     system, layout, terms = point.system, point.system.layout, point.nonlinearity
-    load, answer = layout.vector(), layout.vector()
+    load = layout.vector()
+    answer = layout.vector()
     with layout.write(load) as fields:
         fields[state.rows, STATE] = -force
     assert system.response is not None
     system.response[:] = 0
-    system.linearise(terms.derivative(Curvature.NONE, point.spread()) if terms else [])
+    system.linearise(terms.derivative(Curvature.NONE, point.state_range()) if terms else [])
     is_solved = krylov.iterate(load, answer, DEFAULT_RTOL, False) > 0
-    x, adjoint = layout.read(point.x), layout.read(answer)
+    adjoint = layout.read(answer)
+
     bound = np.where(force > 0, state.upper, np.where(force < 0, state.lower, 0))
-    excess = np.sum(force * (x[state.rows, STATE] - bound))
+    excess = np.sum(force * (point.field(STATE)[state.rows] - bound))
     # x need not meet the state equation yet.
     excess += np.sum(adjoint[:, ADJOINT] * layout.read(residual)[:, ADJOINT])
-    slope = system.rows.multiply(system.kernels, system.rows.values["control_mass"], adjoint, ADJOINT)
-    slope, w = (system.weights.control * slope)[control.rows], x[control.rows, CONTROL]
-    gains = slope * (np.where(slope > 0, control.upper, np.where(slope < 0, control.lower, w)) - w)
-    # With nonlinear terms the gradient may understate what the control can do.
-    left = excess - np.sum(np.maximum(gains, (2 if terms else 1) * gains))
-    left, weight = system.comm.allreduce(np.array([left, abs(force).sum()]))
+    least_excess = excess - _largest_decrease(point, control, adjoint)
+    least_excess, weight = system.comm.allreduce(np.array([least_excess, abs(force).sum()]))
     load.destroy()
     answer.destroy()
-    return float(left / weight) if is_solved and left > 0 else 0.0
+    return float(least_excess / weight) if is_solved and least_excess > 0 else 0.0
+
+
+def _largest_decrease(point: Iterate, control: Box, adjoint: np.ndarray) -> float:
+    """Return this rank's part of the most that a control within its bounds can take off the weighted excess."""
+    system = point.system
+    slope = system.rows.multiply(system.kernels, system.rows.values["control_mass"], adjoint, ADJOINT)
+    slope = (system.weights.control * slope)[control.rows]
+    present = point.field(CONTROL)[control.rows]
+    decreases = np.where(slope > 0, control.upper, np.where(slope < 0, control.lower, present)) - present
+    decreases *= slope
+    safety = NONLINEAR_SAFETY if point.nonlinearity else 1
+    return np.sum(np.maximum(decreases, safety * decreases))

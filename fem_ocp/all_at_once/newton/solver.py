@@ -133,7 +133,7 @@ class Newton(Descent):
         return all(box.violation(self._point) <= self._tolerance * sizes[box.field] for box in boxes)
 
     def propose(self, caution: int) -> Step | Reason:
-        self._spread = self._point.spread() if self._terms or self._state else 0.0
+        self._spread = self._point.state_range() if self._terms or self._state else 0.0
         if self._barrier is None and self.steps and self._needs_barrier():
             if self._terms and self._state and self._cost_to_beat == np.inf:
                 # The step that broke the bounds may have reached a branch from which the control cannot get back.
