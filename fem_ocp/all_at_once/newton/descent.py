@@ -1,15 +1,28 @@
-"""The one Newton loop, with its line search. Every optimiser and every nonlinear solve is a `Descent`."""
+"""The Newton loop, with a line search by Armijo's rule and Goldstein's bisection."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum
 
+#: The most directions that one descent tries.
 MOST_STEPS = 300
-#: Armijo's rule asks for this share of the predicted fall (η in Wächter and Biegler's paper on Ipopt).
-ARMIJO, SHORTEST_STEP = 1e-4, 1e-4
 #: How often a step that fails is proposed again, with fresh derivatives and more regularisation.
 RETRIES = 3
+#: Armijo's rule asks for this share of the predicted decrease (η in Wächter and Biegler's paper on Ipopt).
+ARMIJO = 1e-4
+#: A direction has failed once backtracking goes below this length.
+SHORTEST_STEP = 1e-4
+#: Backtracking keeps at least this share of the length.
+LEAST_BACKTRACK = 0.1
+#: Backtracking keeps at most this share of the length.
+MOST_BACKTRACK = 0.5
+#: Backtracking keeps this share of the length where no parabola fits.
+BLIND_BACKTRACK = 0.3
+#: A step is too short if it gains this many times its share of the predicted decrease; the slope alone gives 2.
+GOLDSTEIN = 1.8
+#: Bisection ends when a length that is too long is within this factor of the accepted one.
+NARROWEST_BRACKET = 1.2
 
 
 class Reason(Enum):
@@ -25,20 +38,29 @@ class Reason(Enum):
 
 @dataclass
 class Step:
-    """A direction. The merit function should `fall` by this much along it, or else the present point `is_optimal`."""
+    """A direction with the merit function's `predicted_decrease` along it, unless the present point `is_optimal`."""
 
-    fall: float
+    predicted_decrease: float
     is_optimal: bool = False
 
 
-class Descent(ABC):
-    """Newton's method, in which a step counts if a merit function falls."""
+def backtracking_factor(rise: float, linear_decrease: float) -> float:
+    """Return the share of a rejected length at which the parabola through the slope and the `rise` is least."""
+    above_tangent = rise + linear_decrease
+    if not 0 < above_tangent < math.inf:
+        return BLIND_BACKTRACK
+    return min(MOST_BACKTRACK, max(LEAST_BACKTRACK, linear_decrease / (2 * above_tangent)))
 
-    steps = 0
+
+class Descent(ABC):
+    """Newton's method, in which a step counts if a merit function decreases."""
+
+    def __init__(self) -> None:
+        self.steps = 0
 
     @abstractmethod
-    def propose(self, caution: int) -> Step | Reason:
-        """Find a direction from the present point, after `caution` others have failed; or say why to end."""
+    def propose(self, retries: int) -> Step | Reason:
+        """Find a direction from the present point, after `retries` others have failed; or say why to end."""
 
     @abstractmethod
     def move(self, length: float) -> float:
@@ -48,39 +70,55 @@ class Descent(ABC):
     def accept(self, length: float) -> None:
         """Make the last move's end the present point. A length of zero says that the direction has failed."""
 
-    def escape(self) -> Step | None:
+    def propose_negative_curvature(self) -> Step | None:
         """Return a direction of negative curvature, if the stationary point has one."""
         return None
 
     def descend(self, most_steps: int = MOST_STEPS) -> Reason:
         """Step until the optimality conditions hold."""
-        caution = 0
+        retries = 0
         for _ in range(most_steps):
-            if isinstance(step := self.propose(caution), Reason):
-                return step
-            taken = self.escape() if step.is_optimal else step
-            length = self._search(taken.fall) if taken else 0.0
-            if step.is_optimal and not length:
+            proposal = self.propose(retries)
+            if isinstance(proposal, Reason):
+                return proposal
+            step = self.propose_negative_curvature() if proposal.is_optimal else proposal
+            length = self._search(step.predicted_decrease) if step else 0.0
+            if proposal.is_optimal and not length:
                 return Reason.CONVERGED
             self.accept(length)
-            self.steps += int(length > 0)
-            caution = 0 if length else caution + 1
-            if caution > RETRIES:
+            if length:
+                self.steps += 1
+                retries = 0
+            else:
+                retries += 1
+            if retries > RETRIES:
                 return Reason.LINE_SEARCH
         return Reason.STEPS
 
-    def _search(self, fall: float) -> float:
-        """Backtrack to the least of a parabola. Where that falls short of a wall, bisect towards it (Goldstein)."""
-        length, too_long = 1.0, 0.0
-        while not (rise := self.move(length)) <= -ARMIJO * length * fall:
-            slope, too_long = 2 * length * fall, length
-            length *= min(0.5, max(0.1, slope / (2 * (rise + slope)))) if 0 < rise + slope < math.inf else 0.3
+    def _search(self, predicted_decrease: float) -> float:
+        """Backtrack until Armijo's rule holds, and return the length that is taken, or zero."""
+        length = 1.0
+        too_long = 0.0
+        rise = self.move(length)
+        while not rise <= -ARMIJO * length * predicted_decrease:
+            too_long = length
+            length *= backtracking_factor(rise, 2 * length * predicted_decrease)
             if length < SHORTEST_STEP:
                 self.move(0.0)
                 return 0.0
-        while too_long > 1.2 * length and rise < -1.8 * length * fall:
-            if (further := self.move(middle := (length * too_long) ** 0.5)) < rise:
-                length, rise = middle, further
-            elif (too_long := middle) <= 1.2 * length:
-                self.move(length)
+            rise = self.move(length)
+        return self._bisect(length, too_long, rise, predicted_decrease)
+
+    def _bisect(self, length: float, too_long: float, rise: float, predicted_decrease: float) -> float:
+        """Lengthen a step that has stopped well short of a wall (Goldstein), and return its length."""
+        while too_long > NARROWEST_BRACKET * length and rise < -GOLDSTEIN * length * predicted_decrease:
+            middle = (length * too_long) ** 0.5
+            rise_at_middle = self.move(middle)
+            if rise_at_middle < rise:
+                length = middle
+                rise = rise_at_middle
+            else:
+                too_long = middle
+                if too_long <= NARROWEST_BRACKET * length:
+                    self.move(length)
         return length

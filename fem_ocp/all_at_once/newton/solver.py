@@ -35,6 +35,7 @@ class Newton(Descent):
     """
 
     def __init__(self, point: Iterate, krylov: KrylovSolver, control: Box | None, state: StateBox | None) -> None:
+        super().__init__()
         self._point, self._krylov, self._control, self._state = point, krylov, control, state
         self._system, self._terms = point.system, point.nonlinearity
         self._residual, self._step = point.system.layout.vector(), point.system.layout.vector()
@@ -378,7 +379,7 @@ class Newton(Descent):
             self._evaluate()
         self._krylov.announce(f"Newton step {self.steps + 1}")
 
-    def escape(self) -> Step | None:
+    def propose_negative_curvature(self) -> Step | None:
         """Power iteration finds where the second derivative's negative part gains most on the rest."""
         terms, system, layout = self._terms, self._system, self._system.layout
         negative: list[Term] = terms.concave_part(self._spread) if terms else []
