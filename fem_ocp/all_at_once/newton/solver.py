@@ -60,7 +60,7 @@ class Newton(Descent):
             for _ in range(RETRIES):
                 if reason is Reason.LINE_SEARCH and self._simulate():
                     reason = self.descend()
-            error = self._barrier.gap + self._barrier.forgone if self._barrier else 0.0
+            error = self._barrier.gap + self._barrier.margin_cost if self._barrier else 0.0
             if reason is not Reason.CONVERGED:
                 error, self._doubt = error + self._fall, self._changes[-1]
                 if reason is Reason.ITERATIONS or not self._is_good_enough():
@@ -159,7 +159,7 @@ class Newton(Descent):
         for curvature in map(Curvature, range(most, -1, -1)):
             self._linearise(curvature, caution > 0 and curvature == most)
             before = self._krylov.iterations
-            allowed = MOST_ITERATIONS * (3 if self._barrier and self._barrier.is_cautious else 1)
+            allowed = MOST_ITERATIONS * (3 if self._barrier and self._barrier.is_damped else 1)
             reason = self._krylov.iterate(self._residual, self._step, forcing / 10**caution, False, allowed)
             self._effort = self._krylov.iterations - before if reason > 0 else math.inf
             if not self._terms or self._curvature() >= 0 and reason > 0:
@@ -213,7 +213,7 @@ class Newton(Descent):
         error.destroy()
         return not shortfall
 
-    def _start_barrier(self, is_cautious: bool = False) -> Barrier:
+    def _start_barrier(self, is_damped: bool = False) -> Barrier:
         control, state, point = self._control, self._state, self._point
         if control:
             assert self._system.response is not None
@@ -223,7 +223,7 @@ class Newton(Descent):
         self._evaluate()
         # A strong barrier can push a nonlinear state onto another branch of its equation.
         self._size = max(self._cost(), point.cost_at_rest * (not self._terms))
-        self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_cautious)
+        self._barrier = Barrier(point, [box for box in (control, state) if box], self._size, compliance, is_damped)
         self._is_accurate, self._errors, self._next_proof = False, list[float](), PATIENCE
         self._norm = self._effort = self._doubt = 0.0
         self._price, self._falls, self._was_too_stiff = None, [], False
@@ -232,7 +232,8 @@ class Newton(Descent):
     def _aim_barrier(self, barrier: Barrier) -> float | None:
         """Do the same for an interior-point step, after steering the penalty and the gap that is aimed at."""
         excess = self._steer_penalty(barrier, self._state) if self._state else 0.0
-        gap, goal = barrier.measure(), max(GAP, self._krylov.tolerance.rtol)
+        barrier.measure_gap()
+        gap, goal = barrier.gap, max(GAP, self._krylov.tolerance.rtol)
         if self.steps % PATIENCE == 0 or 0.1 < gap / (goal * self._size or gap) < 10:
             self._size = self._cost()
         if self._is_sharp and self._is_feasible():
@@ -249,15 +250,15 @@ class Newton(Descent):
         if (is_costly or has_stalled or self._was_too_stiff) and not barrier.floor and gap <= 8 * goal * self._size:
             # J has five digits. The gap's last ones cost more than they are worth, so end on the central path.
             barrier.floor, self._doubt, self._errors = gap, self._changes[-1], []
-        elif is_costly and has_stalled and not barrier.is_cautious:
-            return self._aim_barrier(self._start_barrier(is_cautious=True))
-        elif barrier.is_cautious and (self._effort == math.inf or is_costly and has_stalled and barrier.floor):
+        elif is_costly and has_stalled and not barrier.is_damped:
+            return self._aim_barrier(self._start_barrier(is_damped=True))
+        elif barrier.is_damped and (self._effort == math.inf or is_costly and has_stalled and barrier.floor):
             barrier.floor, self._doubt, self._errors = 2 * max(barrier.floor, gap), self._doubt or self._changes[-1], []
         if barrier.floor and len(self._errors) >= PATIENCE / 2:
-            barrier.back_off(2 * excess, 10 * goal * self._size - barrier.floor)
+            barrier.keep_margin(2 * excess, 10 * goal * self._size - barrier.floor)
         share = barrier.complete(self._residual)
         self._krylov.record(share * self._residual.norm())
-        return FORCING * share / 3**barrier.is_cautious
+        return FORCING * share / 3**barrier.is_damped
 
     def _restore(self) -> bool:
         """Make the state that of the control, if it then meets its bounds. Return whether it does."""
@@ -284,7 +285,7 @@ class Newton(Descent):
         excesses.append(excess := state.violation(point))
         is_slow = len(excesses) > 1 and excess > max(allowed / 3, excesses[-2] / 3)
         # Where a bounded control cannot answer, the multigrid bears less stiffness.
-        is_wary = self._control is not None and not barrier.is_cautious
+        is_wary = self._control is not None and not barrier.is_damped
         is_too_stiff = self._effort > COSTLY if is_wary else self._effort == math.inf
         barrier.penalty *= 1 / 3 if is_too_stiff else 2 if is_slow else 1
         self._was_too_stiff |= is_too_stiff
