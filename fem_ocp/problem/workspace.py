@@ -136,7 +136,8 @@ class Workspace:
         is_linear = not any(map(statement.has, NEWTON_ARGUMENTS))
         is_steady = not matrices.varying and np.ptp(step_lengths(times)) == 0
         has_devices = len(sensors.term.weights) > 0
-        is_plain = is_linear and is_steady and matrices.is_distributed and not (statement.has_terminal or has_devices)
+        is_papers = matrices.is_distributed and matrices.operators.symmetric and not statement.has_terminal
+        is_plain = is_linear and is_steady and is_papers and not has_devices
         footprint = self.footprint(is_plain, len(matrices.varying))
         # Asked once, since the memory that the last solve holds would count against the next.
         if footprint not in self._affordable:

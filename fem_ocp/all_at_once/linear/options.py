@@ -41,7 +41,7 @@ class Needs:
     Attributes
     ----------
     plain
-        Whether the problem is the paper's: it has no regions, bounds or terminal target, and is the same at all times.
+        Whether the problem is the paper's: the same at all times, with no regions, bounds, wind or terminal target.
     most_vectors
         How many the KSP has memory for.
     """

@@ -21,7 +21,7 @@ MOST_CYCLES, FAST_GAIN = 4, 4.0
 SLOW_GAIN, MOST_EFFORT = 9.0, 3
 # The coarsest level carries what passes from a heater to a distant sensor. The paper's system has no need of that, and
 # Newton's method factorises it at every step.
-COARSEST_ROWS, UNIFORM_COARSEST_ROWS, VARYING_COARSEST_ROWS = 100, 20, 40
+COARSEST_ROWS, PLAIN_COARSEST_ROWS, VARYING_COARSEST_ROWS = 100, 20, 40
 
 
 @dataclass(frozen=True)
@@ -57,14 +57,18 @@ class Multigrid(Method):
         dtype = dtype_for(settings.precision, self._linear or effort > 1, 30 * condition)
         kernels = compiled.Kernels(dtype, system.comm, coupled=True)
         hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
-        rows = (
-            UNIFORM_COARSEST_ROWS
-            if self.system.is_uniform
-            else VARYING_COARSEST_ROWS
-            if system.version and not effort
-            else COARSEST_ROWS
-        )
-        return Cycle(system, hierarchy, kernels, settings.sweeps, settings.coarsest_rows or rows, effort)
+        rows = settings.coarsest_rows or self._coarsest_rows(effort)
+        return Cycle(system, hierarchy, kernels, settings.sweeps, rows, effort)
+
+    def _coarsest_rows(self, effort: int) -> int:
+        if self._is_plain:
+            return PLAIN_COARSEST_ROWS
+        return VARYING_COARSEST_ROWS if self.system.version and not effort else COARSEST_ROWS
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is the paper's system without convection, on which every cycle converges fast."""
+        return self.system.is_uniform and self.system.operators.symmetric
 
     def begin(self, ksp: PETSc.KSP) -> None:
         """Note the goal."""
@@ -97,7 +101,7 @@ class Multigrid(Method):
         self.system.layout.negate_adjoint(y)
 
     def _can_strengthen(self) -> bool:
-        return self.cycle.effort < MOST_EFFORT and not self.system.is_uniform
+        return self.cycle.effort < MOST_EFFORT and not self._is_plain
 
     def _strengthen(self) -> None:
         self._judged, effort = max(0, len(self._history) - 2), self.cycle.effort + 1
@@ -113,7 +117,7 @@ class Multigrid(Method):
             self._strengthen()
 
     def _worthwhile_cycles(self, norm: float) -> int:
-        if not self.system.is_uniform or not 0 < self._goal < norm:
+        if not self._is_plain or not 0 < self._goal < norm:
             return 1
         gain = 2 * FAST_GAIN
         # The first cycle turns a smooth residual into a rough one, and seems to gain little.

@@ -15,7 +15,7 @@ from ...system.sparse import LocalRows
 from ...system.varying import Term
 from .damping import damping
 from .dense_solver import most_unknowns
-from .zones import Zone, links, tightly_coupled
+from .zones import Zone, inflow_layers, links, tightly_coupled
 
 #: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
 SLIGHT_CAPACITY = 0.2
@@ -145,32 +145,40 @@ class Level:
         return links(self.rows, self.weights).astype(self.kernels.dtype)
 
     def _choose_zone(self, terms: list[Term], room: int, effort: int) -> tuple[np.ndarray, bool]:
-        """Set `zone`. Return the marks of its rows, and whether there is none since it would be too large."""
-        rows, weights, comm = self.rows, self.weights, self.rows.comm.tompi4py()
-        most, marks = (
-            most_unknowns(weights, bool(terms) or self.fields > 2, room),
-            np.full(self.owned, self.grid.interpolation is None),
-        )
+        """Set `zone`. Return the marks of its rows, and whether tightly coupled ones are left out as too many."""
+        rows, weights = self.rows, self.weights
+        most = most_unknowns(weights, bool(terms) or self.fields > 2, room)
+        if self.grid.interpolation is None:
+            marks, is_too_large = np.full(self.owned, rows.size <= most), rows.size > most
+        else:
+            marks, is_too_large = self._tightly_coupled(terms, most, effort)
+            if effort:
+                marks = marks | inflow_layers(rows, 1 + 2 * effort, most - self._count(marks))
         self.zone = None
-        if (effort or self._has_regions and not terms) and self.grid.interpolation and self.fields == 2:
-            target, control = (
-                rows.values[name][rows.diagonal] * self._unit for name in ("target_mass", "control_mass")
-            )
-            target = target * max(weights.target.max(), weights.terminal) + _largest_diagonal(
-                terms, STATE, STATE, self.owned
-            )
-            marks = tightly_coupled(
-                rows, weights, target / self._unit, control * weights.control.max() / self._unit, effort
-            )
-            most = most if effort and not terms else min(most, SMALL_ZONE * (1 + effort) // (1 + bool(terms)))
-        size = comm.allreduce(int(marks.sum()))
-        if not 0 < size <= most:
-            return np.zeros(self.owned, bool), size > most
+        if not self._count(marks):
+            return marks, is_too_large
         matrices = {name: self._unit * self._values[name] for name in (*STATE_MATRICES, "control_mass")}
         matrices["control_mass"] *= not self._acts_by_term
         bounded = tuple(self._system[name] for name in ("response", "hold", "is_fixed")) if self.fields > 2 else None
         self.zone = Zone(self._exact_kernels, weights, rows, marks, matrices, terms, room, bounded)
-        return marks, False
+        return marks, is_too_large
+
+    def _tightly_coupled(self, terms: list[Term], most: int, effort: int) -> tuple[np.ndarray, bool]:
+        """Mark the rows where a control and a target interact strongly. If they are too many, mark none and say so."""
+        rows, weights, nothing = self.rows, self.weights, np.zeros(self.owned, bool)
+        is_worth_looking = effort or self._has_regions and not terms
+        if self.fields > 2 or not is_worth_looking:
+            return nothing, False
+        target = rows.values["target_mass"][rows.diagonal] * max(weights.target.max(), weights.terminal)
+        target += _largest_diagonal(terms, STATE, STATE, self.owned) / self._unit
+        control = rows.values["control_mass"][rows.diagonal] * weights.control.max()
+        marks = tightly_coupled(rows, weights, target, control, effort)
+        if terms or not effort:
+            most = min(most, SMALL_ZONE * (1 + effort) // (1 + bool(terms)))
+        return (nothing, True) if self._count(marks) > most else (marks, False)
+
+    def _count(self, marks: np.ndarray) -> int:
+        return int(self.rows.comm.tompi4py().allreduce(int(marks.sum())))
 
     def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
         order, sizes, groups = np.empty_like(rows), np.zeros(len(rows), np.int8), np.full(len(self.x), -1, np.int32)

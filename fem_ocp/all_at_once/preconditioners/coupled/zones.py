@@ -3,6 +3,9 @@
 Where a control lies close to a target but not on it, an error in the state at one node drives the control at another,
 which comes back many times larger if γ is small. Sweeps then diverge, and the coarser level misjudges what the control
 can do. Both stop if those nodes are solved for exactly.
+
+Where wind enters through a wall that does not fix the state, the adjoint has a boundary layer that sets the state all
+the way downwind. No coarser level resolves that layer, so it is solved for exactly too.
 """
 
 import numpy as np
@@ -15,6 +18,9 @@ from ...system.matrix import Weights
 from ...system.sparse import LocalRows
 from ...system.varying import Term
 from .dense_solver import DenseSolver
+
+#: Wind enters at a node if it brings in this share of what the node's own stiffness takes away.
+INFLOW = 0.1
 
 
 def links(rows: LocalRows, weights: Weights) -> np.ndarray:
@@ -50,8 +56,29 @@ def tightly_coupled(
     step = 0.3 * capacity + weights.step.max() * stiffness
     passing = 0.8 + 0.1 * max(0, effort - 1)
     gain = spread(rows, weights, target, passing, 12) * spread(rows, weights, control, passing, 12)
-    inner = (gain > 0.3 * step**2 + 1.5 * target * control).astype(float)
-    return np.asarray(rows.row_sums(_by_column(rows, inner)[rows.column]) > 0)
+    return _with_neighbours(rows, gain > 0.3 * step**2 + 1.5 * target * control)
+
+
+def inflow_layers(rows: LocalRows, layers: int, most: int) -> np.ndarray:
+    """Mark up to so many `layers` of rows from where wind enters, as far as they are at `most` so many rows."""
+    stiffness, transposed = rows.values["stiffness"], rows.values["stiffness_transposed"]
+    marks = np.zeros(rows.rows, bool)
+    if stiffness is transposed:
+        return marks
+    # There a uniform state gains energy, which K's symmetric part shows, and does so by K's skew part.
+    gain = np.minimum(-rows.row_sums(stiffness + transposed), rows.row_sums(stiffness - transposed))
+    wider = gain > INFLOW * rows.row_sums(abs(stiffness)) / 2
+    # One layer alone does harm.
+    for _ in range(layers - 1):
+        wider = _with_neighbours(rows, wider)
+        if rows.comm.tompi4py().allreduce(int(wider.sum())) > most:
+            break
+        marks = wider
+    return marks
+
+
+def _with_neighbours(rows: LocalRows, marks: np.ndarray) -> np.ndarray:
+    return np.asarray(rows.row_sums(_by_column(rows, marks.astype(float))[rows.column]) > 0)
 
 
 class Zone:
