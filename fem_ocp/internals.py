@@ -14,7 +14,13 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, parameters, pointquery_utils
 from ufl import classes
+from ufl.algorithms import extract_type
+from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
+from ufl.algorithms.estimate_degrees import SumDegreeEstimator
+from ufl.algorithms.transformer import Transformer
+from ufl.core.ufl_type import ufl_type
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from .kernels.building import CHECKSUM_BYTES, cached_file
 
@@ -32,11 +38,13 @@ def complaint(found: str) -> str:
 if _message := complaint(version("firedrake")):
     warnings.warn(_message, stacklevel=2)
 try:
+    import gem
     import loopy
+    import tsfc
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
     from pyop2 import op2
-    from tsfc import compile_form
+    from tsfc import ufl2gem
     from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
 except ImportError as error:
     raise ImportError(_message or str(error)) from error
@@ -117,6 +125,65 @@ _INPUT_KINDS = {
     "OrientationsExteriorFacet": "orientations",
     "OrientationsInteriorFacet": "orientations",
 }
+
+
+@ufl_type(is_scalar=True, num_ops=4)
+class Lookup(classes.Operator):
+    """A stored table at x, with the operands (order, address, span, x). forms/lookups.py has their meaning."""
+
+    __slots__ = ()
+    #: The order of the slope, which is piecewise constant.
+    LAST_ORDER = 3
+
+    def __init__(self, *operands: Any) -> None:
+        super().__init__(operands)
+
+    def __str__(self) -> str:
+        return f"table({self.ufl_operands[-1]})"
+
+
+def _teach_lookups() -> None:
+    """Give UFL the derivative and the degree of a `Lookup`, and TSFC its code."""
+
+    def derivative(ruleset: Any, node: Lookup) -> Any:
+        order, address, span, x = node.ufl_operands
+        if int(order) == Lookup.LAST_ORDER:
+            return 0 * ruleset(x)
+        return ruleset(x) * Lookup(ufl.as_ufl(int(order) + 1), address, span, x)
+
+    def degree(estimator: Any, node: Lookup, order: Any, address: Any, span: Any, x: Any) -> Any:
+        power = Lookup.LAST_ORDER - int(node.ufl_operands[0])
+        return tuple(power * each for each in x) if isinstance(x, tuple) else power * x
+
+    def code(translator: Any, node: Lookup, order: Any, address: Any, span: Any, x: Any) -> Any:
+        return gem.MathFunction("lookup", gem.Sum(address, order), x)
+
+    GenericDerivativeRuleset.process.register(Lookup)(derivative)
+    SumDegreeEstimator.lookup = degree
+    ufl2gem.Mixin.lookup = code
+    # These have a place for each type that there was when they were filled.
+    MultiFunction._handlers_cache.clear()
+    Transformer._handlers_cache.clear()
+
+
+_teach_lookups()
+
+
+class _LookupCall(loopy.ScalarCallable):
+    """Tells Loopy that the C function ``lookup`` takes and returns doubles."""
+
+    def with_types(self, given: Any, callables: Any) -> tuple[Any, Any]:
+        doubles = dict.fromkeys((-1, 0, 1), loopy.to_loopy_type(np.float64))
+        return self.copy(name_in_target=self.name, arg_id_to_dtype=doubles), callables
+
+
+def compile_form(form: ufl.Form, prefix: str, chosen: dict[str, Any]) -> list[Any]:
+    """Return TSFC's kernels, which may call ``lookup``."""
+    kernels = tsfc.compile_form(form, prefix, chosen)
+    for kernel in kernels:
+        if kernel.ast is not None and extract_type(form, Lookup):
+            kernel.ast = loopy.register_callable(kernel.ast, "lookup", _LookupCall("lookup"))
+    return list(kernels)
 
 
 def constants_of(form: ufl.Form) -> list[Constant]:

@@ -28,7 +28,7 @@ class SingularStep(ConvergenceError):
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("fem_ocp."):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("fem_ocp.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

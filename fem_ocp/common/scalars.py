@@ -12,18 +12,39 @@ import numpy as np
 from petsc4py import PETSc
 
 
-def refuse_stamps(value: Any, name: str) -> None:
-    """NumPy would take dates and durations for counts of their unit, which may be nanoseconds."""
+def refuse_units(value: Any, name: str) -> None:
+    """Refuse dates, durations and other numbers that carry a unit. NumPy would drop it, whichever it is."""
+    if type(value) in (float, int):
+        return
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta):
         raise TypeError(
             f"{name} has dates or durations; give numbers, such as (stamps - stamps[0]) / np.timedelta64(1, 's')."
         )
+    if unit := _unit_of(value):
+        raise TypeError(
+            f"{name} carries the unit '{unit}', which would be dropped. Give plain numbers in the model's own units, "
+            "as quantity.m_as('s') does in pint, and quantity.to_value('s') in astropy and unyt."
+        )
+
+
+def _unit_of(value: Any) -> str:
+    """Return the unit of a quantity of pint, unyt or astropy, or of the one in a pandas or xarray container."""
+    holders = [value, getattr(value, "dtype", None)]
+    if hasattr(type(value), "variable"):
+        holders.append(value.data)
+    for holder in holders:
+        for attribute in ("units", "unit"):
+            # A container may answer to any name that is among its labels.
+            is_own = hasattr(type(holder), attribute) or attribute in getattr(holder, "__dict__", ())
+            if is_own and (unit := getattr(holder, attribute)) is not None and str(unit) != "dimensionless":
+                return str(unit)
+    return ""
 
 
 def real_number(value: Any, name: str) -> float:
     """Return the present value of a number, or of a Constant or the like."""
-    refuse_stamps(value, name)
+    refuse_units(value, name)
     try:
         if isinstance(value, str | bytes | bool | np.complexfloating) or getattr(value, "ndim", 0) > 0:
             raise TypeError
@@ -40,7 +61,7 @@ def is_sequence(given: Any) -> bool:
 
 def entries_of(given: Any, name: str) -> Sequence[Any]:
     """Return a sequence's entries by position, as they are now. Those that are masked or missing become None."""
-    refuse_stamps(given, name)
+    refuse_units(given, name)
     if hasattr(given, "to_numpy"):
         return list(given.to_numpy(object, na_value=None) if hasattr(given, "isna") else given.to_numpy())
     return given if isinstance(given, Sequence) else np.asanyarray(given).tolist()
@@ -48,6 +69,7 @@ def entries_of(given: Any, name: str) -> Sequence[Any]:
 
 def real_numbers(given: Any, name: str) -> np.ndarray:
     """Return a copy of a sequence of numbers, with NaN for None."""
+    refuse_units(given, name)
     if not is_sequence(given) and (isinstance(given, str | bytes) or not isinstance(given, Iterable)):
         raise TypeError(f"{name} must be a sequence of numbers, not {type(given).__name__}.")
     entries = entries_of(given, name) if is_sequence(given) else given
@@ -88,6 +110,7 @@ def positive_number(value: Any, name: str, zero_allowed: bool = False) -> float:
 
 def whole_steps(steps: Any) -> int:
     """Return `steps`, which must be a whole number of at least 2."""
+    refuse_units(steps, "steps")
     if isinstance(steps, bool | np.timedelta64) or not isinstance(steps, numbers.Real):
         raise TypeError(f"steps must be a whole number, not {type(steps).__name__}.")
     if not float(steps).is_integer() or steps < 2:

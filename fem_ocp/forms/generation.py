@@ -14,6 +14,7 @@ import ufl
 
 from .. import internals
 from ..kernels.building import CHECKSUM_BYTES, cached_file
+from .lookups import LOOKUP_SOURCE
 
 #: These let the compiler inline and vectorise what would be calls to the C library. A NaN in `a` stays one.
 PREAMBLE = """
@@ -57,7 +58,8 @@ class Kernel:
         source = re.sub(r"(?m)^(\s*)(\w+ \w+\[[^]]*\] = \{)", r"\1static const \2", source)
         if unrolled:
             source = re.sub(r"(?m)^(\s*)for \(", r"#pragma GCC unroll 1000\n\1for (", source)
-        return PREAMBLE + source.replace("void kernel(", "static inline __attribute__((always_inline)) void kernel(")
+        preamble = PREAMBLE + LOOKUP_SOURCE if "lookup(" in source else PREAMBLE
+        return preamble + source.replace("void kernel(", "static inline __attribute__((always_inline)) void kernel(")
 
 
 _kernels: dict[Hashable, list[Kernel]] = {}
@@ -110,5 +112,5 @@ def _compiler_version() -> tuple[str, ...]:
 @cache
 def _rewriting_sources() -> tuple[str, ...]:
     """Return the code that decides which form a key stands for."""
-    paths = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py")]
+    paths = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py", "lookups.py")]
     return tuple(path.read_text() for path in [*paths, Path(internals.__file__)])

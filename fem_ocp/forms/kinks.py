@@ -11,7 +11,8 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ..internals import quadrature_degree, with_operands
+from ..internals import Lookup, quadrature_degree, with_operands
+from .lookups import averaged
 
 #: Stands for zero under a root, where derivatives would be 0 · ∞.
 TINY = 1e-100
@@ -57,15 +58,14 @@ def _switch(node: Any, y: Any) -> Any:
 
 def has_kinks(form: ufl.Form, y: Any) -> bool:
     """Return whether `rounded` would change a form."""
-    return any(
-        _switch(node, y) is not None for each in form.integrals() for node in unique_pre_traversal(each.integrand())
-    )
+    nodes = [node for each in form.integrals() for node in unique_pre_traversal(each.integrand())]
+    return any(isinstance(node, Lookup) or _switch(node, y) is not None for node in nodes)
 
 
 def is_piecewise(form: ufl.Form, y: Any) -> bool:
     """Return whether a form has any kink, jump or smooth step in y, even one that `rounded` leaves."""
     nodes = [node for each in form.integrals() for node in unique_pre_traversal(each.integrand())]
-    kinds = classes.MaxValue, classes.MinValue, classes.Abs, classes.Condition, *SIGMOIDS
+    kinds = classes.MaxValue, classes.MinValue, classes.Abs, classes.Condition, Lookup, *SIGMOIDS
     return any(isinstance(node, kinds) and _reads(node, y) for node in nodes)
 
 
@@ -91,10 +91,12 @@ def _change(expression: Any, y: Any, width: Any) -> Any:
 def rounded(form: ufl.Form, y: Any, width: Any) -> ufl.Form:
     """Return a form in which |s| is √(s² + ε²), and so for maxima, minima and switches (Chen and Mangasarian).
 
-    A smooth step is widened likewise.
+    A smooth step is widened likewise, and a long table is averaged.
     """
 
     def rule(node: Any) -> Any:
+        if isinstance(node, Lookup):
+            return averaged(node, _change(node.ufl_operands[-1], y, width))
         if isinstance(node, SIGMOIDS) and _reads(argument := node.ufl_operands[0], y):
             node = with_operands(node, argument / ufl.sqrt(1 + _change(argument, y, width) ** 2))
         if (switch := _switch(node, y)) is None:

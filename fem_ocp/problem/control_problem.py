@@ -15,6 +15,7 @@ from ..common.progress import Stopwatch
 from ..internals import WithGeometry
 from ..kernels.threads import without_oversubscription
 from ..results.ensembles import agreed
+from ..results.record import Record
 from ..results.solution import Solution
 from . import combinations
 from .combinations import DEFAULT_MEASURE, DEFAULT_SCHEME, ONE, ZERO
@@ -169,9 +170,8 @@ class ControlProblem:
             if self._workspace is not None:
                 guess = None if initial_guess is None else Guess(initial_guess, statement)
                 simulate = partial(simulating.states_under_load, job)
-                return Solution(
-                    solve_all_at_once(self._workspace, job.watch, solver_parameters, options_prefix, guess, simulate)
-                )
+                options = solver_parameters, options_prefix
+                return _solution(job, solve_all_at_once(self._workspace, job.watch, *options, guess, simulate))
             settings = read_settings(solver_parameters, options_prefix, statement.members.whole)
             guess = None if initial_guess is None else Guess(initial_guess, statement)
             with raised_everywhere(statement.members.across):
@@ -181,7 +181,7 @@ class ControlProblem:
                     record = optimising.schedule(job, settings, guess)
                 else:
                     record = optimising.control_field(job, settings, guess)
-            return Solution(agreed(record))
+            return _solution(job, agreed(record))
 
     def simulate(self, control: Any = None, gradient: bool = False) -> Solution:
         """Run the equation under a given control, whose limits are not enforced, and find its J.
@@ -199,7 +199,7 @@ class ControlProblem:
         if not isinstance(gradient, bool):
             raise TypeError(f"gradient must be True or False, not {type(gradient).__name__}.")
         with _working([self._job]):
-            return Solution(agreed(simulating.simulate(self._job, control, gradient)))
+            return _solution(self._job, agreed(simulating.simulate(self._job, control, gradient)))
 
 
 def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any] | None = None) -> list[Solution]:
@@ -230,7 +230,13 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
         settings = read_settings(solver_parameters, None, members.whole)
         with raised_everywhere(members.across):
             records = fitting.fit(jobs, settings)
-        return [Solution(agreed(record)) for record in records]
+        return [_solution(job, agreed(record)) for job, record in zip(jobs, records, strict=True)]
+
+
+def _solution(job: Job, record: Record) -> Solution:
+    if job.statement.has("enthalpy"):
+        job.enthalpy_range.check(record.fields["state"])
+    return Solution(record)
 
 
 @contextmanager
@@ -247,6 +253,8 @@ def _working(jobs: list[Job]) -> Iterator[None]:
         PETSc.garbage_cleanup(job.statement.mesh.comm)
     try:
         with stop_annotating(), without_oversubscription():
+            for job in jobs:
+                job.pulses.check(list(job.statement.data.values()))
             yield
     finally:
         for job in jobs:

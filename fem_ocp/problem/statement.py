@@ -18,7 +18,7 @@ from ..common.scalars import (
     is_sequence,
     nearest_time,
     positive_number,
-    refuse_stamps,
+    refuse_units,
     require_real_petsc,
     whole_steps,
 )
@@ -278,6 +278,7 @@ class Statement:
 
     def _add_bounds(self, argument: str, component: Component, given: Any) -> None:
         name = component.key(argument)
+        refuse_units(given, name)
         lengths = (2, 3) if argument == "state_bounds" else (2,)
         if not isinstance(given, list | tuple | np.ndarray) or len(given) not in lengths:
             more = " or (lower, upper, measure)" if argument == "state_bounds" else ""
@@ -332,7 +333,7 @@ def _steady_law(take: Callable[..., Any], V: Any, law: Law, name: str) -> Any:
 
 
 def _bound(infinity: float, V: Any, value: Any, name: str) -> Snapshot:
-    refuse_stamps(value, name)
+    refuse_units(value, name)
     is_infinite = value is None or (isinstance(value, numbers.Real) and np.isinf(float(value)))
     if is_infinite:
         return Snapshot(ufl.as_ufl(infinity if value is None else float(value)))

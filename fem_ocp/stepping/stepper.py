@@ -94,4 +94,6 @@ def _failure_message(failure: str, model: Model, time: float, size: float) -> st
     if failure == "is not finite":
         return f"At t = {time:.4g} the state reaches values at which {laws} is NaN or infinite; extend the law."
     cause = "has a kink or a jump; round it off" if model.has_kinks else "is too sharp for it; take shorter steps"
+    if "enthalpy" in laws:
+        cause += ". Or enthalpy stops rising there, as a Table does beyond its last point; add a row"
     return f"No state is found for the step to t = {time:.4g}, since {laws} {cause}."

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ...common.collective import raised_everywhere
-from ...common.scalars import positive_number, require_real_petsc, whole_steps
+from ...common.scalars import positive_number, refuse_units, require_real_petsc, whole_steps
 from .layout import require_countable
 from .matrix import AllAtOnceMatrix
 from .members import Members
@@ -71,6 +71,7 @@ class OptimalitySystem:
         vector = self.matrix.createVecLeft()
         with layout.write(vector) as fields, raised_everywhere(self._context.comm):
             for field, (name, given) in enumerate((("top", top), ("bottom", bottom))):
+                refuse_units(given, name)
                 array = np.asarray(given)
                 if array.shape != wanted:
                     raise ValueError(f"{name} has shape {array.shape}; give (steps - 1, local rows) = {wanted}.")

@@ -11,7 +11,7 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
-from ...common.scalars import refuse_stamps
+from ...common.scalars import refuse_units
 from ...forms.numbering import mesh_of, stored_size
 from ...forms.spaces import plain_space
 from ...internals import WithGeometry, given_value, summands
@@ -47,7 +47,7 @@ def expression(
     V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False, variables: Sequence[Any] = ()
 ) -> Snapshot:
     """Require a number, Constant, Function or UFL expression on V's mesh."""
-    refuse_stamps(value, name)
+    refuse_units(value, name)
     if isinstance(value, np.generic | np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
         value = value if isinstance(value, list | tuple) else value.tolist()
         value = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
@@ -100,6 +100,7 @@ def form(
 
     None and zero give an empty one.
     """
+    refuse_units(value, name)
     if value is None or isinstance(value, numbers.Real) and value == 0 or isinstance(value, ufl.ZeroBaseForm):
         return Snapshot(ufl.Form([]))
     if ranks == (1,) and isinstance(value, ufl.form.BaseForm) and not isinstance(value, ufl.Form):

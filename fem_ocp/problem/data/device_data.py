@@ -12,7 +12,7 @@ from firedrake import Constant, DirichletBC
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
 
-from ...common.scalars import entries_of, is_sequence, real_number, real_numbers
+from ...common.scalars import entries_of, is_sequence, real_number, real_numbers, refuse_units
 from ...forms.components import Component
 from ...forms.numbering import mesh_of
 from . import arguments
@@ -91,6 +91,8 @@ def _log(V: Any, sensor: Sensor, name: str) -> Numbers:
 
 def _point(V: Any, value: Any, name: str) -> Numbers:
     dimension = mesh_of(V).geometric_dimension
+    for each in [value, *(value if isinstance(value, list | tuple) else ())]:
+        refuse_units(each, name)
     try:
         point = np.array(value.values() if hasattr(value, "dat") else value, float).ravel()
     except (TypeError, ValueError, AttributeError):
@@ -146,6 +148,7 @@ def has_state(shape: Any) -> bool:
 
 
 def _pair(key: str, bounds: Any, when: When) -> Iterator[Part]:
+    refuse_units(bounds, key)
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise TypeError(f"{key} is {bounds!r}; give a pair (lower, upper), with None for no bound.")
     for side, infinity in enumerate((-np.inf, np.inf)):

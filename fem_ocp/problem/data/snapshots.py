@@ -15,7 +15,7 @@ from ufl import classes
 from ufl.classes import BesselFunction, Index, Interpolate, Label, MultiIndex, Power, RealValue, Zero
 
 from ...forms.spaces import plain_space
-from ...internals import WatchedFunction, with_operands
+from ...internals import Lookup, WatchedFunction, with_operands
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -42,7 +42,7 @@ def _is_fixed(parent: Any, position: int, operand: Any) -> bool:
     if not isinstance(operand, RealValue):
         return False
     is_exponent = isinstance(parent, Power) and position == 1 and float(operand).is_integer()
-    return is_exponent or isinstance(parent, BesselFunction) and position == 0
+    return is_exponent or isinstance(parent, BesselFunction | Lookup) and position == 0
 
 
 def _number_of(node: Any, known: dict[int, float | None]) -> float | None:

@@ -1,11 +1,18 @@
 """Numbers at some points, as a function."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import ufl
 
-from ...common.scalars import entries_of, is_sequence, real_numbers, refuse_stamps
+from ...common.scalars import entries_of, is_sequence, real_numbers, refuse_units
+from ...forms.lookups import INTEGRAL, VALUE, StoredTable
+from .snapshots import State, terminals_of
+
+#: A law's table with more rows than this is searched by the kernels, and not written out in UFL.
+MOST_WRITTEN_ROWS = 24
 
 
 class Table:
@@ -46,6 +53,11 @@ class Table:
     def __repr__(self) -> str:
         return f"<Table of {len(self._points)} points from {float(self._points[0]):g} to {float(self._points[-1]):g}>"
 
+    def _is_searched(self, x: Any) -> bool:
+        """Only our kernels can search, and only they ever see the state."""
+        is_long = isinstance(x, ufl.core.expr.Expr) and len(self._points) > MOST_WRITTEN_ROWS
+        return is_long and not self._has_constants and any(isinstance(each, State) for each in terminals_of(x))
+
     def _pieces(self, x: Any) -> list[tuple[Any, Any, Any]]:
         """Return each interval's first value and slope, and how far x has got through it.
 
@@ -60,15 +72,21 @@ class Table:
 
     def __call__(self, x: Any) -> Any:
         """Return its value at x."""
+        if self._is_searched(x):
+            return StoredTable(*self._rows[:2]).at(x, VALUE)
         if isinstance(x, ufl.core.expr.Expr):
             return self._values[0] + _total([slope * way for _, slope, way in self._pieces(x) if not _is_zero(slope)])
-        refuse_stamps(x, "Table's argument")
+        refuse_units(x, "Table's argument")
+        for readings in _readings:
+            readings.setdefault(self, []).append(x)
         points, values, _ = self._present_rows() if self._has_constants else self._rows
         found = np.interp(x, points, values)
         return found if np.ndim(found) else float(found)
 
     def integral(self, x: Any) -> Any:
         """Return its integral from the first point to x."""
+        if self._is_searched(x):
+            return StoredTable(*self._rows[:2]).at(x, INTEGRAL)
         if isinstance(x, ufl.core.expr.Expr):
             within = [
                 way * (first if _is_zero(slope) else first + slope / 2 * way) for first, slope, way in self._pieces(x)
@@ -76,10 +94,29 @@ class Table:
             below = self._values[0] * (ufl.min_value(x, self._points[0]) - self._points[0])
             above = self._values[-1] * (ufl.max_value(self._points[-1], x) - self._points[-1])
             return _total([below, *within, above])
+        refuse_units(x, "Table's argument")
         points, values, areas = self._present_rows() if self._has_constants else self._rows
         last = np.maximum(np.searchsorted(points, x) - 1, 0)
-        found = areas[last] + (x - points[last]) * (values[last] + self(x)) / 2
+        found = areas[last] + (x - points[last]) * (values[last] + np.interp(x, points, values)) / 2
         return found if np.ndim(found) else float(found)
+
+
+def points_of(table: Table) -> np.ndarray:
+    """Return a table's points as they are now."""
+    return table._present_rows()[0]  # noqa: SLF001  (this is its module)
+
+
+@contextmanager
+def noting_readings(readings: dict[Table, list[Any]]) -> Iterator[None]:
+    """Within the block, `readings` gains the numbers at which each table is read."""
+    _readings.append(readings)
+    try:
+        yield
+    finally:
+        _readings.pop()
+
+
+_readings: list[dict[Table, list[Any]]] = []
 
 
 def _entries(given: Any, name: str) -> list[Any]:

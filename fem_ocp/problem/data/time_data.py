@@ -112,7 +112,7 @@ class TimeData:
         self.verify = verify
         self._steps = steps
         self._comm = comm
-        self._given = given
+        self.given = given
         self._take = take
         self._last: Any = None
         self._seen: list[Any] | None = None
@@ -143,7 +143,7 @@ class TimeData:
         """Sample anew next time. An edit through an array held earlier leaves no other trace."""
         self._seen = None
         if self._is_sequence:
-            self._entries, steps = entries_of(self._given, self.name), self._steps
+            self._entries, steps = entries_of(self.given, self.name), self._steps
             if len(self._entries) not in (steps + 1, steps + (not self.when.is_by_step)):
                 more = f", or one for each step, {steps}" * self.when.is_by_step
                 cure = f"give one for each time, steps + 1 = {steps + 1}{more}"
@@ -178,17 +178,23 @@ class TimeData:
         """Return what the callable gives, and note if it assigns a Constant or writes to a `watched` Function."""
         before = versions(list(watched))
         with noting_reads(self.variables_read):
-            value, has_assigned = call(self._given, float(time), self.name, self._comm)
+            value, has_assigned = call(self.given, float(time), self.name, self._comm)
         has_assigned = has_assigned or before != versions(list(watched))
         self.is_setter = self.is_setter or not on_all_ranks(self._comm, not has_assigned)
         return value
+
+    def sample_at(self, time: float) -> Any:
+        """Return a callable's sample at any time, without the checks that need all ranks."""
+        value = self.run(time)
+        with raised_everywhere(self._comm):
+            return self._take(value, self.name)
 
     def at(self, step: int, time: float, is_middle: bool = False, watched: Sequence[Any] = ()) -> Any:
         """Return the sample at one time. While the value stays the same, so does the object."""
         if not self._has_changed():
             return self._last
         value, name = (
-            (self.run(time, watched), f"{self.name} at t = {time:g}") if self.is_callable else (self._given, self.name)
+            (self.run(time, watched), f"{self.name} at t = {time:g}") if self.is_callable else (self.given, self.name)
         )
         with raised_everywhere(self._comm), noting_reads(self.variables_read):
             value, name = self._entry(step, is_middle) if self._is_sequence else (value, name)
@@ -208,7 +214,7 @@ class TimeData:
                 for each in getattr(sample, "terminals", ())
                 if not isinstance(each, State) and isinstance(each, Function | Cofunction)
             ]
-        elif is_callable(self._given) and hasattr(sample, "source"):
+        elif is_callable(self.given) and hasattr(sample, "source"):
             self.inputs = _inputs(sample.source)
         self._seen = versions(self.inputs)
         return self._last

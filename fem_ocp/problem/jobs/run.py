@@ -21,12 +21,14 @@ from ...stepping.staged import StagedProblem
 from ..data.device_data import sensor_key
 from ..data.snapshots import Snapshot
 from ..data.time_data import TimeData
+from ..enthalpy_range import EnthalpyRange
 from ..guesses import estimates_for
 from ..modelling import checks
 from ..modelling.library import Library
 from ..modelling.posing import Posing
 from ..modelling.prior import prior_of_variables
 from ..modelling.unknowns import UnknownVector
+from ..pulses import PulseCheck
 from ..statement import Statement
 from .settings import Settings
 
@@ -45,6 +47,16 @@ class Job:
     statement: Statement
     library: Library | None
     watch: Stopwatch
+
+    @cached_property
+    def pulses(self) -> PulseCheck:
+        """The check of what its callables do between the steps."""
+        return PulseCheck(self.statement)
+
+    @cached_property
+    def enthalpy_range(self) -> EnthalpyRange:
+        """The check of its enthalpy at the states that are found."""
+        return EnthalpyRange(self.statement)
 
 
 def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> None:

@@ -40,7 +40,9 @@ def simulate(job: Job, control: Any, with_gradient: bool) -> Record:
             control = control.amplitudes if statement.actuators else _fields_of(control, statement)
         with raised_everywhere(statement.members.across):
             settings = Settings(OPTIMISING if with_gradient else SIMULATING)
-            return _record(Run(job, unknowns, settings, _given_control(statement, control)), with_gradient)
+            controls = _given_control(statement, control)
+            job.pulses.check(controls)
+            return _record(Run(job, unknowns, settings, controls), with_gradient)
 
 
 def _record(run: Run, with_gradient: bool) -> Record:
