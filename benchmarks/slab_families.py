@@ -275,6 +275,10 @@ def mixed(seed: int) -> Slab:
             "heat": numbers["c"] * rise * random.uniform(0, 0.3),
         }
         numbers["memory"] = period * (0.5 if kind == "periodic" else 1e3)
+        if kind == "periodic":
+            # A cure that never ends must not ignite, or there are several periodic states.
+            resistance = length * (1 / numbers["h"] + length / numbers["k"] / 2)
+            numbers["heat"] = min(numbers["heat"], 0.15 * rise * numbers["memory"] / resistance)
     if random.random() < 0.4:
         numbers["epsilon"] = random.uniform(0.2, 0.9)
     slab = Slab(
@@ -310,9 +314,8 @@ def _add_aims(slab: Slab, random: np.random.Generator, has_free_time: bool) -> N
 
     goal = random.choice(["cure"] * bool(slab.cure) + ["1", "mean"]).item()
     slab.limits = [limit(goal, not slab.is_periodic or random.random() < 0.5, False)]
-    slab.limits += [
-        limit(random.choice([*readings, "all", "all"]).item(), False, True) for _ in range(random.integers(3))
-    ]
+    caps = [limit(random.choice([*readings, "all", "all"]).item(), False, True) for _ in range(random.integers(3))]
+    slab.limits += {each.reading: each for each in caps}.values()
     if has_free_time:
         slab.time_bounds, slab.time_price = (0.1 * period, 3 * period), between(random, 0.3, 3) / period
         slab.numbers["T"] = period * random.uniform(0.5, 2)
@@ -327,6 +330,8 @@ def judge_schedule(slab: Slab, tolerance: float, constants: int = 0) -> str:
         warnings.simplefilter("always", UserWarning)
         solution = fem_ocp.ControlProblem(**Stated(slab).arguments).solve()
     amplitudes, final_time = solution.amplitudes["u"], np.array([[solution.times[-1]]])
+    # A slab that cures may have a cold and a hot periodic state, so the reference looks near ours.
+    slab.periodic_guess = [part.dat.data_ro.mean() for part in solution.state[0].subfunctions]
     (value,), room = slab.judged(amplitudes[None], final_time)
     if said:
         return f"it warns: {said[0].message}"

@@ -65,6 +65,8 @@ class Slab:
     price: float = 0.0
     time_price: float = 0.0
     time_bounds: tuple[float, float] | None = None
+    #: Each component's value, from which the search for a periodic state starts.
+    periodic_guess: list[float] | None = None
 
     @cached_property
     def _cure_basis(self) -> np.ndarray:
@@ -154,6 +156,9 @@ class Slab:
         p = self.numbers | (changed or {})
         real, amplitudes = {name: np.ravel(value)[0].real for name, value in p.items()}, u[0].real
         start, size = self._initial(real), self._parts[2].stop
+        if self.is_periodic and self.periodic_guess:
+            counts = [len(start[part]) for part in self._parts]
+            start = np.repeat(self.periodic_guess, [count for count in counts if count])
         for _ in range(40):
             states = [start]
             for step, amplitude in enumerate(amplitudes):

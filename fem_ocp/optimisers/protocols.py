@@ -149,6 +149,9 @@ class Expansion(Protocol):
     def rows(self) -> Rows:
         """Return the linearised limits that have been chosen."""
 
+    def soft_rows(self) -> tuple[Rows, np.ndarray]:
+        """Return the soft limits that the point keeps, with their penalties."""
+
     def choose_rows(self, change: Change | None, allowed: float) -> bool:
         """Choose the limits that the point, or a change of it, breaks by more than `allowed`. Return if any are new."""
 

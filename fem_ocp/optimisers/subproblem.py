@@ -1,5 +1,6 @@
 """The quadratic program of one SQP iteration: its units, its convex Hessian, its boxes and its rows."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,8 @@ LOWER, UPPER, RAMP = range(3)
 STIFFNESS_PER_MULTIPLIER = 10
 #: A direction of negative curvature is so long that its curvature is the size of J over this. J then falls by a tenth.
 SADDLE_DIVISOR = 5
+#: The search for the soft limits that a step breaks gives up after this many programs.
+MOST_SOFT_ROUNDS = 5
 #: Amplitudes cancel if their separate effects on J exceed their joint effect by this factor.
 CANCELLING = 1e3
 #: The relative rounding error of each of those separate effects.
@@ -56,6 +59,7 @@ class Subproblem:
         self._slopes = expansion.limit_slopes()
         expansion.choose_rows(None, NEGLIGIBLE_EXCESS)
         self.rows: Rows = expansion.rows()
+        self._soft = Squares(*expansion.soft_rows())
         arguments = expansion.cost_hessian, expansion.gradient, self.rows, self._actuators, self.now, sizes, cost
         self.units = on_root(self._comm, lambda: choose_units(self._stages, *arguments))
         self._curvature = None if is_quadratic or last is None else expansion.curvature
@@ -164,12 +168,39 @@ class Subproblem:
         if self._program is None or radius is not self._radius:
             self._program = Program(self._quadratic(radius), self.units)
             self._radius = radius
-        answer = self._program.solve(rows)
+        answer = self._with_soft_limits(self._program.solve(rows), radius, rows)
         if self._convex.stiffening:  # the stiffening is no part of J
             held = self._held
-            after = np.einsum("ri,ri->r", held.rows.vectors, self._stages.response(answer.step)[held.rows.stage])
+            after = self._moved(held.rows, answer.step)
             answer.decrease -= self._convex.stiffening * held.weights @ (after * (held.rows.room - after / 2))
         return answer
+
+    def _moved(self, rows: Rows, step: Change) -> np.ndarray:
+        """Return how far a step moves some rows."""
+        return np.asarray(np.einsum("ri,ri->r", rows.vectors, self._stages.response(step)[rows.stage]))
+
+    def _with_soft_limits(self, first: Answer, radius: Change, rows: Rows) -> Answer:
+        """Return the answer that pays for the soft limits which its step breaks, by a semismooth Newton method.
+
+        J's expansion knows nothing of them, so the `first` answer may run far into a stiff one.
+        """
+        soft, answer = self._soft, first
+        counted = np.zeros(len(soft.weights), bool)
+        for _ in range(MOST_SOFT_ROUNDS if len(counted) else 0):
+            if answer.restores:
+                break
+            is_broken = self._moved(soft.rows, answer.step) > soft.rows.room
+            if np.array_equal(is_broken, counted):
+                return answer
+            counted = is_broken
+            paid = Squares(_chosen(soft.rows, counted), soft.weights[counted])
+            answer = Program(self._with_squares(self._quadratic(radius), paid), self.units).solve(rows)
+            answer.decrease -= paid.weights @ paid.rows.room**2 / 2
+        return first
+
+    def _with_squares(self, quadratic: Quadratic, squares: Squares) -> Quadratic:
+        gradient = quadratic.gradient.plus(squares.gradient(self._stages))
+        return replace(quadratic, hessian=squares.added_to(quadratic.hessian), gradient=gradient)
 
     def solve(self, radius: Change) -> Answer:
         """Solve the program within a trust region, adding the state's bounds until the step breaks none."""
@@ -181,7 +212,7 @@ class Subproblem:
 
     def corrected(self, radius: Change, step: Change, room: np.ndarray) -> Answer:
         """Solve the program again for the `room` that a step has really left: Fletcher's second-order correction."""
-        moved = np.einsum("ri,ri->r", self.rows.vectors, self._stages.response(step)[self.rows.stage])
+        moved = self._moved(self.rows, step)
         return on_root(self._comm, lambda: self._solved_on_root(radius, self.rows._replace(room=room + moved)))
 
     def negative_curvature(self, answer: Answer) -> Change | None:

@@ -1,6 +1,7 @@
 """Single shooting for a periodic state: Newton's method finds the start that is also the end.
 
-A Newton step is accepted if it shortens the next one, which is Deuflhard's natural monotonicity test.
+A Newton step is accepted if it shortens the next one, which is Deuflhard's natural monotonicity test. Where none
+is, as beside an ignition, the equation itself is followed for some periods, which leads towards a stable state.
 """
 
 import numpy as np
@@ -28,8 +29,8 @@ MOST_MAGNIFICATION = 1e3
 SUFFICIENT_DECREASE = 0.25
 #: The length of a step that fails is divided by this.
 BACKTRACKING = 3
-#: Backtracking gives up at this length.
-SHORTEST_LENGTH = 1e-6
+#: Backtracking gives up at this length, and then so many periods are simulated.
+SHORTEST_LENGTH, PLAIN_PERIODS = 1e-2, 10
 
 
 def shoot(model: Model, solvers: Solvers, tolerance: float, near: np.ndarray | None) -> Trajectory:
@@ -52,14 +53,18 @@ def shoot(model: Model, solvers: Solvers, tolerance: float, near: np.ndarray | N
             return Trajectory(states, scales, [error, rtol * error])
 
         accepted = _backtrack(model, solvers, trajectory, linearisation, change)
-        if accepted is None:
-            if error <= MOST_MAGNIFICATION * allowed_error:
-                return trajectory
-            break
-        trajectory = accepted
+        if accepted is None and error <= MOST_MAGNIFICATION * allowed_error:
+            return trajectory
+        trajectory = accepted or _after_plain_periods(model, solvers, trajectory)
     raise ConvergenceError(
         "With periodic=True no repeating state is found; give an initial_state that is nearer to one."
     )
+
+
+def _after_plain_periods(model: Model, solvers: Solvers, trajectory: Trajectory) -> Trajectory:
+    for _ in range(PLAIN_PERIODS):
+        trajectory = step_through(model, solvers, trajectory.scales.tolerance, None, trajectory.states[-1])
+    return trajectory
 
 
 def _error_estimate(trajectory: Trajectory, linearisation: Linearisation, units: np.ndarray | None = None) -> float:

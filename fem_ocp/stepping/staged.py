@@ -15,7 +15,7 @@ from .basis import FEW_UNKNOWNS, Basis, whole_basis
 from .krylov_basis import krylov_basis
 from .limits import Limits, Violation
 from .model import Model
-from .projection import Projection, is_time_invariant
+from .projection import Projection, stage_of, is_time_invariant
 from .reduced import Point, ReducedProblem
 from .snapshots import Snapshots
 from .sums import Sum
@@ -228,6 +228,16 @@ class Expansion:
     def rows(self) -> Rows:
         """Return the limits that have been chosen."""
         return self._limits.rows(self._projection, self._symbols)
+
+    def soft_rows(self) -> tuple[Rows, np.ndarray]:
+        """Return the soft limits that the point keeps, with their penalties. The broken ones are in the Hessian."""
+        misfits, series = self.point.model.misfits, self.point.series
+        values = misfits.values(series)
+        room = np.array([values - misfits.lower, misfits.upper - values])
+        is_kept = (misfits.weights > 0) & (misfits.gains(series) == 0)
+        side, reading = np.nonzero(is_kept & np.isfinite(room))
+        vectors = (2 * side[:, None] - 1) * (misfits.mixing[reading] @ self._projection.series_rows)
+        return Rows(stage_of(misfits.step[reading]), vectors, room[side, reading]), misfits.weights[reading]
 
     def choose_rows(self, change: Change | None, allowed: float) -> bool:
         """Add rows for limits that the point, or a change of it, breaks by more than is `allowed`. Return if any."""
