@@ -202,7 +202,9 @@ class Slab:
             values = self.reading(limit.reading, states[:, -1:] if limit.is_terminal else means)
             sides = [side for side in (values - limit.lower, limit.upper - values) if not np.isinf(side).any()]
             if not limit.penalty:
-                unit = np.ptp(self.reading(limit.reading, states[0].real))
+                history = self.reading(limit.reading, states[0].real)
+                # A reading that rides its limit all day has no range.
+                unit = max(np.ptp(history), 1e-4 * abs(history).max())
                 room += [side.reshape(len(u), -1) / unit for side in sides]
             elif limit.is_terminal:
                 total = total + limit.penalty / 2 * sum(positive(-side) ** 2 for side in sides)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 #: The search ends where the slope is below this share of the first.
 FLAT_SLOPE = 0.2
 #: After this many trials, the search returns the longest step that still goes downhill.
-MOST_TRIALS = 60
+MOST_TRIALS = 100
 
 
 def step_length(slope: Callable[[float], float]) -> float:

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ..common.errors import SingularStep
+from .balance import Balance
 from .equation import Equation
 from .line_search import step_length
 from .scales import Scales
@@ -65,12 +66,13 @@ class Newton:
         The sizes of the last step's corrections, in tolerances.
     """
 
-    def __init__(self, equation: Equation, solver: Solver, scales: Scales) -> None:
+    def __init__(self, equation: Equation, solver: Solver, scales: Scales, has_kinks: bool) -> None:
         self._equation = equation
         self._solver = solver
         self._scales = scales
         self._numbering = equation.discretisation.numbering
         self._given = np.flatnonzero(solver.layout.given)
+        self._balance = Balance(self._numbering, scales, self._given) if has_kinks else None
         #: What a fresh matrix costs, and what keeping the old one has cost so far, both in corrections.
         self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / CORRECTION_COST
         self._wasted = math.inf
@@ -89,6 +91,8 @@ class Newton:
         self._before = before
         self._known = self._equation.known_part(step, before)
         self.corrections = []
+        if self._balance:
+            self._balance.begin(self._known)
         if self._solver.layout.has_given:
             guess[self._given] = -self._numbering.consistent(self._known)[self._given]
         if self._equation.is_linear:
@@ -128,8 +132,14 @@ class Newton:
     def _correction(self, state: np.ndarray, residual: np.ndarray, rtol: float = FORCING) -> tuple[np.ndarray, float]:
         """Return Newton's correction for a residual, and its size in tolerances."""
         correction = self._solver.solve(-residual, rtol)
-        self.corrections.append(self._scales.size(correction, state))
-        return correction, self.corrections[-1]
+        size = self._scales.size(correction, state)
+        self.corrections.append(size)
+        return correction, max(size, self._balance.size(residual)) if self._balance else size
+
+    def _is_rounding(self, correction: np.ndarray, state: np.ndarray) -> bool:
+        """Return whether the last correction, and the residual that it is for, may be all rounding."""
+        is_balanced = self._balance is None or self._balance.may_be_rounding
+        return is_balanced and self._scales.is_rounding(correction, state)
 
     def _solve_linear(self, state: np.ndarray) -> np.ndarray:
         """Return the solution of a linear step, after one correction if the solver is exact.
@@ -171,7 +181,7 @@ class Newton:
         rtol = min(LOOSEST_RTOL, TARGET_ERROR / (rtol * size))
         correction, second_size = self._correction(state, self._residual(state), rtol)
         has_shrunk = second_size < SINGULAR * size
-        if is_direct and not has_shrunk and not self._scales.is_rounding(correction, state):
+        if is_direct and not has_shrunk and not self._is_rounding(correction, state):
             raise SingularStep
         self._is_verified = True
         return state + correction
@@ -190,7 +200,7 @@ class Newton:
                 self._wasted += 1
             contraction = size / last_size
             if not contraction < SLOWEST_CONTRACTION:  # too slow, or NaN
-                if self._scales.is_rounding(correction, state) and is_fresh:
+                if self._is_rounding(correction, state) and is_fresh:
                     return state, True
                 self._scales.try_out(trusted)
                 if is_fresh or not self._renew(trusted):
@@ -234,11 +244,11 @@ class Newton:
             if not size or (size <= 1 and is_contracting):
                 return state + correction, True
             is_stagnating = size > SLOWEST_CONTRACTION * last_size
-            if is_stagnating and self._scales.is_rounding(correction, state):
+            if is_stagnating and self._is_rounding(correction, state):
                 return state, True
             length, residual = self._line_search(state, correction, residual)
             if not length:
-                return state, self._scales.is_rounding(correction, state)
+                return state, self._is_rounding(correction, state)
             state += length * correction
             last_size = size if length == 1 else math.inf
         return state, False

@@ -38,7 +38,7 @@ def step_through(
     """Take all steps, from the `start` if there is one. `near` holds the states of a similar trajectory."""
     scales = Scales(model.discretisation.numbering, tolerance)
     states = np.empty((len(model.times), len(model.first_guess)))
-    newton = Newton(model.equation, solvers.later, scales)
+    newton = Newton(model.equation, solvers.later, scales, model.has_kinks)
     needs_no_guess = model.equation.is_linear and solvers.later.layout.is_direct
     ratios = _extrapolation_ratios(model.times, needs_no_guess)
     step = 0
@@ -46,7 +46,7 @@ def step_through(
     try:
         scales.include(model.first_guess if start is None else start)
         if start is None:
-            initial_newton = Newton(model.equation, solvers.first, scales)
+            initial_newton = Newton(model.equation, solvers.first, scales, model.has_kinks)
             start = initial_newton.solve(0, model.first_guess, model.first_guess.copy())
         states[0] = start
         scales.include(start)

@@ -127,7 +127,7 @@ def test_a_radiating_walls_day_is_a_minimum_for_slsqp(theta):
         "gain": 1,
     }
     slab = Slab(numbers, 0.2, 12, theta, "heater", is_periodic=True, bounds=(0, 300), gamma=1e-8, price=1e-6)
-    slab.limits = [Limit("1", lower=290)]
+    slab.limits = [Limit("0", lower=295)]
     assert slab_families.judge_schedule(slab, 1e-6) == ""
 
 

@@ -13,6 +13,8 @@ from .snapshots import State, terminals_of
 
 #: A law's table with more rows than this is searched by the kernels, and not written out in UFL.
 MOST_WRITTEN_ROWS = 24
+#: In a law, a jump is spread over at least this share of its place, since a float cannot say where in less it is.
+NARROWEST_JUMP = 1e-9
 
 
 class Table:
@@ -53,10 +55,22 @@ class Table:
     def __repr__(self) -> str:
         return f"<Table of {len(self._points)} points from {float(self._points[0]):g} to {float(self._points[-1]):g}>"
 
-    def _is_searched(self, x: Any) -> bool:
-        """Only our kernels can search, and only they ever see the state."""
-        is_long = isinstance(x, ufl.core.expr.Expr) and len(self._points) > MOST_WRITTEN_ROWS
-        return is_long and not self._has_constants and any(isinstance(each, State) for each in terminals_of(x))
+    def _is_law(self, x: Any) -> bool:
+        """Return whether it has plain numbers and is read at the state, which only our own kernels ever see."""
+        is_symbolic = isinstance(x, ufl.core.expr.Expr) and not self._has_constants
+        return is_symbolic and any(isinstance(each, State) for each in terminals_of(x))
+
+    def _with_wider_jumps(self) -> "Table | None":
+        """Return the table with no two points closer than `NARROWEST_JUMP` allows, if this has any."""
+        points, values, _ = self._rows
+        widened = points.copy()
+        least = NARROWEST_JUMP * np.maximum(abs(points), min(1, np.ptp(points)))
+        if (np.diff(points) >= least[1:] / 2).all():
+            return None
+        for row in range(1, len(points)):
+            if widened[row] - widened[row - 1] < least[row] / 2:
+                widened[row] = widened[row - 1] + least[row]
+        return Table(widened, values)
 
     def _pieces(self, x: Any) -> list[tuple[Any, Any, Any]]:
         """Return each interval's first value and slope, and how far x has got through it.
@@ -72,8 +86,11 @@ class Table:
 
     def __call__(self, x: Any) -> Any:
         """Return its value at x."""
-        if self._is_searched(x):
-            return StoredTable(*self._rows[:2]).at(x, VALUE)
+        if self._is_law(x):
+            if wider := self._with_wider_jumps():
+                return wider(x)
+            if len(self._points) > MOST_WRITTEN_ROWS:
+                return StoredTable(*self._rows[:2]).at(x, VALUE)
         if isinstance(x, ufl.core.expr.Expr):
             return self._values[0] + _total([slope * way for _, slope, way in self._pieces(x) if not _is_zero(slope)])
         refuse_units(x, "Table's argument")
@@ -85,7 +102,7 @@ class Table:
 
     def integral(self, x: Any) -> Any:
         """Return its integral from the first point to x."""
-        if self._is_searched(x):
+        if self._is_law(x) and len(self._points) > MOST_WRITTEN_ROWS:
             return StoredTable(*self._rows[:2]).at(x, INTEGRAL)
         if isinstance(x, ufl.core.expr.Expr):
             within = [
