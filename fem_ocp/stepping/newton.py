@@ -241,7 +241,9 @@ class Newton:
             if math.isnan(size):
                 break
             is_contracting = size < SLOWEST_CONTRACTION * last_size < math.inf
-            if not size or (size <= 1 and is_contracting):
+            # A small residual vouches for a small correction as well as contraction does.
+            is_trusted = is_contracting or self._balance is not None
+            if not size or (size <= 1 and is_trusted):
                 return state + correction, True
             is_stagnating = size > SLOWEST_CONTRACTION * last_size
             if is_stagnating and self._is_rounding(correction, state):
