@@ -16,6 +16,7 @@ from .problem.data.table import Table
 from .problem.data.unknowns import Unknown
 from .results.solution import Solution, load_solution
 
+__version__ = "0.2.0"
 __all__ = [
     "PRESBPC",
     "RBDPC",

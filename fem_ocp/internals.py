@@ -41,6 +41,7 @@ try:
     import gem
     import loopy
     import tsfc
+    from constantdict import constantdict
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
     from pyop2 import op2
@@ -174,7 +175,7 @@ class _LookupCall(loopy.ScalarCallable):
 
     def with_types(self, given: Any, callables: Any) -> tuple[Any, Any]:
         doubles = dict.fromkeys((-1, 0, 1), loopy.to_loopy_type(np.float64))
-        return self.copy(name_in_target=self.name, arg_id_to_dtype=doubles), callables
+        return self.copy(name_in_target=self.name, arg_id_to_dtype=constantdict(doubles)), callables
 
 
 def compile_form(form: ufl.Form, prefix: str, chosen: dict[str, Any]) -> list[Any]:

@@ -33,6 +33,19 @@ def pytest_configure():
 
 
 @pytest.fixture(autouse=True)
+def cycles_on_small_meshes(request, monkeypatch):
+    """The tests' meshes are smaller than the coarsest level, which would make the multigrid a direct solve."""
+    from fem_ocp.all_at_once.preconditioners.multigrid import Multigrid
+
+    def at_most_half(method, effort):
+        return min(default(method, effort), max(20, method.system.rows.size // 2))
+
+    if not request.node.get_closest_marker("default_levels"):
+        default = Multigrid._coarsest_rows
+        monkeypatch.setattr(Multigrid, "_coarsest_rows", at_most_half)
+
+
+@pytest.fixture(autouse=True)
 def close_figures():
     yield
     import matplotlib.pyplot as plt

@@ -40,7 +40,11 @@ def general(mesh=None, degree=1, **changes):
 
 
 def solved(arguments, parameters=None):
-    return fem_ocp.ControlProblem(**arguments).solve(parameters)
+    """Return the solution. If RBD or PRESB is asked for, the multigrid must not have served in its place."""
+    solution = fem_ocp.ControlProblem(**arguments).solve(parameters)
+    if (parameters or {}).get("pc_python_type") in (RBD["pc_python_type"], PRESB["pc_python_type"]):
+        assert solution._record.report.cycles == 0
+    return solution
 
 
 def nodal(series):

@@ -144,7 +144,8 @@ class PulseCheck:
     def _probe(self, data: TimeData, rule: _Quadrature) -> float:
         """Return the share that is missed, by calling between the steps."""
         if np.isscalar(_value(data.run, rule.times[1])):
-            return rule.integrals(_at_each_time(data.given), rule.refined(NUMBER_PROBES)).missed
+            with suppress(_NoValue):  # it may return UFL at other times
+                return rule.integrals(_at_each_time(partial(_number, data)), rule.refined(NUMBER_PROBES)).missed
         sample_at, edges = cache(data.sample_at), rule.refined(SYMBOLIC_PROBES)
         # Assembly is dear, so it waits until one of the numbers in the expression is seen to be rough.
         numbers = rule.integrals(_at_each_time(lambda time: _numbers_in(sample_at(time))), edges)
@@ -162,6 +163,8 @@ class PulseCheck:
         def total(sample: Any) -> float:
             if not isinstance(sample, Snapshot):
                 return float(sample.value)
+            if sample.is_zero:
+                return 0.0
             is_assembled = not isinstance(sample.source, ufl.Form | ufl.classes.Expr)
             entries = sample.arrays[0] if is_assembled else evaluator(sample.with_values())
             return float(statement.mesh.comm.allreduce(entries.sum()))
@@ -171,6 +174,12 @@ class PulseCheck:
 
 def _kind(data: TimeData) -> str:
     return data.name.partition("[")[0]
+
+
+def _number(data: TimeData, time: float) -> Any:
+    if not np.isscalar(value := data.given(time)):
+        raise TypeError
+    return value
 
 
 def _value(function: Callable[[float], Any], time: float) -> Any:
@@ -201,10 +210,10 @@ def _at_each_time(function: Callable[[float], Any]) -> Callable[[np.ndarray], np
 
 
 def _numbers_in(sample: Any) -> np.ndarray:
-    """Return a sample's numbers, and the sum of each of its Functions, as `SUMS` signals."""
+    """Return a sample's numbers, the sum of each of its Functions and the count of its fields, as `SUMS` signals."""
     if not isinstance(sample, Snapshot):
         return np.full(SUMS, sample.value)
-    values = np.append(sample.numbers, [each.sum() for each in sample.arrays])
+    values = np.append(sample.numbers, [*(each.sum() for each in sample.arrays), len(sample.terminals)])
     return np.bincount(np.arange(len(values)) % SUMS, values, SUMS)
 
 

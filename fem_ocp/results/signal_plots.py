@@ -125,7 +125,13 @@ def _residual(solution: Record, name: str) -> Curve:
 
 
 def _lumped(solution: Record, field: str) -> list[Curve]:
-    return [_line(name, solution.times, values) for name, values in solution.lumped_signals(field).items()]
+    """Return the "R" components' curves, but for those that a sensor shows already."""
+    readings = solution.signals.readings.values()
+    return [
+        _line(name, solution.times, values)
+        for name, values in solution.lumped_signals(field).items()
+        if not any(np.allclose(values, each, rtol=1e-12, atol=0) for each in readings)
+    ]
 
 
 def _range_of(curves: list[Curve]) -> tuple[float, float]:

@@ -8,7 +8,6 @@ from scipy.special import chdtr, chdtrc
 
 from .record import LogMisfit, Record
 
-TITLES = {"simulation": "Simulation", "fit": "Fit"}
 #: χ² is doubted if noise would give one so large, or so small, less often than this.
 UNLIKELY = 1e-3
 
@@ -34,15 +33,24 @@ def summary(record: Record) -> str:
         *(_chi_squared(record.logs, bool(record.standard_errors)) if record.logs else ()),
     ]
     title = (
-        f"{TITLES.get(report.job, 'Optimal control')} on {record.V.dim():,} nodes x {len(record.times) - 1} steps "
+        f"{_job(record)} on {record.V.dim():,} nodes x {len(record.times) - 1} steps "
         f"({report.scheme}), gamma = {report.gamma:g}"
     )
     return "\n".join([title, *(f"  {label:11} {text}" for label, text in rows)])
 
 
+def _job(record: Record) -> str:
+    if record.report.job == "simulation":
+        return "Simulation"
+    return "Fit" if record.report.job == "fit" and not record.signals.amplitudes else "Optimal control"
+
+
 def _described(record: Record, name: str) -> str:
     if isinstance(value := record.estimates[name], float):
-        return f"{value:.6g}" + (f" ± {record.standard_errors[name]:.2g}" if name in record.standard_errors else "")
+        error = record.standard_errors.get(name)
+        # A Constant that is chosen with a schedule, as a final time is, is no estimate from data.
+        is_chosen = bool(record.signals.amplitudes) and error == np.inf
+        return f"{value:.6g}" if error is None or is_chosen else f"{value:.6g} ± {error:.2g}"
     values = value.dat.data_ro
     ends = np.array(value.comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
     return f"a Function from {ends[:, 0].min():.6g} to {ends[:, 1].max():.6g}"

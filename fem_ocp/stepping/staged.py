@@ -15,7 +15,7 @@ from .basis import FEW_UNKNOWNS, Basis, whole_basis
 from .krylov_basis import krylov_basis
 from .limits import Limits, Violation
 from .model import Model
-from .projection import Projection, stage_of, is_time_invariant
+from .projection import Projection, is_time_invariant, stage_of
 from .reduced import Point, ReducedProblem
 from .snapshots import Snapshots
 from .sums import Sum

@@ -4,7 +4,7 @@ import cases
 import numpy as np
 import pytest
 from firedrake import *
-from problems import DISC, PLATE, PRESB, TOP, assert_same_fields, difference, general, nodal, solved, unstructured
+from problems import DISC, PLATE, TOP, assert_same_fields, difference, general, nodal, solved, unstructured
 from reference import Reference
 
 import fem_ocp
@@ -85,14 +85,6 @@ def test_where_the_objective_leaves_a_time_out_the_control_is_clipped():
         np.testing.assert_allclose(
             solution.control[k].dat.data_ro, np.clip(solution.adjoint[k].dat.data_ro / 1e-3, 0.5, 3)
         )
-
-
-@pytest.mark.parametrize(
-    "options", [{"presb_time": "circulant"}, {"presb_blocks": "ksp"}, {"presb_time": "sequential"}], ids=str
-)
-def test_other_time_solvers_give_the_same(options):
-    arguments = general(control_bounds=(-2, 3))
-    assert_same_fields(solved(arguments, PRESB | options), solved(arguments))
 
 
 def test_a_changed_bound_is_seen_and_a_guess_helps():

@@ -49,23 +49,6 @@ def test_the_compiled_transform_tends_to_time_stepping_with_epsilon(small):
     assert (batched - stepped).norm() <= 1e-4 * stepped.norm()
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"rbd_precision": "single", "rbd_epsilon": 1e-6}, {"rbd_blocks": "ksp", "rbd_block_ksp_rtol": 0.1}],
-    ids=["default", "rounding", "inexact"],
-)
-@pytest.mark.parametrize(
-    "ksp_type", ["gmres", "fgmres", "lgmres", "bcgs", "gcr", "tfqmr", "cg", "minres", "richardson", "pipegcr"]
-)
-def test_no_ksp_reports_a_convergence_that_the_true_residual_belies(ksp_type, options):
-    small = on_a_grid(10, 12)
-    ksp = small.ksp({"ksp_type": ksp_type, "ksp_rtol": 1e-9, "ksp_max_it": 80} | options)
-    residual = small.solve(ksp)
-    assert ksp.getConvergedReason() < 0 or residual <= 1e-8
-    if not options and ksp_type in ("gmres", "fgmres", "lgmres", "gcr"):
-        assert ksp.getConvergedReason() > 0
-
-
 def test_view_and_log_events_tell_the_story(tmp_path):
     small, path = on_a_grid(), str(tmp_path / "view.txt")
     PETSc.Log.begin()

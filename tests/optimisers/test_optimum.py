@@ -13,7 +13,7 @@ SEEDS = {
     "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195],
     "fits": range(8),
     "melting": range(3),
-    "mixed": range(4),
+    "mixed": [*range(4), 700025, 700093],
 }
 
 
@@ -145,16 +145,18 @@ def test_errors_name_the_true_cause(changes, parameters, message):
 
 
 def test_steps_that_stall_at_a_fold_go_on_from_a_simulation():
-    """J has many local minima here. The best that is known is 2.05e-3."""
-    solution = solve(
+    """J has many local minima here. They are known from 1.68e-3 up."""
+    problem = ControlProblem(
         V=FunctionSpace(UnitIntervalMesh(16), "CG", 1),
         gamma=1e-4,
         final_time=0.2,
         steps=20,
+        bcs=[],
+        target=None,
         scheme="backward-euler-full",
         sensors={"probe": Sensor((0.25,), lambda t: 15 * t)},
         nonlinear_form=melting,
         control_measure=ds(1),
         control_bounds=(0, 20),
     )
-    assert 2e-3 < solution.objective < 4e-3
+    assert problem.solve().objective < 2.1e-3

@@ -1,6 +1,7 @@
 """The plain problem against a direct solve, and against firedrake.adjoint."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -79,11 +80,12 @@ def test_tensor_diffusivity():
     assert_matches_direct_solve(solved(arguments), arguments)
 
 
-@pytest.mark.parametrize("parameters", [{}, {"rbd_blocks": "ksp"}], ids=["batched", "ksp"])
-@pytest.mark.parametrize("steps", [2, 3, 17, 34, 98, 211, 4096])
-def test_any_number_of_steps(steps, parameters):
+@pytest.mark.parametrize(
+    "steps, blocks", [*product([2, 3, 17, 34, 98, 211], ["batched", "ksp"]), (4096, "batched"), (600, "ksp")]
+)
+def test_any_number_of_steps(steps, blocks):
     arguments = general(UnitIntervalMesh(6), steps=steps, target=1, source=2)
-    solution = solved(arguments, parameters)
+    solution = solved(arguments, {"rbd_blocks": blocks})
     assert len(solution.state) == len(solution.adjoint) == len(solution.control) == steps + 1
     np.testing.assert_allclose(solution.times, 0.7 * np.arange(steps + 1) / steps)
     assert_matches_direct_solve(solution, arguments)

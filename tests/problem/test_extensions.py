@@ -57,8 +57,10 @@ def test_extreme_prices(name, gamma):
     [RBD, PRESB | {"presb_blocks": "ksp"}, PRESB | {"presb_block_pc_type": "lu"}, PRESB | {"presb_time": "sequential"}],
     ids=["rbd", "ksp", "exact", "sequential"],
 )
-def test_other_solvers_take_the_extensions_too(parameters, scheme):
-    arguments = general(scheme=scheme) | extensions()["together"]
+def test_rbd_and_presb_take_the_extensions_that_are_the_same_at_all_times(parameters, scheme):
+    arguments = general(scheme=scheme)
+    for name in ("capacity", "convection", "load", "moving boundary values"):
+        arguments |= extensions()[name]
     assert_matches_direct_solve(solved(arguments, parameters), arguments)
 
 

@@ -14,6 +14,8 @@ from scipy.optimize import linprog
 
 import fem_ocp
 
+pytestmark = pytest.mark.default_levels
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
@@ -108,6 +110,30 @@ def test_the_quench_finds_its_heat_transfer_and_rides_the_limit(run):
         assert abs(fit.estimates[name] - true) < 4 * fit.standard_errors[name] < 0.03 * true
     surface = schedule.readings["surface"]
     assert surface.min() == pytest.approx(names["MARTENSITE"], abs=1e-2) and schedule.amplitudes["spray"][0] == 1
+
+
+def test_the_cure_cycle_is_replayed_within_its_limits_and_none_is_shorter(run):
+    names = run("cure_cycle")
+    cycle, problem, duration = names["cycle"], names["problem"], names["duration"]
+    hottest = [state.dat.data_ro[0].max() for state in cycle.state]
+    assert max(hottest) == pytest.approx(names["HOTTEST"], abs=1e-3)
+    assert min(each[-1] for each in cycle.readings.values()) == pytest.approx(names["CURED"], abs=1e-6)
+    # A constant dial that is as quick either burns the resin or leaves it uncured.
+    duration.assign(cycle.estimates["T"])
+    for dial in range(100, 221, 15):
+        steady = problem.simulate({"dial": dial})
+        is_burnt = max(state.dat.data_ro[0].max() for state in steady.state) > names["HOTTEST"]
+        assert is_burnt or min(each[-1] for each in steady.readings.values()) < names["CURED"]
+
+
+def test_the_cell_is_fitted_and_then_charged_up_to_its_limit(run):
+    names = run("fast_charge")
+    fit, charging = names["fit"], names["charging"]
+    for name, true in names["TRUE"].items():
+        assert abs(fit.estimates[name] - true) < 4 * fit.standard_errors[name] < 0.02 * true
+    charge = charging.amplitudes["current"] @ np.diff(charging.times) / names["CHARGE"]
+    assert charge == pytest.approx(names["FULL"] - names["EMPTY"], rel=1e-6)
+    assert charging.readings["core"].max() == pytest.approx(names["HOTTEST"], abs=1e-4)
 
 
 def test_convergence_shows_each_schemes_order(run):

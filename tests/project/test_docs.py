@@ -6,6 +6,7 @@ import pytest
 from firedrake.petsc import PETSc
 from problems import ROOT
 
+pytestmark = pytest.mark.default_levels
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -46,6 +46,9 @@ class EllipticSolver:
         self._is_given = not self._is_default
         defaults: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": rtol, "ksp_atol": 0}
         defaults["ksp_max_it"] = 10_000 if is_mass or not self._is_default else 200
+        if self._is_default and not symmetric:
+            # Convection can make the cycle diverge, and a preconditioned residual would then mean nothing.
+            defaults["ksp_pc_side"] = "right"
         if matrix.size[0] == 0:
             return
         if levels and self._is_default:
@@ -84,6 +87,7 @@ def _multigrid_ksp(
     ksp.setOperators(matrix)
     ksp.setType(options["ksp_type"])
     ksp.setTolerances(options["ksp_rtol"], 0, max_it=options["ksp_max_it"])
+    ksp.setPCSide(options.get("ksp_pc_side", "left"))
     ksp.pc.setType("mg")
     ksp.pc.setMGLevels(len(levels) + 1)
     for depth, operator in enumerate([matrix, *(coarse for coarse, _ in levels)]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from .snapshots import State, terminals_of
 MOST_WRITTEN_ROWS = 24
 #: In a law, a jump is spread over at least this share of its place, since a float cannot say where in less it is.
 NARROWEST_JUMP = 1e-9
+#: And the ends lie further out by this share, so that a state that starts on one is inside at every quadrature point.
+END_MARGIN = 1e-14
 
 
 class Table:
@@ -60,17 +63,17 @@ class Table:
         is_symbolic = isinstance(x, ufl.core.expr.Expr) and not self._has_constants
         return is_symbolic and any(isinstance(each, State) for each in terminals_of(x))
 
-    def _with_wider_jumps(self) -> "Table | None":
-        """Return the table with no two points closer than `NARROWEST_JUMP` allows, if this has any."""
+    @cached_property
+    def _as_law(self) -> "Table":
+        """The table with its points moved just so far that rounding in the state cannot hide its slopes."""
         points, values, _ = self._rows
-        widened = points.copy()
+        moved = points.copy()
         least = NARROWEST_JUMP * np.maximum(abs(points), min(1, np.ptp(points)))
-        if (np.diff(points) >= least[1:] / 2).all():
-            return None
         for row in range(1, len(points)):
-            if widened[row] - widened[row - 1] < least[row] / 2:
-                widened[row] = widened[row - 1] + least[row]
-        return Table(widened, values)
+            moved[row] = max(moved[row], moved[row - 1] + least[row])
+        moved[0] -= END_MARGIN * abs(moved[0])
+        moved[-1] += END_MARGIN * abs(moved[-1])
+        return Table(moved, values)
 
     def _pieces(self, x: Any) -> list[tuple[Any, Any, Any]]:
         """Return each interval's first value and slope, and how far x has got through it.
@@ -84,15 +87,20 @@ class Table:
             for left, right, first, last in rows
         ]
 
+    def _written_out(self, x: Any) -> Any:
+        return self._values[0] + _total([slope * way for _, slope, way in self._pieces(x) if not _is_zero(slope)])
+
+    def _value_of_law(self, x: Any) -> Any:
+        if len(self._points) > MOST_WRITTEN_ROWS:
+            return StoredTable(*self._rows[:2]).at(x, VALUE)
+        return self._written_out(x)
+
     def __call__(self, x: Any) -> Any:
         """Return its value at x."""
         if self._is_law(x):
-            if wider := self._with_wider_jumps():
-                return wider(x)
-            if len(self._points) > MOST_WRITTEN_ROWS:
-                return StoredTable(*self._rows[:2]).at(x, VALUE)
+            return self._as_law._value_of_law(x)  # noqa: SLF001
         if isinstance(x, ufl.core.expr.Expr):
-            return self._values[0] + _total([slope * way for _, slope, way in self._pieces(x) if not _is_zero(slope)])
+            return self._written_out(x)
         refuse_units(x, "Table's argument")
         for readings in _readings:
             readings.setdefault(self, []).append(x)
