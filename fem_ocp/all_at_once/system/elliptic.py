@@ -87,7 +87,7 @@ def _multigrid_ksp(
     ksp.setOperators(matrix)
     ksp.setType(options["ksp_type"])
     ksp.setTolerances(options["ksp_rtol"], 0, max_it=options["ksp_max_it"])
-    ksp.setPCSide(options.get("ksp_pc_side", "left"))
+    ksp.setPCSide(PETSc.PC.Side.RIGHT if "ksp_pc_side" in options else PETSc.PC.Side.LEFT)
     ksp.pc.setType("mg")
     ksp.pc.setMGLevels(len(levels) + 1)
     for depth, operator in enumerate([matrix, *(coarse for coarse, _ in levels)]):
