@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.collective import on_root
 from ..common.stages import Change, Rows
-from ..common.tolerances import FIELD_TOLERANCE
+from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from .convexity import STIFFENINGS, Convex, Squares, convexified, positive_part
 from .program import NEGLIGIBLE_EXCESS, Answer, Box, Program, Quadratic
 from .protocols import Expansion, StagedProblem
@@ -173,6 +173,11 @@ class Subproblem:
             held = self._held
             after = self._moved(held.rows, answer.step)
             answer.decrease -= self._convex.stiffening * held.weights @ (after * (held.rows.room - after / 2))
+            if answer.decrease < -GAP * self.units.cost and (rows.room >= -FEASIBLE).all():
+                # The step has been drawn uphill to limits that no longer hold. Gauss–Newton needs no stiffening.
+                self._convex_hessian = Convex(positive_part(self.expansion.cost_hessian, self.units))
+                self._program = None
+                return self._solved_on_root(radius, rows)
         return answer
 
     def _moved(self, rows: Rows, step: Change) -> np.ndarray:

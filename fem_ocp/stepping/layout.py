@@ -11,7 +11,7 @@ from ..forms.numbering import Pattern, is_real
 #: The size of the mesh's largest separator up to which a factorisation is faster than multigrid.
 LARGEST_SEPARATOR = 700
 #: A factorisation costs one solve for this many unknowns in the separator.
-SEPARATOR_PER_SOLVE = 4
+SEPARATOR_PER_SOLVE = 2
 #: Below three dimensions, a row of the factors has this many entries for each level of nested dissection.
 FILL_PER_LEVEL = 10
 #: An entry of a sparse matrix takes a value and an index.

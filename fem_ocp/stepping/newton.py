@@ -233,6 +233,8 @@ class Newton:
         state[self._given] = -self._numbering.consistent(self._known)[self._given]
         residual = self._residual(state)
         last_size = math.inf  # only a correction that is taken in full counts
+        # The residual of a system is no gradient, so from a rough guess a good step may seem to go uphill.
+        may_go_uphill = len(self._numbering.components) > 1 and self._shift is None
         for _ in range(most_corrections):
             if not self._renew(state):
                 break
@@ -249,6 +251,9 @@ class Newton:
             if is_stagnating and self._is_rounding(correction, state):
                 return state, True
             length, residual = self._line_search(state, correction, residual)
+            if not length and may_go_uphill:
+                length, residual = 1.0, self._residual(state + correction)
+            may_go_uphill = False
             if not length:
                 return state, self._is_rounding(correction, state)
             state += length * correction

@@ -10,7 +10,7 @@ from fem_ocp import Actuator, ControlProblem, Sensor
 #: Some seeds in a row, and others that need one safeguard each.
 SEEDS = {
     "convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461],
-    "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195],
+    "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195, 700027],
     "fits": range(8),
     "melting": range(3),
     "mixed": [*range(4), 700025, 700093],
