@@ -20,7 +20,7 @@ def count_and_residual(cells=20):
 
 
 @pytest.mark.parametrize(
-    "flags", ["", "-DVECTOR_BYTES=32", "-DVECTOR_BYTES=64"], ids=["baseline", "32 bytes", "64 bytes"]
+    "flags", ["-O1", "-O1 -DVECTOR_BYTES=32", "-O1 -DVECTOR_BYTES=64"], ids=["baseline", "32 bytes", "64 bytes"]
 )
 def test_the_kernels_are_right_for_any_vector_width(flags, monkeypatch):
     native, _ = count_and_residual()

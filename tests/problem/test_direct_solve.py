@@ -1,7 +1,7 @@
 """The plain problem against a direct solve, and against firedrake.adjoint."""
 
+import itertools
 from functools import cache
-from itertools import product
 
 import numpy as np
 import pytest
@@ -81,7 +81,7 @@ def test_tensor_diffusivity():
 
 
 @pytest.mark.parametrize(
-    "steps, blocks", [*product([2, 3, 17, 34, 98, 211], ["batched", "ksp"]), (4096, "batched"), (600, "ksp")]
+    "steps, blocks", [*itertools.product([2, 3, 17, 34, 98, 211], ["batched", "ksp"]), (4096, "batched"), (600, "ksp")]
 )
 def test_any_number_of_steps(steps, blocks):
     arguments = general(UnitIntervalMesh(6), steps=steps, target=1, source=2)

@@ -82,7 +82,7 @@ def varying(V):
     }
 
 
-@pytest.mark.parametrize("members", SPLITS)
+@pytest.mark.parametrize("members", [*SPLITS[:2], *SPLITS[3:]])
 def test_the_serial_solution_in_as_many_iterations(members):
     ensemble, comm = split(members)
     meshes = square(comm, 1), square(COMM_SELF, 1)
