@@ -1,4 +1,4 @@
-"""Solutions in HDF5 checkpoints; docs/guide.md describes the format."""
+"""Solutions in HDF5 checkpoints; docs/results.md describes the format."""
 
 import dataclasses
 import json

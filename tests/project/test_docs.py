@@ -1,13 +1,16 @@
 """The examples in the README and the manual run, and their links lead somewhere."""
 
 import re
+import runpy
 
 import pytest
 from firedrake.petsc import PETSc
 from problems import ROOT
 
+import fem_ocp
+
 pytestmark = pytest.mark.default_levels
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -21,8 +24,18 @@ def test_a_pages_examples_run_one_after_another(page, tmp_path, monkeypatch):
     names, before = {}, PETSc.Options().getAll()
     for example in examples(page):
         exec(compile(example, str(page), "exec"), names)
-    assert names["solution"].residuals[-1] < 1e-5 * names["solution"].residuals[0]
+    if solution := names.get("solution"):
+        assert solution.residuals[-1] < 1e-5 * solution.residuals[0]
+    else:  # it only simulates, and checks its own numbers
+        assert all("\nassert " in example for example in examples(page))
     assert PETSc.Options().getAll() == before
+
+
+def test_the_reference_is_current():
+    written = runpy.run_path(str(ROOT / "scripts" / "write_reference.py"))["reference"]()
+    assert (ROOT / "docs" / "reference.md").read_text() == written, "run scripts/write_reference.py"
+    assert all(f"\n## {name}\n" in written for name in fem_ocp.__all__)
+    assert re.fullmatch(r"\d+\.\d+\.\d+", fem_ocp.__version__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

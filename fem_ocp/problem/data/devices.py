@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False)
 class Actuator:
-    """A dial, with one amplitude u for each time step.
+    """A heater, a fan, a dial or the like, with one amplitude u for each time step.
 
     Parameters
     ----------
@@ -24,7 +24,8 @@ class Actuator:
     max_rate
         The most that u may change per unit of time.
     previous
-        The amplitude before the first step, a number or a Constant. With it, the last two count from the first step on.
+        The amplitude before the first step, a number or a Constant. It makes `rate_weight` and `max_rate` apply to the
+        first step too.
     """
 
     shape: Any

@@ -109,7 +109,7 @@ class Table:
         return found if np.ndim(found) else float(found)
 
     def integral(self, x: Any) -> Any:
-        """Return its integral from the first point to x."""
+        """Return its integral from the lowest point to x."""
         if self._is_law(x) and len(self._points) > MOST_WRITTEN_ROWS:
             return StoredTable(*self._rows[:2]).at(x, INTEGRAL)
         if isinstance(x, ufl.core.expr.Expr):
