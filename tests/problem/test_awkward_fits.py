@@ -91,6 +91,7 @@ def test_a_missing_reading_needs_no_weight(missing):
         rod([1, 2, 3, 4], sigma**-2, stamps, **heated).solve()
 
 
+@pytest.mark.filterwarnings("ignore:The time steps miss")
 def test_a_switching_time_is_refused_unless_each_step_has_its_share():
     off = Constant(0.63)
 

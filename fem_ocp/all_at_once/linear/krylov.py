@@ -281,8 +281,8 @@ class KrylovSolver:
         method = "refinement" if self._refinement else self.ksp.getType()
         if method == "preonly":
             return NotAnIteration(
-                f"Option {self.options.prefix}ksp_type is preonly, and one application of the preconditioner leaves a "
-                f"relative residual of {reached:.1e}; use fgmres."
+                f"The solve did not converge, since {self.options.prefix}ksp_type is preonly, and one application of "
+                f"the preconditioner leaves a relative residual of {reached:.1e}; use fgmres."
             )
         if is_rounding:
             cure = "Rounding allows no less: loosen ksp_rtol, or leave it unset."
