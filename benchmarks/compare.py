@@ -1,6 +1,7 @@
 """Measure fem_ocp beside the other ways, and print the tables of docs/performance.md."""
 
 import argparse
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -67,7 +68,14 @@ def cost(result: dict[str, Any]) -> list[Any]:
 #: Each case's size, and how it is run.
 HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{f"multigrid, {name}": (name, "control", {"parameters": MULTIGRID}) for name in SIZES},
-    **{f"RBD, {name}": (name, "control", {"parameters": RBD}) for name in (LARGE, SOLID)},
+    **{f"RBD, {name}": (name, "control", {"parameters": RBD}) for name in (JITTERED, LARGE, SOLID)},
+    "RBD, a full BoomerAMG on each block": (
+        SMALL,
+        "control",
+        {"parameters": RBD | {"rbd_blocks": "ksp"}, "repeats": 1},
+    ),
+    f"RBD, {SMALL}": (SMALL, "control", {"parameters": RBD}),
+    **{f"{case}, jittered": (JITTERED, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic")},
     **{case: (SMALL, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic", "enthalpy")},
     "bounds, lumped": (SMALL, "control", {"case": "bounds, lumped"}),
     "bang-bang": (SMALL, "control", {"case": "bang-bang, a = 0.02", "gamma": 1e-6}),
@@ -82,7 +90,7 @@ def headline() -> None:
 
     runs = {name: partial(simulated, name) for name in SIZES}
     runs |= {
-        case: partial(measure, how, **named(name) | {"repeats": 2}, **more)
+        case: partial(measure, how, **named(name) | {"repeats": 2} | more)
         for case, (name, how, more) in HEADLINES.items()
     }
     rounds = in_rounds(dict(sorted(runs.items(), key=lambda run: HEADLINES.get(run[0], run)[0])), chosen.repeats)
@@ -315,6 +323,19 @@ def regions() -> None:
     print_table("Hard bounds, 2,300 × 32", ["case", "γ", "Newton steps", "cycles"], bounded())
 
 
+def convection() -> None:
+    gammas = [1, 1e-2, 1e-4]
+
+    def rows() -> Rows:
+        for has_walls, is_bounded in itertools.product((True, False), repeat=2):
+            counts = measure("wind", has_walls=has_walls, is_bounded=is_bounded, gammas=gammas)["iterations"]
+            labels = "cold" if has_walls else "insulated", "bounded" if is_bounded else "free"
+            yield [*labels, *(" ".join(map(str, each)) for each in counts)]
+
+    header = ["walls", "control", "cell Péclet 0.23", "0.47", "0.94"]
+    print_table(f"Iterations in a uniform wind for γ = {gammas}, 1,089 × 32", header, rows())
+
+
 def nonlinear() -> None:
     def rows() -> Rows:
         for case in ("cubic", "radiation"):
@@ -454,6 +475,7 @@ TABLES = {
         hard,
         extensions,
         regions,
+        convection,
         nonlinear,
         state_bounds,
         actuators,

@@ -201,6 +201,29 @@ def steel_job(job: str, shape: str, steps: int, lag: int = 1, repeats: int = 1) 
     return _least_time(prepare, repeats)
 
 
+def wind(has_walls: bool, is_bounded: bool, gammas: list[float]) -> dict[str, Any]:
+    """Count the iterations at default settings, for three speeds of a wind through a square."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(32, 32), "CG", 1)
+    x, speed, gamma = fd.SpatialCoordinate(V.mesh())[0], fd.Constant(1), fd.Constant(1)
+    problem = fem_ocp.ControlProblem(
+        V,
+        lambda t: fd.sin(fd.pi * t) * x,
+        gamma=gamma,
+        final_time=1,
+        steps=32,
+        bcs=fd.DirichletBC(V, 0, "on_boundary") if has_walls else [],
+        form=speed * fd.TrialFunction(V).dx(0) * fd.TestFunction(V) * fd.dx,
+        control_bounds=(-0.5, 1.5) if is_bounded else None,
+    )
+
+    def iterations(wind_speed: float, price: float) -> int:
+        speed.assign(wind_speed)
+        gamma.assign(price)
+        return problem.solve().iterations
+
+    return {"iterations": [[iterations(each, price) for price in gammas] for each in (15, 30, 60)]}
+
+
 def laminate_job(job: str, cells: int, has_oven: bool, lag: int = 1, repeats: int = 1) -> dict[str, Any]:
     """Time the "loop", a "simulation" or the "schedule" for the curing laminate, over 80 steps."""
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 class TooLarge(MemoryError, ValueError):

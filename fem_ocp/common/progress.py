@@ -21,7 +21,8 @@ def progress(title: str) -> Iterator[Callable[..., None]]:
     It draws a bar if rank 0 has a terminal, unless the work is part of other work.
     """
     shown = MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty() and not _under_way
-    start, bars = time.perf_counter(), list[ProgressBar]()
+    start = time.perf_counter()
+    bars = list[ProgressBar]()
 
     def report(fraction: float, stage: str = "") -> None:
         if shown and time.perf_counter() - start > PATIENCE:

@@ -89,7 +89,8 @@ def equal_times(final_time: float, steps: int) -> np.ndarray:
 
 def step_lengths(times: np.ndarray) -> np.ndarray:
     """Return τ₁ … τ_N. Steps that are equal but for rounding come out equal."""
-    steps, mean = np.diff(times), times[-1] / (len(times) - 1)
+    steps = np.diff(times)
+    mean = times[-1] / (len(times) - 1)
     return np.full(len(steps), mean) if abs(steps - mean).max() <= 8 * np.spacing(times[-1]) else steps
 
 

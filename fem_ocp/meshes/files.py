@@ -25,7 +25,8 @@ def read_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
             return plain_text(file.read())
-        pieces, unpacked = [], gzip.GzipFile(fileobj=file)
+        pieces = []
+        unpacked = gzip.GzipFile(fileobj=file)
         while piece := unpacked.read(2**20):
             pieces.append(piece)
             if unpacked.tell() > allowed_bytes(file.tell()):

@@ -137,7 +137,8 @@ def require_within(numbers: np.ndarray, count: int) -> None:
 
 def joined(pieces: list[RawMesh]) -> RawMesh:
     """Return one mesh with the points, elements and tags of all pieces."""
-    whole, first = RawMesh(np.concatenate([in_space(piece.points) for piece in pieces]), []), 0
+    whole = RawMesh(np.concatenate([in_space(piece.points) for piece in pieces]), [])
+    first = 0
     for piece in pieces:
         moved = piece.renumbered(whole.points, first + np.arange(len(piece.points)))
         whole.blocks += moved.blocks
@@ -156,7 +157,8 @@ class Labels:
 
     def __init__(self, labels: ArrayLike, kind: str = "node") -> None:
         labels = np.asarray(labels, np.int64)
-        self._order, self._kind = np.argsort(labels, kind="stable"), kind
+        self._order = np.argsort(labels, kind="stable")
+        self._kind = kind
         self._sorted = labels[self._order]
 
     def places(self, labels: ArrayLike) -> np.ndarray:

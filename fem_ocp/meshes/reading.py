@@ -43,7 +43,8 @@ def read_mesh(
     FileNotFoundError, ValueError
         On every rank, if the file is missing or holds no mesh that Firedrake can use.
     """
-    path, facets = as_path(path), None if facets is None else as_path(facets, "facets")
+    path = as_path(path)
+    facets = None if facets is None else as_path(facets, "facets")
     if merge not in (True, False):
         raise TypeError(f"merge is {merge!r}; give True or False.")
     notes: list[str] = []

@@ -26,12 +26,14 @@ def _reach(points: np.ndarray, block: Block) -> np.ndarray:
 
 def fused_numbers(points: np.ndarray, block: Block, boundary: np.ndarray) -> np.ndarray:
     """Return for each point the first one that it coincides with. `boundary` has the corners of the outer facets."""
-    numbers, nodes = np.arange(len(points)), np.unique(boundary)
+    numbers = np.arange(len(points))
+    nodes = np.unique(boundary)
     if len(nodes) < 2:
         return numbers
     # Nodes that no cell uses, such as those of separate surface elements, are fused with the boundary's too.
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points).all(axis=1)), block.nodes)
-    reach, tried = _reach(points, block), np.concatenate([nodes, others])
+    reach = _reach(points, block)
+    tried = np.concatenate([nodes, others])
     distances, nearest = KDTree(points[nodes]).query(points[tried], min(NEIGHBOURS, len(nodes)))
     rows, columns = np.nonzero(distances <= np.minimum(reach[tried, None], reach[nodes[nearest]]))
     links = scipy.sparse.coo_array((np.ones(len(rows)), (rows, nearest[rows, columns])), shape=(len(tried),) * 2)

@@ -95,7 +95,8 @@ def _by_rounding(problem: Any, sqp: SQP, stalled: Outcome, length: float) -> Out
     """Each width is solved for only as well as it resembles the caller's law."""
     reduced, outcome = problem.reduced, stalled
     ranges = np.array(stalled.point.trajectory.scales.ranges)
-    share, distortion = WIDEST, 1e-3 * stalled.point.size
+    share = WIDEST
+    distortion = 1e-3 * stalled.point.size
     while True:
         is_last = share <= FEASIBLE / 10 or distortion <= GAP / 10 * outcome.point.size
         start = reduced.attempt(outcome.point.x, outcome.point.states, share * np.where(ranges > 0, ranges, 1))
@@ -119,7 +120,8 @@ def _by_rounding(problem: Any, sqp: SQP, stalled: Outcome, length: float) -> Out
 def _better_starts(problem: Any, sqp: SQP, outcome: Outcome) -> list[Any]:
     """Return the constant schedules that beat an outcome, the best first. If that has failed, any may."""
     point = outcome.point
-    actuators, now = point.model.actuators, problem.split(point.x)
+    actuators = point.model.actuators
+    now = problem.split(point.x)
     span = 2 * abs(now.amplitudes).max(axis=0)
     lower = np.where(np.isfinite(actuators.lower), actuators.lower, np.minimum(actuators.upper, 0) - span)
     upper = np.where(np.isfinite(actuators.upper), actuators.upper, np.maximum(actuators.lower, 0) + span)

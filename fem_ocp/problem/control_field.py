@@ -100,7 +100,8 @@ class _ControlField:
 
     def solve(self, krylov: KrylovSolver, has_guess: bool) -> int:
         """Return the number of Newton steps. x has any guess already."""
-        point, names = self._point, list(filter(self._statement.has, NEWTON_ARGUMENTS))
+        point = self._point
+        names = list(filter(self._statement.has, NEWTON_ARGUMENTS))
         if not names:
             krylov.solve(point.b, point.x, has_guess)
             return 0
@@ -145,7 +146,8 @@ class _ControlField:
     def _targets(self) -> Callable[[int], np.ndarray]:
         """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
         interpolate, samples = self._loads.kernels.interpolate, self._loads.samples
-        geometry, targets = Geometry(self._statement.mesh), samples["target"]
+        geometry = Geometry(self._statement.mesh)
+        targets = samples["target"]
         if self._statement.has_terminal and not self._statement.has_target:
             targets = dict.fromkeys(targets, samples.first("terminal_target"))
 

@@ -72,7 +72,8 @@ class EnthalpyRange:
         nudge = NUDGE * comm.allreduce((highest - lowest).max(initial=0), op=MPI.MAX)
         # Rounding would hide a rise over less than this.
         nudge = np.maximum(nudge, 1e-9 * abs(highest))
-        at_lowest, at_highest = enthalpy(lowest), enthalpy(highest)
+        at_lowest = enthalpy(lowest)
+        at_highest = enthalpy(highest)
         rises = at_highest > at_lowest
         too_high = highest[rises & (enthalpy(highest - nudge) >= at_highest)]
         too_low = lowest[rises & (enthalpy(lowest + nudge) <= at_lowest)]

@@ -146,7 +146,8 @@ class PulseCheck:
         if np.isscalar(_value(data.run, rule.times[1])):
             with suppress(_NoValue):  # it may return UFL at other times
                 return rule.integrals(_at_each_time(partial(_number, data)), rule.refined(NUMBER_PROBES)).missed
-        sample_at, edges = cache(data.sample_at), rule.refined(SYMBOLIC_PROBES)
+        sample_at = cache(data.sample_at)
+        edges = rule.refined(SYMBOLIC_PROBES)
         # Assembly is dear, so it waits until one of the numbers in the expression is seen to be rough.
         numbers = rule.integrals(_at_each_time(lambda time: _numbers_in(sample_at(time))), edges)
         is_rough = (numbers.unexplained > TOLERATED * numbers.variation + 1e-9 * numbers.size).any()

@@ -83,7 +83,8 @@ class Workspace:
 
     def resample(self, names: Sequence[str], steps: Sequence[int], prepare: Callable[[int], None]) -> Samples:
         """Return some arguments again, with `prepare` called before each step."""
-        statement, data = self.statement, [each for each in self.data.values() if each.name in names or each.is_setter]
+        statement = self.statement
+        data = [each for each in self.data.values() if each.name in names or each.is_setter]
         return Samples(data, statement.times(), statement.scheme_type.theta, statement.members, steps, prepare)
 
     def scheme(self, samples: Samples | None = None) -> Scheme:
@@ -162,7 +163,8 @@ class Workspace:
 
     def system(self, matrices: SpatialMatrices, samples: Samples, sensors: Sensors) -> AllAtOnceMatrix:
         """Return the all-at-once matrix."""
-        statement, scheme = self.statement, self.scheme(samples)
+        statement = self.statement
+        scheme = self.scheme(samples)
         gamma, _, (weight,) = statement.numbers()
         key = matrices, gamma, weight, samples.times.tolist(), scheme.levels, self._probes, sensors.term.key
         if self._system is None or key != self._system[0]:

@@ -104,7 +104,8 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
     ensemble = checked_ensemble(ensemble)
     whole = comm if ensemble is None else ensemble.global_comm
     record = on_root(whole, lambda: _read_record(file_path))
-    times, names = np.array(record["times"]), record.get("fields", FIELDS)
+    times = np.array(record["times"])
+    names = record.get("fields", FIELDS)
     comm = comm if ensemble is None else ensemble.comm
     with short_path(file_path) as name, CheckpointFile(name, "r", comm=comm) as file:
         mesh = file.load_mesh(record["mesh"])

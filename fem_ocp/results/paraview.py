@@ -16,7 +16,8 @@ from .record import Record
 
 def write_vtk(solution: Record, path: Any) -> None:
     """Write all fields at all times. A path without a suffix gets ``.pvd``."""
-    path, members = as_path(path), solution.members
+    path = as_path(path)
+    members = solution.members
     if path.suffix.lower() not in ("", ".pvd"):
         raise ValueError(f"path '{path}' ends in {path.suffix}; a ParaView time series ends in .pvd.")
     path = path.with_suffix(".pvd")

@@ -57,7 +57,8 @@ class Geometry:
     """A mesh's coordinates as they are now, so that a solution can be used as it was after the mesh has moved."""
 
     def __init__(self, mesh: Any) -> None:
-        self._mesh, self._then = mesh, mesh.coordinates.dat.data_ro.copy()
+        self._mesh = mesh
+        self._then = mesh.coordinates.dat.data_ro.copy()
 
     @contextmanager
     def restored(self) -> Iterator[None]:

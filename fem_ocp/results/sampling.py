@@ -50,7 +50,8 @@ class Sampler:
         degrees = [np.max(element.degree()) for element in (V.ufl_element(), mesh.ufl_coordinate_element())]
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
         space = FunctionSpace(mesh, family, int(min(3, max(degrees))), variant="equispaced")
-        self._field, self._samples = Function(V), Function(space)
+        self._field = Function(V)
+        self._samples = Function(space)
         self._interpolator = get_interpolator(interpolate(self._field, space))
         points = np.column_stack([Function(space).interpolate(x).dat.data_ro for x in SpatialCoordinate(mesh)])
         reference = reference_points(space)
@@ -61,7 +62,8 @@ class Sampler:
             pieces = Delaunay(reference).simplices
         simplices = (np.arange(0, len(points), len(reference))[:, None, None] + pieces).reshape(-1, pieces.shape[1])
 
-        self.axes, self.plane = list("xyz"[: points.shape[1]]), ""
+        self.axes = list("xyz"[: points.shape[1]])
+        self.plane = ""
         self._cut: _Mixture | None = None
         if pieces.shape[1] == 4:
             points, simplices = self._slice(points, simplices)
@@ -72,7 +74,8 @@ class Sampler:
     def _slice(self, points: np.ndarray, tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.min(self._comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
         high = np.max(self._comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
-        middle, best = (low + high) / 2, -1.0
+        middle = (low + high) / 2
+        best = -1.0
         for axis in (2, 1, 0):
             cut = _cut(points[:, axis] - middle[axis], tetrahedra)
             flat = np.delete(cut.of(points), axis, axis=1)

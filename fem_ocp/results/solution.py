@@ -66,7 +66,8 @@ class Solution:
         self.covariance = record.covariance.copy()
         self.reduced_chi_squared = record.logs.reduced if record.logs else None
         self.gradient = record.gradient and {name: _copied(each) for name, each in record.gradient.items()}
-        self.iterations, self.residuals = report.iterations, np.array(report.residuals)
+        self.iterations = report.iterations
+        self.residuals = np.array(report.residuals)
         self.objective = sum(report.objective_parts.values())
         self._text = summary(record)  # it needs all ranks, and one may print alone
 

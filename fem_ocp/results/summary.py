@@ -59,7 +59,8 @@ def _described(record: Record, name: str) -> str:
 def _correlations(record: Record) -> Iterator[tuple[str, str]]:
     errors = list(record.standard_errors.items())
     for first, second in combinations(range(len(errors)), 2):
-        product, covariance = errors[first][1] * errors[second][1], record.covariance[first, second]
+        product = errors[first][1] * errors[second][1]
+        covariance = record.covariance[first, second]
         if 0 < product < np.inf and np.isfinite(covariance):
             yield "correlation", f"{errors[first][0]} and {errors[second][0]}: {covariance / product:+.3f}"
 

@@ -252,7 +252,8 @@ class Newton:
                 return state, True
             length, residual = self._line_search(state, correction, residual)
             if not length and may_go_uphill:
-                length, residual = 1.0, self._residual(state + correction)
+                length = 1.0
+                residual = self._residual(state + correction)
             may_go_uphill = False
             if not length:
                 return state, self._is_rounding(correction, state)

@@ -106,6 +106,8 @@ class KrylovSolver:
         self._refine(options.starts_with_refinement)
         self._matrix: PETSc.Mat | None = None
         self._estimator: Multigrid | None = None
+        self.cycles = 0
+        self._b_and_x: tuple[PETSc.Vec, PETSc.Vec]
         self._attached: AllAtOnceMatrix
         self.system: AllAtOnceMatrix
 
@@ -160,7 +162,10 @@ class KrylovSolver:
                     self.ksp.setFromOptions()
                     self._refine(self.options.starts_with_refinement)
                 self._b_and_x = system.layout.vector(), system.layout.vector()
-            self._attached, self.system, self._matrix, self._estimator = system, solved, solved.as_petsc(), None
+            self._attached = system
+            self.system = solved
+            self._matrix = solved.as_petsc()
+            self._estimator = None
             self.ksp.setOperators(self._matrix)
         return self._b_and_x
 
@@ -197,7 +202,8 @@ class KrylovSolver:
             yield b, x
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, from_x: bool, most: int | None) -> int:
-        history, left = self._history, self.most_iterations - self.iterations
+        history = self._history
+        left = self.most_iterations - self.iterations
         history.first = self.iterations
         self.ksp.setTolerances(rtol=rtol, max_it=min(left, most or left))
         self.ksp.setInitialGuessNonzero(from_x)
@@ -213,20 +219,25 @@ class KrylovSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, from_x: bool) -> None:
         """Solve until `Stopping` is content."""
-        system, b_norm = self.system, b.norm()
+        system = self.system
+        b_norm = b.norm()
         if b_norm == 0:
             x.zeroEntries()
             return
-        stopping, rtol, least = Stopping(system, self.tolerance, b_norm), self.tolerance.rtol, math.inf
+        stopping = Stopping(system, self.tolerance, b_norm)
+        rtol = self.tolerance.rtol
+        least = math.inf
         residual = system.layout.vector()
         if refinement := self._refinement:
             refinement.residual = residual
         try:
             while True:
-                reason, from_x = self.iterate(b, x, rtol, from_x), True
+                reason = self.iterate(b, x, rtol, from_x)
+                from_x = True
                 if not self._refinement:
                     system.residual(b, x, residual)
-                norm, wants_digits = residual.norm(), self.tolerance.wants_digits
+                norm = residual.norm()
+                wants_digits = self.tolerance.wants_digits
                 is_rounding = stopping.is_rounding(norm, x)
                 if reason < 0 and not (wants_digits and is_rounding):
                     if self._history.has_stalled and wants_digits and not self.is_spent:
@@ -236,7 +247,8 @@ class KrylovSolver:
                     # The KSP's own residual has drifted from the true one.
                     if reason == Reason.CONVERGED_ITS or not norm < least / 2:
                         raise self._failure(norm / b_norm, False)
-                    rtol, least = rtol * stopping.goal / norm, norm
+                    rtol = rtol * stopping.goal / norm
+                    least = norm
                     continue
                 if not wants_digits:
                     return

@@ -27,7 +27,8 @@ class Footprint:
 
     def require(self, vectors: int = FEWEST_VECTORS) -> int:
         """Return how many Krylov vectors fit with a margin, or raise if `vectors` do not fit."""
-        needed, available = self._bytes(vectors), available_bytes(self.comm)
+        needed = self._bytes(vectors)
+        available = available_bytes(self.comm)
         if needed > available:
             restart, _ = PLAIN_RESTARTS if self.is_plain else RESTARTS
             leanest = self._bytes(2 * restart + FGMRES_WORK_VECTORS)

@@ -86,7 +86,8 @@ class SolverOptions:
     def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, needs: Needs) -> None:
         check_types(parameters, prefix)
         given = petsctools.flatten_parameters(dict(parameters or {}))
-        self.needs, self.manager = needs, petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
+        self.needs = needs
+        self.manager = petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
         self.prefix = self.manager.options_prefix
         print_help("fem_ocp.ControlProblem.solve", self.prefix, HELP, PETSc.COMM_WORLD)
         self.elliptic_prefix = self.prefix + "elliptic_"

@@ -28,7 +28,9 @@ class Refinement:
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Add the cycles' answer to the residual, again and again."""
-        pc, residual, before = ksp.pc.getPythonContext(), b, float("inf")
+        pc = ksp.pc.getPythonContext()
+        residual = b
+        before = float("inf")
         work = self.residual or pc.system.layout.vector()
         for iteration in count():
             if iteration or ksp.getInitialGuessNonzero():
@@ -36,13 +38,15 @@ class Refinement:
             norm = residual.norm()
             if iteration and not norm < b.norm():
                 x.zeroEntries()
-                norm, self.is_slow = b.norm(), True
+                norm = b.norm()
+                self.is_slow = True
             ksp.setIterationNumber(iteration)
             ksp.setResidualNorm(norm)
             ksp.monitor(iteration, norm)
             reason = ksp.callConvergenceTest(iteration, norm)
             # The first iteration turns a smooth residual into a rough one, and seems to gain little.
-            self.is_slow = reason <= 0 and (self.is_slow or iteration > 1 and AMPLE_GAIN * norm > before)
+            gains_little = iteration > 1 and AMPLE_GAIN * norm > before
+            self.is_slow = reason <= 0 and (self.is_slow or gains_little)
             if reason or self.is_slow or iteration >= ksp.max_it:
                 if self.residual is None:
                     work.destroy()

@@ -17,7 +17,7 @@ from .iterate import Curvature
 from .merit import Merit
 from .method import Method, Verdict
 from .negative_curvature import NegativeCurvatureSearch
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 from .plain import InexactNewton
 
 #: Each retry of a step is solved this many times more accurately.
@@ -38,7 +38,7 @@ def curvatures_to_try(is_near: bool, retries: int) -> list[Curvature]:
 class Driver(Descent):
     """The steps of one solve. `first_method` makes the method that starts the solve, and that starts it anew."""
 
-    def __init__(self, problem: OptimalitySystem, first_method: Callable[[], InexactNewton]) -> None:
+    def __init__(self, problem: OptimalityConditions, first_method: Callable[[], InexactNewton]) -> None:
         super().__init__()
         self.method: Method = first_method()
         self._problem = problem

@@ -13,7 +13,7 @@ from ..system.layout import ADJOINT, CONTROL, STATE
 from ..system.varying import Term
 from .barrier import Barrier
 from .method import FORCING, MOST_ITERATIONS, PATIENCE, Method, Verdict
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 from .penalty import COSTLY, PenaltyUpdate
 
 #: The method has stalled if its error has not fallen by this factor in `PATIENCE` steps.
@@ -50,7 +50,7 @@ def is_near_goal(gap: float, goal: float) -> bool:
     return 1 / NEAR_GOAL < gap / (goal or gap) < NEAR_GOAL
 
 
-def restore(problem: OptimalitySystem) -> bool:
+def restore(problem: OptimalityConditions) -> bool:
     """Make the state that of the control, if it then meets its bounds. Return whether it does."""
     system, point, step = problem.system, problem.point, problem.step
     if problem.control_box and system.response is not None:
@@ -74,7 +74,7 @@ def restore(problem: OptimalitySystem) -> bool:
     return bool(is_accepted)
 
 
-def _state_compliance(problem: OptimalitySystem, barrier_terms: list[Term]) -> float:
+def _state_compliance(problem: OptimalityConditions, barrier_terms: list[Term]) -> float:
     """Return how far a uniform unit force moves the bounded state."""
     if not problem.state_box:
         return 1.0
@@ -82,7 +82,7 @@ def _state_compliance(problem: OptimalitySystem, barrier_terms: list[Term]) -> f
     return problem.state_box.gain(problem.point, respond, problem.step, STATE)
 
 
-def _first_cost_scale(problem: OptimalitySystem) -> float:
+def _first_cost_scale(problem: OptimalityConditions) -> float:
     """Return the size of J that sets the first barrier's strength."""
     if problem.nonlinearity:
         # A strong barrier can push a nonlinear state onto another branch of its equation.
@@ -99,7 +99,7 @@ class InteriorPoint(Method):
         An earlier run that has stalled. This run then damps its steps, and continues that one's record of excesses.
     """
 
-    def __init__(self, problem: OptimalitySystem, stalled: "InteriorPoint | None" = None) -> None:
+    def __init__(self, problem: OptimalityConditions, stalled: "InteriorPoint | None" = None) -> None:
         super().__init__()
         if problem.control_box:
             assert problem.system.response is not None

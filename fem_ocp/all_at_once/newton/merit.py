@@ -13,7 +13,7 @@ import numpy as np
 from ..system.layout import ADJOINT, CONTROL, STATE
 from .iterate import ROUNDING, Nonlinearity
 from .method import PATIENCE, has_not_halved
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 
 #: A price that is kept is at least this many times the multipliers.
 PRICE_MARGIN = 1.2
@@ -41,7 +41,7 @@ class QuadraticModel:
         The first-order change of the nonlinear terms in the state equation, as (row, level).
     """
 
-    def __init__(self, problem: OptimalitySystem) -> None:
+    def __init__(self, problem: OptimalityConditions) -> None:
         self.curvature = 0.0
         self.nonlinear_curvature = 0.0
         self.linear_change = np.empty(0)
@@ -89,7 +89,7 @@ class Merit:
         What the model promised for the latest step.
     """
 
-    def __init__(self, problem: OptimalitySystem, nonlinearity: Nonlinearity) -> None:
+    def __init__(self, problem: OptimalityConditions, nonlinearity: Nonlinearity) -> None:
         self.model = QuadraticModel(problem)
         self.predicted_decrease = math.inf
         self._problem = problem

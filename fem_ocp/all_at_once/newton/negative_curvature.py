@@ -14,7 +14,7 @@ from ..system.layout import STATE
 from ..system.varying import Term
 from .iterate import Curvature
 from .method import MOST_ITERATIONS
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 
 #: The most power iterations.
 MOST_POWER_ITERATIONS = 18
@@ -26,7 +26,7 @@ LEAST_GAIN = 1.01
 COST_PER_CURVATURE = 10
 
 
-def power_iteration(problem: OptimalitySystem, concave: list[Term]) -> tuple[float, float]:
+def power_iteration(problem: OptimalityConditions, concave: list[Term]) -> tuple[float, float]:
     """Leave the direction of most gain in the step. Return that gain, and the convex part's curvature along it.
 
     The matrix must hold the convex part. The residual is overwritten.
@@ -53,7 +53,7 @@ def power_iteration(problem: OptimalitySystem, concave: list[Term]) -> tuple[flo
 class NegativeCurvatureSearch:
     """The searches of one solve, each of which must start from a lower J than the last."""
 
-    def __init__(self, problem: OptimalitySystem) -> None:
+    def __init__(self, problem: OptimalityConditions) -> None:
         self._problem = problem
         self._cost_to_beat = math.inf
 

@@ -16,7 +16,7 @@ BOUNDS_TIGHTER_THAN_RTOL = 3
 TINY_SIZE = 1e-100
 
 
-class OptimalitySystem:
+class OptimalityConditions:
     """The equations and bounds at the present point, with the two vectors that every method works in.
 
     Attributes

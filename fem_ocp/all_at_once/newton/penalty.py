@@ -14,7 +14,7 @@ from ..system.layout import STATE
 from .barrier import Barrier
 from .bounds import StateBox
 from .method import LONG_PATIENCE, PATIENCE
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 from .reach import unavoidable_excess
 
 #: An interior-point step is costly if it takes more Krylov iterations than this.
@@ -70,7 +70,7 @@ class PenaltyUpdate:
         Whether the penalty has had to be lowered.
     """
 
-    def __init__(self, problem: OptimalitySystem, box: StateBox, barrier: Barrier, excesses: list[float]) -> None:
+    def __init__(self, problem: OptimalityConditions, box: StateBox, barrier: Barrier, excesses: list[float]) -> None:
         self.excesses = excesses
         self.was_too_stiff = False
         self._problem = problem

@@ -4,7 +4,7 @@ import math
 
 from ..system.stopping import Stopping
 from .method import FORCING, Method, Verdict
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 
 #: The largest forcing term with nonlinear terms. Assembly costs more than the cycles, so such steps are solved well.
 NONLINEAR_FORCING = 0.01
@@ -21,7 +21,7 @@ def without_oversolving(forcing: float, norm: float, goal: float) -> float:
 class InexactNewton(Method):
     """Newton's method without bounds. It ends by the rule `stopping`, whose residual is relative to `reference`."""
 
-    def __init__(self, problem: OptimalitySystem, stopping: Stopping, reference: float) -> None:
+    def __init__(self, problem: OptimalityConditions, stopping: Stopping, reference: float) -> None:
         super().__init__()
         self._problem = problem
         self._stopping = stopping

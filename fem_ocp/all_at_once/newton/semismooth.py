@@ -17,7 +17,7 @@ from ..system.stopping import Stopping
 from .bounds import Box
 from .iterate import Iterate
 from .method import FORCING, LONG_PATIENCE, Verdict, has_not_halved
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 from .plain import InexactNewton
 
 #: Newton's method takes few steps while the smoothest mode's gain through the proximal term is at most this.
@@ -87,7 +87,9 @@ class ActiveSet:
 class SemismoothNewton(InexactNewton):
     """The inexact Newton method, with the projection of an `ActiveSet` as its third equation."""
 
-    def __init__(self, problem: OptimalitySystem, stopping: Stopping, reference: float, active_set: ActiveSet) -> None:
+    def __init__(
+        self, problem: OptimalityConditions, stopping: Stopping, reference: float, active_set: ActiveSet
+    ) -> None:
         super().__init__(problem, stopping, reference)
         self._active_set = active_set
 

@@ -12,7 +12,7 @@ from .bounds import Box, StateBox
 from .descent import Reason
 from .driver import Driver
 from .iterate import Iterate
-from .optimality import OptimalitySystem
+from .optimality import OptimalityConditions
 from .plain import InexactNewton
 from .semismooth import ActiveSet, SemismoothNewton
 
@@ -27,7 +27,7 @@ class Newton:
 
     def __init__(self, point: Iterate, krylov: KrylovSolver, control: Box | None, state: StateBox | None) -> None:
         self.steps = 0
-        self._problem = OptimalitySystem(point, krylov, control, state)
+        self._problem = OptimalityConditions(point, krylov, control, state)
         self._active_set = ActiveSet(control, point) if control else None
 
     def solve(self, subject: str) -> None:

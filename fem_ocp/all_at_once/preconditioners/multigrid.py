@@ -73,7 +73,9 @@ class Multigrid(Method):
     def begin(self, ksp: PETSc.KSP) -> None:
         """Note the goal."""
         rtol, atol, _, _ = ksp.getTolerances()
-        self._goal, self._history, self._judged = max(rtol * ksp.getRhs().norm(), atol), [], 0
+        self._goal = max(rtol * ksp.getRhs().norm(), atol)
+        self._history = []
+        self._judged = 0
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, ksp: PETSc.KSP | None = None, adds: bool = False) -> None:
         """Precondition x into y, which may be x, or add the result to y."""
@@ -104,7 +106,8 @@ class Multigrid(Method):
         return self.cycle.effort < MOST_EFFORT and not self._is_plain
 
     def _strengthen(self) -> None:
-        self._judged, effort = max(0, len(self._history) - 2), self.cycle.effort + 1
+        self._judged = max(0, len(self._history) - 2)
+        effort = self.cycle.effort + 1
         del self.cycle
         self.cycle = self._make_cycle(effort)
 

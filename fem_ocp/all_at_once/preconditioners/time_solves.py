@@ -64,7 +64,9 @@ class Settings:
 
     def make(self, system: AllAtOnceMatrix, pencil: Pencil, linear: bool) -> TimeSolver:
         """Return the time solver. With `linear`, it is a linear map to nearly double precision."""
-        epsilon, layout, block_prefix = self.epsilon_for(system), system.layout, self.prefix + "block_"
+        epsilon = self.epsilon_for(system)
+        layout = system.layout
+        block_prefix = self.prefix + "block_"
         if self.time == "sequential":
             return SequentialSolver(pencil, system.scheme, system.kernels, block_prefix, 1e-12 if linear else 1e-3)
         if self.blocks == "ksp":
@@ -132,7 +134,8 @@ class TimeSolves(Method, ABC):
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the options and the solvers."""
-        settings, epsilon = self.settings, self.settings.epsilon_for(self.system)
+        settings = self.settings
+        epsilon = self.settings.epsilon_for(self.system)
         viewer.printfASCII(f"time: {settings.time}, blocks: {settings.blocks}, epsilon: {epsilon}\n")
         self.solver.view(viewer)
 

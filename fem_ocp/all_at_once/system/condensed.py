@@ -30,13 +30,16 @@ class Condensed(AllAtOnceMatrix):
         matrices = {name: rows.as_petsc(rows.apart(rows.values[name], whole.is_fixed)) for name in names}
         operators = Operators.create(**matrices, symmetric=whole.operators.symmetric)
         super().__init__(operators, whole.scheme, whole.gamma, whole.times, whole.running.any(), whole.terminal_weight)
-        self._acts, self._followed, self.readings = whole.controlled & self._is_free, -1, whole.readings
+        self._acts = whole.controlled & self._is_free
+        self._followed = -1
+        self.readings = whole.readings
         self._entries = Entries(rows, rows.diagonal[self._acts])
         self._b_and_x = self.layout.vector(), self.layout.vector()
 
     def reduce(self, load: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Take the whole system as it is now. Return the right-hand side for a load of its, and room for the answer."""
-        whole, fields = self.whole, self.whole.layout.read(load)
+        whole = self.whole
+        fields = self.whole.layout.read(load)
         assert whole.response is not None
         if self._followed != whole.version:
             values = whole.response[self._entries.row]

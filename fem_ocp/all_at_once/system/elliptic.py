@@ -68,7 +68,8 @@ class EllipticSolver:
             if self._ksp.getConvergedReason() < 0 and self._is_default:
                 # Strong convection, or a reaction that grows, can defeat multigrid.
                 with default_options(self._prefix, {"ksp_type": "preonly", "pc_type": "redundant"}):
-                    self._ksp, self._is_default = configured_ksp(self._matrix, self._prefix), False
+                    self._ksp = configured_ksp(self._matrix, self._prefix)
+                    self._is_default = False
                 self._ksp.solve(b, x)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._is_given:

@@ -96,15 +96,20 @@ class AllAtOnceMatrix:
         is_fixed: np.ndarray | None = None,
     ) -> None:
         self.operators, self.scheme, self.gamma, self.times = operators, scheme, gamma, times
-        self.final_time, self.terminal_weight, self.is_fixed = float(times[-1]), terminal_weight, is_fixed
+        self.final_time = float(times[-1])
+        self.terminal_weight = terminal_weight
+        self.is_fixed = is_fixed
         self.steps = step_lengths(times)
         self.tau = self.final_time / scheme.steps
         self.alpha = self.tau / gamma**0.5
         self.running = running * scheme.running_weights()
-        step, end, terminal = self.steps[: scheme.levels], scheme.end_weights(), terminal_weight / gamma**0.5
+        step = self.steps[: scheme.levels]
+        end = scheme.end_weights()
+        terminal = terminal_weight / gamma**0.5
         target = self.running * step / gamma**0.5
         if scheme.theta == 1:
-            target, terminal = target + terminal * end, 0.0
+            target = target + terminal * end
+            terminal = 0.0
         self.weights = Weights(target, step, step / gamma**0.5, end, terminal, scheme.theta)
         self.rows = operators.whole.rows
         self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 if is_fixed is None else 3)
@@ -201,7 +206,8 @@ class AllAtOnceMatrix:
         b: np.ndarray | None,
         out: PETSc.Vec,
     ) -> None:
-        layout, fields = self.layout, self.layout.read(x)
+        layout = self.layout
+        fields = self.layout.read(x)
         with PETSc.Log.Event("OCPProduct"), layout.write(out) as result:
             system = compiled.System(
                 **self._constant,
@@ -222,7 +228,8 @@ class AllAtOnceMatrix:
 
     def largest_by_row(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude over time, by (row, field)."""
-        fields, largest = self.layout.read(x), np.empty(self.layout.shape[:2])
+        fields = self.layout.read(x)
+        largest = np.empty(self.layout.shape[:2])
         self.kernels.over_rows("largest_by_row", largest.size, self.layout.levels, fields, self.layout.levels, largest)
         return largest
 
@@ -247,7 +254,8 @@ class AllAtOnceMatrix:
 
     def rounding(self, x: PETSc.Vec) -> np.ndarray:
         """Estimate what rounding leaves in the first two equations' residuals at x, by (row, equation)."""
-        largest, blocks = self.largest_by_row(x), self._block_sizes.copy()
+        largest = self.largest_by_row(x)
+        blocks = self._block_sizes.copy()
         for term in self.terms:
             has_diagonal = term.entries.diagonal >= 0
             diagonal = abs(term.at(term.entries.diagonal[has_diagonal])).max(axis=1)
@@ -259,7 +267,8 @@ class AllAtOnceMatrix:
     @cached_property
     def condition(self) -> np.ndarray:
         """Estimate by row how much larger the matrix is than its action on the slowest mode."""
-        capacity, weights = self.diagonal_of("capacity"), self.weights
+        capacity = self.diagonal_of("capacity")
+        weights = self.weights
         coupling = np.sqrt(self.diagonal_of("target_mass") * self.diagonal_of("control_mass"))
         is_free = self.response is None and not self.acts_by_term
         slowest = capacity / self.layout.levels + weights.target.min() * coupling * is_free

@@ -43,9 +43,11 @@ class OptimalitySystem:
         self, M: PETSc.Mat, K: PETSc.Mat, gamma: float, final_time: float, steps: int, ensemble: Any = None
     ) -> None:
         require_real_petsc()
-        gamma, final_time = positive_number(gamma, "gamma"), positive_number(final_time, "final_time")
+        gamma = positive_number(gamma, "gamma")
+        final_time = positive_number(final_time, "final_time")
         scheme = BackwardEuler(whole_steps(steps))
-        mass, stiffness = _checked_copy(M, "M"), _checked_copy(K, "K")
+        mass = _checked_copy(M, "M")
+        stiffness = _checked_copy(K, "K")
         if not np.array_equal(mass.getOwnershipRanges(), stiffness.getOwnershipRanges()):
             raise ValueError(
                 f"M has {mass.getSize()[0]} rows and K has {stiffness.getSize()[0]}; "

@@ -16,7 +16,8 @@ def require_same_order(operator: PETSc.Mat, system: AllAtOnceMatrix) -> None:
 
     An operator may differ from the system in any other way, as one that is only preconditioned by it does.
     """
-    probe, expected = system.layout.vector(), system.layout.vector()
+    probe = system.layout.vector()
+    expected = system.layout.vector()
     with system.layout.write(probe) as fields:
         fields[:] = np.random.default_rng(system.comm.rank).normal(size=fields.shape)
     system.mult(None, probe, expected)

@@ -102,7 +102,8 @@ class BackwardEuler(Scheme):
 
     def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
         if self.levels < self.steps:
-            state[-1], adjoint[-1] = ends.last_state(state[-2]), 0
+            state[-1] = ends.last_state(state[-2])
+            adjoint[-1] = 0
         adjoint[0] = ends.first_adjoint(adjoint[1])
 
     def recover_control(self, control: np.ndarray) -> None:

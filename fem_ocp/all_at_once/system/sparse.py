@@ -180,7 +180,8 @@ class LocalRows:
 
     def multiply(self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int = 0) -> np.ndarray:
         """Return a matrix times every level of one field. `fields` is (row, level) or (row, field, level)."""
-        levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
+        levels = fields.shape[-1]
+        width = int(np.prod(fields.shape[1:]))
         out = np.empty((self.rows, levels), kernels.dtype)
         operand = fields, self.halo.ghosts_of(fields), width, field * levels, levels
         kernels.over_rows("multiply_levels", self.rows, levels, self.pattern, entries, *operand, out)
@@ -188,8 +189,10 @@ class LocalRows:
 
     def squares(self, kernels: Kernels, entries: np.ndarray, fields: np.ndarray, field: int) -> np.ndarray:
         """Return this rank's part of xᵀ · matrix · x at each level, for one field of (row, field, level)."""
-        levels, width = fields.shape[-1], int(np.prod(fields.shape[1:]))
-        sums, operand = np.zeros(levels), (fields, self.halo.ghosts_of(fields), width, field * levels, levels)
+        levels = fields.shape[-1]
+        width = int(np.prod(fields.shape[1:]))
+        sums = np.zeros(levels)
+        operand = (fields, self.halo.ghosts_of(fields), width, field * levels, levels)
         kernels.call("add_squares", self.pattern, entries, *operand, sums)
         return sums
 

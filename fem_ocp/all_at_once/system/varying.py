@@ -46,7 +46,8 @@ def _interpolation_by_column(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     steps = grid.interpolation
     assert steps is not None
     shape = steps.rows, steps.comm.tompi4py().allreduce(int(np.diff(steps.start).max(initial=1)), op=max)
-    columns, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    columns = np.zeros(shape, np.int64)
+    weights = np.zeros(shape)
     place = steps.row_of_entry, np.arange(len(steps.column)) - steps.start[steps.row_of_entry]
     columns[place], weights[place] = steps.column_numbers[steps.column], steps.values["weights"]
     return tuple(np.concatenate([array, grid.rows.halo.ghosts_of(array)]) for array in (columns, weights))  # type: ignore[return-value]

@@ -76,7 +76,8 @@ def _placement(card: Card) -> Frame:
     shift = np.array(lines[0][:3] if lines else [0.0] * 3)
     if len(lines) < 2 or not lines[1][6]:
         return Frame(shift)
-    start, axis = np.array(lines[1][:3]), np.subtract(lines[1][3:6], lines[1][:3])
+    start = np.array(lines[1][:3])
+    axis = np.subtract(lines[1][3:6], lines[1][:3])
     if not axis.any():
         raise BadMesh(f"its *INSTANCE {card.parameters['NAME']} turns about an axis of no length.")
     axes = Rotation.from_rotvec(lines[1][6] * axis / np.linalg.norm(axis), degrees=True).as_matrix().T
@@ -120,7 +121,8 @@ class _Model:
             for key, named in self._owners[owner].sets[kind].items():
                 name = f"{self._owners[owner].name}.{named.name}" if owner else named.name
                 for group in self._groups_of(kind, named, owner):
-                    group.name, group.alias = name, named.name if owner and uses[key] == 1 else None
+                    group.name = name
+                    group.alias = named.name if owner and uses[key] == 1 else None
                     yield group
 
     def _groups_of(self, kind: str, named: NamedSet, home: str | None) -> Iterator[Group]:

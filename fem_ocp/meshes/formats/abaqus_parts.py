@@ -58,7 +58,9 @@ class Part:
     """Reads the keywords that define nodes, elements and sets."""
 
     def __init__(self, name: str, allowance: Allowance) -> None:
-        self.name, self._allowance, self._frame = name, allowance, Frame()
+        self.name = name
+        self._allowance = allowance
+        self._frame = Frame()
         self.nodes: dict[int, list[float]] = {}
         self.elements: dict[int, tuple[Element, list[int]]] = {}
         self.sets: dict[str, dict[str, NamedSet]] = {"NSET": {}, "ELSET": {}, "SURFACE": {}}
@@ -71,7 +73,8 @@ class Part:
         copy = Part(name, self._allowance)
         members = [some for sets in self.sets.values() for each in sets.values() for some in each.members.values()]
         self._allowance.spend((len(self.nodes) + len(self.elements) + sum(map(len, members))) // 4, "INSTANCE")
-        copy.nodes, copy.elements = dict(self.nodes), dict(self.elements)
+        copy.nodes = dict(self.nodes)
+        copy.elements = dict(self.elements)
         for kind, sets in self.sets.items():
             copy.sets[kind] = {
                 key: NamedSet(each.name, {side: set(some) for side, some in each.members.items()})
@@ -103,13 +106,15 @@ class Part:
         lines = [[*map(real, line), *[0.0] * 6][:6] for line in card.lines()]
         self._frame = Frame(np.array(lines[0][:3])) if lines else Frame()
         if lines and len(card.lines()[0]) > 3:
-            origin, x = self._frame.origin, lines[0][3:] - self._frame.origin
+            origin = self._frame.origin
+            x = lines[0][3:] - self._frame.origin
             z = np.cross(x, lines[1][:3] - origin) if len(lines) > 1 else np.array([0.0, 0, 1])
             self._frame = Frame.through(origin, z, x, "*SYSTEM")
 
     def _node(self, card: Card) -> None:
         card.allow("NSET", "SYSTEM")
-        lines, system = card.lines(), card.choice("SYSTEM", "R", "C", "S")
+        lines = card.lines()
+        system = card.choice("SYSTEM", "R", "C", "S")
         points = np.reshape([[*map(real, line[1:4]), 0.0, 0.0, 0.0][:3] for line in lines], (-1, 3))
         if system != "R":
             points = from_cylindrical(points) if system == "C" else from_spherical(*points.T)
@@ -120,7 +125,8 @@ class Part:
     def _fill(self, card: Card, first: int, last: int, step: int, intervals: int, bias: float = 1) -> None:
         """Put nodes on the line between two, each interval `bias` times as long as the next."""
         self._allowance.spend(intervals, card.keyword)
-        start, end = np.array(self._defined(card, self.nodes, first)), self._defined(card, self.nodes, last)
+        start = np.array(self._defined(card, self.nodes, first))
+        end = self._defined(card, self.nodes, last)
         lengths = np.cumsum(bias ** -np.arange(intervals, dtype=float))
         points = start + np.outer(lengths[:-1] / lengths[-1], end - start)
         labels = range(first + step, first + intervals * step, step)
@@ -137,7 +143,9 @@ class Part:
         card.allow("NSET", "LINE", "SYSTEM")
         card.choice("LINE", "L")
         for line in card.lines():
-            first, last, step = int(line[0]), int(line[1]), int([*line, ""][2] or 1)
+            first = int(line[0])
+            last = int(line[1])
+            step = int([*line, ""][2] or 1)
             step = abs(step) if last > first else -abs(step)
             if (last - first) % step:
                 raise BadMesh(f"its *NGEN does not get from {first} to {last} in steps of {step}.")
@@ -148,7 +156,8 @@ class Part:
         for line in card.lines():
             sides = (sorted(label for _, label in self._members(card, "NSET", word)) for word in line[:2])
             for first, last in zip(*sides, strict=False):
-                step, bias = int([*line, ""][3] or 1), real(card.parameters.get("BIAS", "1"))
+                step = int([*line, ""][3] or 1)
+                bias = real(card.parameters.get("BIAS", "1"))
                 self._fill(card, first, last, step, int(line[2]), bias)
 
     def _element(self, card: Card) -> None:
@@ -158,7 +167,8 @@ class Part:
             self._join(card, "ELSET", [])
             return
         element = _element_type(name)
-        size, rows = element.size + 1, [list[int]()]
+        size = element.size + 1
+        rows = [list[int]()]
         for line in card.lines():
             rows += [[]] * (len(rows[-1]) >= size)
             rows[-1] = rows[-1] + [int(word) for word in line if word]
@@ -175,7 +185,8 @@ class Part:
         for line in card.lines():
             master, *numbers = (int(word or 1) for word in [*line, *[""] * 10][:10])
             element, nodes = self._defined(card, self.elements, master)
-            counts, steps = numbers[0::3], np.column_stack([numbers[1::3], numbers[2::3]])
+            counts = numbers[0::3]
+            steps = np.column_stack([numbers[1::3], numbers[2::3]])
             self._allowance.spend(math.prod(map(abs, counts)), "ELGEN")
             shifts = (np.array(list(itertools.product(*map(range, counts)))) @ steps).tolist()
             self.elements |= {master + e: (element, [node + n for node in nodes]) for n, e in shifts}
@@ -183,7 +194,8 @@ class Part:
 
     def _lookup(self, card: Card, word: str, kind: str) -> tuple[str | None, int | NamedSet]:
         """Return the instance that a word of a data line refers to, and the number or the set that it names there."""
-        word, owner = word.replace('"', "").upper(), card.parameters.get("INSTANCE", "").upper() or None
+        word = word.replace('"', "").upper()
+        owner = card.parameters.get("INSTANCE", "").upper() or None
         if owner is None and word not in self.sets[kind]:
             word = word.removeprefix(self.name.upper() + ".")
             owner = next((name for name in self.instances if word.startswith(name + ".")), None)

@@ -24,7 +24,8 @@ def read_dolfin(content: bytes, path: Path) -> RawMesh:
         raise BadMesh("it has no <mesh>; if it holds the tags of another file's facets, give it as facets.")
     if (kind := mesh.attrib["celltype"]) not in CELL_TYPES:
         raise BadMesh(f"its celltype is {kind}; write such a mesh as XDMF.")
-    vertices, shape = _listed(mesh, "vertices", "vertex"), CELL_TYPES[kind]
+    vertices = _listed(mesh, "vertices", "vertex")
+    shape = CELL_TYPES[kind]
     points = np.array(
         [[float(vertex.attrib[axis]) for axis in "xyz"[: int(mesh.attrib["dim"])]] for vertex in vertices]
     )
@@ -64,7 +65,8 @@ def _listed(mesh: Node, parent: str, child: str) -> list[Node]:
 
 def _groups(tags: Node, raw: RawMesh) -> list[Group]:
     blocks = [block for block in raw.blocks if block.shape.dimension == raw.dimension]
-    cells, dimension = np.sort(np.concatenate([block.corners for block in blocks])), int(tags.attrib["dim"])
+    cells = np.sort(np.concatenate([block.corners for block in blocks]))
+    dimension = int(tags.attrib["dim"])
     if dimension < raw.dimension - 1:
         return []
     entries = [entry.attrib for entry in tags if float(entry.attrib["value"]) not in map(float, UNMARKED)]

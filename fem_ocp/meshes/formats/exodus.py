@@ -76,7 +76,8 @@ def _on_elements(
         if elements.size and not 0 <= elements.min() <= elements.max() < ends[-1]:
             raise BadMesh("a set has elements that it does not have, so it is damaged; export it again.")
     for block, kind, end in zip(blocks, types, ends, strict=True):
-        shape, first = block.shape, end - len(block.nodes)
+        shape = block.shape
+        first = end - len(block.nodes)
         mine = [(e[inside := (first <= e) & (e < end)] - first, s[inside], *rest) for e, s, *rest in side_sets]
         # A shell's first two sides are its faces. Some writers call a triangular one TRI, and give it five sides.
         is_shell = "SHELL" in kind or shape is TRIANGLE and any((sides > 2).any() for _, sides, *_ in mine)

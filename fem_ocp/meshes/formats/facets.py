@@ -8,7 +8,8 @@ from ..raw import BadMesh, RawMesh, in_space, require_within
 
 def add_facets(mesh: RawMesh, other: RawMesh) -> RawMesh:
     """Add the groups of `other` to `mesh`, and return `other` on the points of `mesh`."""
-    points, theirs = in_space(mesh.points), in_space(other.points)
+    points = in_space(mesh.points)
+    theirs = in_space(other.points)
     numbers = np.arange(len(theirs))
     if not np.array_equal(points, theirs):
         used = np.unique(np.concatenate([block.nodes.ravel() for block in other.blocks]))

@@ -65,7 +65,9 @@ def read_gmsh(content: bytes, path: Path) -> RawMesh:
     if "MeshFormat" not in sections:
         raise BadMesh("it has no $MeshFormat section, so it is not a Gmsh mesh of format 2 or 4; export it as one.")
     line, _, one = sections["MeshFormat"][0].partition(b"\n")
-    version, binary, size = float(line.split()[0]), bool(int(line.split()[1])), int(line.split()[2])
+    version = float(line.split()[0])
+    binary = bool(int(line.split()[1]))
+    size = int(line.split()[2])
     if not 2 <= version < 3 and version not in (4, 4.1):
         raise BadMesh(f"its $MeshFormat is {version:g}; export it in format 2.2 or 4.1.")
     byte_order = ">" if one.startswith(b"\0") else "<"
@@ -102,7 +104,8 @@ def read_gmsh(content: bytes, path: Path) -> RawMesh:
 def _sections(content: bytes) -> dict[str, list[bytes]]:
     """Return the bodies of the whole sections. The format lets a reader pass over those that it does not know."""
     sections: dict[str, list[bytes]] = {}
-    opening, position = re.compile(rb"\$(\w+)[ \t\r]*\n"), 0
+    opening = re.compile(rb"\$(\w+)[ \t\r]*\n")
+    position = 0
     while start := opening.search(content, position):
         closing = b"$End" + start[1]
         if (end := content.find(closing, start.end())) < 0:
@@ -127,12 +130,14 @@ def _version_2(
 
     rows_by_type: dict[int, list[list[int]]] = {}
     for count, numbers in elements:
-        words, at = numbers.rest("i4").tolist(), 0
+        words = numbers.rest("i4").tolist()
+        at = 0
         while at < len(words):
             # A binary header serves several elements. A line of text has the element's own number before it.
             kind, repeats, tags = words[at : at + 3] if binary else (words[at + 1], 1, words[at + 2])
             width = binary + tags + element_of(kind).size
-            at, count = at + 3, count - repeats
+            at = at + 3
+            count = count - repeats
             if tags < 0 or repeats < 0 or at + repeats * width > len(words):
                 raise BadMesh("its $Elements section has a count that the file cannot hold; export or copy it again.")
             for _ in range(repeats):
@@ -152,7 +157,9 @@ class _Version4:
     """Version 4.0 has shorter headers, boxes for points, narrow labels, and each label beside its coordinates."""
 
     def __init__(self, size: str, is_4_0: bool) -> None:
-        self.size, self.is_4_0, self.label = size, is_4_0, "i4" if is_4_0 else size
+        self.size = size
+        self.is_4_0 = is_4_0
+        self.label = "i4" if is_4_0 else size
 
     def read(self, sections: dict[str, list[Numbers]], names: Names) -> RawMesh:
         physical: dict[tuple[int, int], list[int]] = {}
@@ -163,7 +170,9 @@ class _Version4:
             self._nodes(numbers, *header) for numbers in sections["Nodes"] for header in self._headers(numbers)
         ] or [[np.zeros(0, int), np.zeros((0, 3))]]
         labels, points = (np.concatenate(column) for column in zip(*tables, strict=True))
-        places, blocks, groups = Labels(labels).places, [], dict[tuple[int, int], Group]()
+        places = Labels(labels).places
+        blocks = []
+        groups = dict[tuple[int, int], Group]()
         for numbers in sections["Elements"]:
             for dimension, entity, kind, count in self._headers(numbers):
                 element = element_of(kind)
@@ -202,7 +211,8 @@ class _Version4:
         tags = {}
         for dimension, count in enumerate(numbers.take(self.size, 4)):
             for _ in range(count):
-                entity, parent_dimension = numbers.one("i4"), dimension
+                entity = numbers.one("i4")
+                parent_dimension = dimension
                 if partitioned:
                     parent_dimension = int(numbers.take("i4", 2)[0])
                     counted()

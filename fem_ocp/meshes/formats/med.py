@@ -41,7 +41,8 @@ def read_med(content: bytes, path: Path) -> RawMesh:
             element = quadratic(SHAPES[TYPES.index(letters)], int(size), "MED")
             blocks.append(Block(element, values(cells["NOD"]).reshape(element.size, -1).T.astype(np.int64) - 1))
             if "FAM" in cells:
-                family, corners = values(cells["FAM"]), blocks[-1].corners
+                family = values(cells["FAM"])
+                corners = blocks[-1].corners
                 members = {group: corners[np.isin(family, numbers)] for group, numbers in of_cells.items()}
                 groups += [Group(element.shape.dimension, [rows], name=group) for group, rows in members.items()]
         if "FAM" in step["NOE"]:

@@ -53,7 +53,11 @@ Section = tuple[str, int, Numbers, str, str]
 def read_medit(content: bytes, path: Path) -> RawMesh:
     """Read vertices and elements, whose references are their tags."""
     is_binary = content[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    dimension, points, blocks, ids, is_whole = 3, np.zeros((0, 3)), [], [], False
+    dimension = 3
+    points = np.zeros((0, 3))
+    blocks = []
+    ids = []
+    is_whole = False
     for keyword, count, numbers, real, integer in _binary(content) if is_binary else _text(content):
         if keyword == "End":
             is_whole = True

@@ -148,7 +148,8 @@ def _sets(cards: dict[str, list[Card]], blocks: list[Block], numbers: list[np.nd
     """Return each SET3 of grid points or elements, named as in 'SET3 5'."""
     groups = []
     for card in cards["SET3"]:
-        words, name = Card([card[0], *filter(None, card[3:])]), f"SET3 {card.integer(1)}"
+        words = Card([card[0], *filter(None, card[3:])])
+        name = f"SET3 {card.integer(1)}"
 
         def among(ids: np.ndarray, words: Card = words) -> np.ndarray:
             inside = np.isin(ids, [words.integer(k) for k in range(1, len(words)) if words[k] != "THRU"])

@@ -31,7 +31,8 @@ def read_vtk(content: bytes, path: Path) -> RawMesh:
         {name.removeprefix(kind): array for name, array in arrays.items() if name.startswith(kind)}
         for kind in ("cell ", "field ")
     )
-    kinds, offsets = arrays["kinds"], arrays["offsets"].astype(np.int64)
+    kinds = arrays["kinds"]
+    offsets = arrays["offsets"].astype(np.int64)
     is_own = cell_data.get("vtkGhostType", 0) & DUPLICATE_CELL == 0
     ids = likeliest_tags(cell_data, len(kinds))
     blocks, block_ids = [], []
@@ -50,7 +51,8 @@ def _read_apart(content: bytes, path: Path) -> dict[str, np.ndarray]:
         stored = copy.write_bytes(content)
         if path.suffix.lower() == ".pvtu":
             pieces = (path.parent / os.fsdecode(name) for name in re.findall(rb'Source="([^"]*)"', content))
-            copy, stored = path, sum(piece.stat().st_size for piece in pieces if piece.is_file())
+            copy = path
+            stored = sum(piece.stat().st_size for piece in pieces if piece.is_file())
         script = Path(__file__).with_name("vtk_process.py")
         # -P keeps the script's folder, with its modules named vtk and numbers, off the path.
         command = [sys.executable, "-P", *map(str, (script, copy, result)), str(4 * allowed_bytes(stored) + 2**29)]

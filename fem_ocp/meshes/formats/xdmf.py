@@ -59,7 +59,8 @@ def _element(name: str, size: int) -> Element:
 
 class _Document:
     def __init__(self, content: bytes, path: Path) -> None:
-        self.root, self._folder = ElementTree.fromstring(content), path.parent
+        self.root = ElementTree.fromstring(content)
+        self._folder = path.parent
 
     def _referred(self, pointer: str) -> list[Node]:
         """Return what an XPath or an XPointer names."""
@@ -92,7 +93,8 @@ class _Document:
     def _item(self, item: Node) -> np.ndarray:
         if (kind := _setting(item, "ItemType", "uniform")) != "uniform":
             raise BadMesh(f"it has a DataItem of ItemType {kind}; export plain arrays.")
-        text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
+        text = (item.text or "").strip()
+        form = item.get("Format", "XML").upper()
         if form == "HDF":
             name, _, inside = text.rpartition(":")
             with h5py.File(self._file(name), "r") as file:
@@ -144,14 +146,17 @@ class _Document:
 
     def _cells(self, topology: Node) -> tuple[list[Block], list[np.ndarray]]:
         """Return the blocks, and the numbers of each one's cells."""
-        name, first = _setting(topology, "TopologyType", ""), int(topology.get("BaseOffset", 0))
+        name = _setting(topology, "TopologyType", "")
+        first = int(topology.get("BaseOffset", 0))
         if topology.get("Order"):
             raise BadMesh("its Topology has an Order of its own; export it in XDMF's node order.")
         if name != "mixed":
             element = _element(name, int(topology.get("NodesPerElement", 0)))
             nodes = self._values(topology)[0].astype(np.int64).reshape(-1, element.size) - first
             return [Block(element, nodes)], [np.arange(len(nodes))]
-        words, at, count = self._values(topology)[0].astype(np.int64).ravel().tolist(), 0, 0
+        words = self._values(topology)[0].astype(np.int64).ravel().tolist()
+        at = 0
+        count = 0
         rows: dict[Element, list[list[int]]] = {}
         while at < len(words):
             is_sized = words[at] <= 3

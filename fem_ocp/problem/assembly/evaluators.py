@@ -93,7 +93,8 @@ class Evaluator:
         """Yield for each run of times with one structure its slice, what `prepare` made, and what varies in it."""
         last = 0
         for key, run in groupby(by_time, lambda snapshots: tuple(each.key for each in snapshots)):
-            first, last = last, last + len(some := list(run))
+            first = last
+            last = last + len(some := list(run))
             prepared = self.loaded(*some[0])
             pairs = zip(self._prepared[key][0], zip(*some, strict=True), strict=True)
             varying = {place: values for a, b in pairs for place, values in a.varying(b, comm).items()}
@@ -122,7 +123,8 @@ def load_evaluator(space: Any, form: Callable[..., Any]) -> Evaluator:
 
 def nodal_evaluator(space: Any) -> Evaluator:
     """Return the evaluator of an interpolant's owned entries; of the projection's, where there is no interpolant."""
-    function, interpolates = Function(space), can_interpolate(space)
+    function = Function(space)
+    interpolates = can_interpolate(space)
 
     def prepare(expression: Any) -> Callable[[], np.ndarray]:
         if not interpolates:

@@ -35,7 +35,8 @@ class LoadKernels:
     """The evaluators of a space's loads. They serve all solves."""
 
     def __init__(self, V: Any) -> None:
-        v, self.known = TestFunction(V), Function(V)
+        v = TestFunction(V)
+        self.known = Function(V)
         self.interpolate = nodal_evaluator(V)
         self.target = load_evaluator(V, lambda g, measure: integral(g * v, measure))
         self.source = load_evaluator(V, lambda f: f * v * dx(domain=V.mesh()))
@@ -145,7 +146,9 @@ class Loads:
 
     def integrated(self, name: str, evaluator: Evaluator, *others: Snapshot) -> Callable[[int], Any]:
         """Return the function from a time to an argument's load on the system's rows, or None for zero."""
-        samples, loads, share = self.samples[name], dict[int, np.ndarray](), self.members.share(self.samples.last + 1)
+        samples = self.samples[name]
+        loads = dict[int, np.ndarray]()
+        share = self.members.share(self.samples.last + 1)
 
         def at(time: int) -> Any:
             if not samples[time].is_zero and id(samples[time]) not in loads:
@@ -165,13 +168,17 @@ class Loads:
     def assemble(self, b: PETSc.Vec) -> None:
         """Set b, and the attributes."""
         system, rows, kernels, steps = self.system, self.rows, self.kernels, self.system.scheme.steps
-        share, known, measure = self.members.share(steps + 1), self._products(), self.samples.first("target_measure")
+        share = self.members.share(steps + 1)
+        known = self._products()
+        measure = self.samples.first("target_measure")
         target = self.integrated("target", kernels.target, measure)
         sources = [self.integrated(name, getattr(kernels, name)) for name in ("source", "load")]
         form_data = self.integrated("form", kernels.form_data)
 
         # Row k belongs to the step that ends at time k; row 0 is the adjoint's step to time 0.
-        top, bottom, terminal = rows.by_steps(steps), rows.by_steps(steps), np.zeros(len(rows.kept))
+        top = rows.by_steps(steps)
+        bottom = rows.by_steps(steps)
+        terminal = np.zeros(len(rows.kept))
         with raised_everywhere(self.members.across), progress("Assembling") as report:
             for row, step in enumerate(share):
                 tau = system.steps[max(0, step - 1)]
@@ -197,8 +204,10 @@ class Loads:
                     kernels.target(self.samples.first("terminal_target"), measure), "terminal_target"
                 )
                 _add(terminal, 1, integrated[rows.kept], known(steps).target_mass)
-        top, bottom = rows.gathered(top, steps), rows.gathered(bottom, steps)
-        self.first_adjoint, self.last_state = top[0].copy(), bottom[-1].copy()
+        top = rows.gathered(top, steps)
+        bottom = rows.gathered(bottom, steps)
+        self.first_adjoint = top[0].copy()
+        self.last_state = bottom[-1].copy()
         self.terminal = terminal[self.members.share(len(terminal))]
         with system.layout.write(b) as fields:
             rows.to_levels(top, fields[:, STATE])

@@ -31,7 +31,8 @@ MATRIX_ARGUMENTS = ("capacity", "diffusivity", "form", "target_measure", "contro
 
 def stiffness_forms(V: Any) -> dict[str, Callable[[Any], ufl.Form]]:
     """Return, for each argument that K is made of, the function from its value to its form, which may have data."""
-    u, v = TrialFunction(V), TestFunction(V)
+    u = TrialFunction(V)
+    v = TestFunction(V)
     return {"diffusivity": lambda a: inner(a * grad(u), grad(v)) * dx(domain=V.mesh()), "form": lambda form: form}
 
 
@@ -154,7 +155,8 @@ class SpatialMatrices:
         """Return the entries of a part of K that varies, by my steps their departure from its mean, and that mean."""
         V, members, form = self.V, self.members, stiffness_forms(self.V)[name]
         evaluator = Evaluator(lambda value: EntryAssembler(V, bilinear_part(form(value))))
-        steps, comm = members.share(samples.last + 1), V.mesh().comm
+        steps = members.share(samples.last + 1)
+        comm = V.mesh().comm
         series = EntrySeries(V.dim(), [evaluator.loaded(samples[name][k]) for k in steps], members.across.allgather)
         by_time = [(samples[name][step],) for step in steps]
         values = (

@@ -20,7 +20,8 @@ from .loads import BATCH
 
 def step_means(state: TimeSeries, scheme: Scheme, members: Members) -> Iterator[tuple[int, np.ndarray]]:
     """Yield this member's steps, each with the state that stands for it."""
-    share, before = members.share(len(state)), {}
+    share = members.share(len(state))
+    before = {}
     if scheme.theta < 1:
         for other in even_ranges(len(state), members.count):
             if other.start > 0:
@@ -35,7 +36,8 @@ class Misfit:
     """Integrates (y − g)². Expanding the square would be cheaper, but loses a small misfit to cancellation."""
 
     def __init__(self, V: Any) -> None:
-        state, self._comm = Function(V), V.mesh().comm
+        state = Function(V)
+        self._comm = V.mesh().comm
         self._state = state
 
         def prepare(measure: Any, *targets: Any) -> NumberAssembler:
@@ -46,11 +48,14 @@ class Misfit:
 
     def parts(self, system: AllAtOnceMatrix, samples: Samples, state: TimeSeries, members: Members) -> dict[str, float]:
         """Return the running and terminal terms of J that the problem has."""
-        scheme, measure, totals = system.scheme, samples.first("target_measure"), np.zeros(2)
+        scheme = system.scheme
+        measure = samples.first("target_measure")
+        totals = np.zeros(2)
         means = (each for each in step_means(state, scheme, members) if system.running[each[0] - 1 : each[0]].any())
         while batch := dict(islice(means, BATCH)):
             by_time = [(measure, *(samples["target"][time] for time, _ in scheme.stencil(step))) for step in batch]
-            values, lengths = np.empty((len(self._state.dat.data_ro), len(batch))), system.steps[np.array([*batch]) - 1]
+            values = np.empty((len(self._state.dat.data_ro), len(batch)))
+            lengths = system.steps[np.array([*batch]) - 1]
             system.kernels.transpose(np.array([*batch.values()]), values)
             totals[0] += self._integrate.over_time(by_time, self._comm, lengths, {self._state: values}).sum()
         has_terminal = "terminal_target" in samples

@@ -41,15 +41,18 @@ class Locator:
 
 
 def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    mesh, tolerance = V.mesh(), V.mesh().tolerance
+    mesh = V.mesh()
+    tolerance = V.mesh().tolerance
     try:
         with keeping_locators():
             cloud = VertexOnlyMesh(mesh, list(points.values()), missing_points_behaviour="ignore", tolerance=NEAR)
     finally:
         mesh.tolerance = tolerance
-    space, given = FunctionSpace(cloud, "DG", 0), Function(FunctionSpace(cloud.input_ordering, "DG", 0))
+    space = FunctionSpace(cloud, "DG", 0)
+    given = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
     given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
-    numbers, vectors = Function(space).interpolate(given).dat.data_ro.round(), {}
+    numbers = Function(space).interpolate(given).dat.data_ro.round()
+    vectors = {}
     chosen = Cofunction(space.dual())
     for number, (name, point) in enumerate(points.items()):
         if not mesh.comm.allreduce(int((numbers == number).sum())):

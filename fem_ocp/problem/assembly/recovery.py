@@ -15,7 +15,8 @@ Field = Callable[[int], np.ndarray]
 
 def end_solves(solvers: EndSolvers, loads: Loads, x: PETSc.Vec) -> EndSolves:
     """Return the equations at the ends of time, with the linear problem's data."""
-    system, terminal = loads.system, np.zeros(loads.system.layout.rows)
+    system = loads.system
+    terminal = np.zeros(loads.system.layout.rows)
     if system.weights.terminal:
         final = system.layout.read(x)[:, STATE] @ system.weights.end / system.gamma**0.5
         reached = multiply(system.operators.whole.matrices["target_mass"], final)
@@ -28,7 +29,8 @@ def end_solves(solvers: EndSolvers, loads: Loads, x: PETSc.Vec) -> EndSolves:
 def recover(loads: Loads, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
     """Return the functions from a time in this member's share to the state's and the adjoint's owned entries."""
     system, rows = loads.system, loads.rows
-    fields, steps = system.layout.read(x), system.scheme.steps
+    fields = system.layout.read(x)
+    steps = system.scheme.steps
     for load in (ends.first_adjoint_load, ends.last_state_load, ends.terminal_load):
         load[rows.is_fixed] = 0
     state = rows.to_steps(fields[:, STATE], steps, system.gamma**-0.5)
@@ -37,7 +39,8 @@ def recover(loads: Loads, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
 
     # These alone outlive the solve.
     first, initial, boundary = loads.members.share(steps + 1).start, loads.initial_state, loads.boundary_values
-    state, adjoint = rows.scattered(state), rows.scattered(adjoint)
+    state = rows.scattered(state)
+    adjoint = rows.scattered(adjoint)
     return (
         lambda step: rows.on_nodes(state[step - first], boundary[step]) if step else initial,
         lambda step: rows.on_nodes(adjoint[step - first]),
@@ -47,7 +50,8 @@ def recover(loads: Loads, ends: EndSolves, x: PETSc.Vec) -> tuple[Field, Field]:
 def control_cost(loads: Loads, x: PETSc.Vec) -> float:
     """Return the control's term of J. The last field is γu."""
     system = loads.system
-    fields, last = system.layout.read(x), system.layout.fields - 1
+    fields = system.layout.read(x)
+    last = system.layout.fields - 1
     squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, last)
     return float(
         system.comm.allreduce((squares * system.weights.step)[: system.scheme.paid_steps].sum()) / (2 * system.gamma)

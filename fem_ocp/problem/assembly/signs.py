@@ -24,7 +24,9 @@ class Signs:
     """The checks on one space's mesh."""
 
     def __init__(self, V: Any) -> None:
-        self._V, self._comm, self._dx = V, V.mesh().comm, dx(domain=V.mesh(), degree=2)
+        self._V = V
+        self._comm = V.mesh().comm
+        self._dx = dx(domain=V.mesh(), degree=2)
         self._negative = Evaluator(lambda value: self._integrator(_extent(ufl.lt(value, 0), self._dx)))
         self._not_positive = Evaluator(lambda value: self._integrator(_extent(ufl.le(value, 0), self._dx)))
         self._tensor_faults = Evaluator(self._prepare_tensor)

@@ -188,7 +188,8 @@ def has_bounds(sensor: Sensor) -> bool:
 
 def sensor_component(components: list[Component], name: str, sensor: Sensor) -> Component | None:
     """Return the one that a sensor reads, or None if it is a form."""
-    key, point = partial(sensor_key, name), sensor.point
+    key = partial(sensor_key, name)
+    point = sensor.point
     if isinstance(point, ufl.form.BaseForm) or is_callable(point):
         if sensor.component is not None:
             raise ValueError(f"{key('component')} is for a point, and this sensor is a form; leave it out.")

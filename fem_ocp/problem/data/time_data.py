@@ -151,7 +151,8 @@ class TimeData:
 
     def rewritten(self, rewrite: Callable[[Any], Any]) -> "TimeData":
         """Return the same argument with its samples rewritten."""
-        changed, take = copy(self), self._take
+        changed = copy(self)
+        take = self._take
         changed._take = lambda value, name: rewrite(take(value, name))  # noqa: SLF001
         changed._last = changed._seen = None  # noqa: SLF001
         return changed

@@ -50,7 +50,8 @@ def require_ordered(samples: Samples, matrices: SpatialMatrices, kernels: LoadKe
 def _by_levels(name: str, loads: Loads, nodes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return which of my rows are among `nodes`, and their two bounds as (row, level), or (row, 1) if steady."""
     rows, samples, steps = loads.rows, loads.samples, loads.system.scheme.steps
-    places, chosen = np.searchsorted(rows.kept, nodes), np.flatnonzero(np.isin(rows.mine, nodes))
+    places = np.searchsorted(rows.kept, nodes)
+    chosen = np.flatnonzero(np.isin(rows.mine, nodes))
     share = loads.members.share(steps + 1) if _varies(name, samples) else [1]
     by_steps = np.zeros((2, len(share), len(rows.kept)))
     with raised_everywhere(loads.members.across):
@@ -85,8 +86,10 @@ class ControlBounds(Feature):
         loads, rows, scheme, gamma = self._loads, self._loads.rows, self._loads.system.scheme, self._loads.system.gamma
         by_rows = rows.to_steps(loads.system.layout.read(x)[:, CONTROL], scheme.steps, 1 / gamma)
         scheme.recover_control(by_rows)
-        share, controlled = loads.members.share(scheme.steps + 1), loads.matrices.controlled
-        by_steps, places = rows.scattered(by_rows), np.searchsorted(rows.kept, controlled)
+        share = loads.members.share(scheme.steps + 1)
+        controlled = loads.matrices.controlled
+        by_steps = rows.scattered(by_rows)
+        places = np.searchsorted(rows.kept, controlled)
         steady = None if _varies("control_bounds", loads.samples) else self._of_step(1)
         for step, values in zip(share, by_steps, strict=True):
             if step in scheme.times_left_out() and not 0 < step <= scheme.levels:

@@ -25,7 +25,8 @@ def lumped(loads: Loads, assemble: Callable[[str, float], np.ndarray]) -> tuple[
     capacity, stiffness, control = map(system.diagonal_of, ("capacity", "stiffness", "control_mass"))
     step = capacity + system.steps.min() * stiffness
     gain = system.comm.allreduce(control.max(initial=0) * system.weights.control.max(), op=MPI.MAX)
-    entries, found = Entries(system.rows, system.rows.diagonal), []
+    entries = Entries(system.rows, system.rows.diagonal)
+    found = []
     for name, factor, weight in (
         ("jacobian_sums", 1.0, 1 / step),
         ("hessian_sums", system.gamma**-0.5, gain / step**2),

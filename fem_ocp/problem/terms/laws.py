@@ -28,7 +28,10 @@ class Assemblers:
     """Those of F(y; v), Φ(y) and the Lagrangian F(y; p) + Φ(y), each compiled when it is first needed."""
 
     def __init__(self, kernels: "NonlinearKernels", forms: list[ufl.Form], is_rounded: bool = False) -> None:
-        self._kernels, self._y, self._V, self._is_rounded = kernels, kernels.y, kernels.y.function_space(), is_rounded
+        self._kernels = kernels
+        self._y = kernels.y
+        self._V = kernels.y.function_space()
+        self._is_rounded = is_rounded
         self._given = forms
         self.has_kinks = any(kinks.has_kinks(each, self._y) for each in self._given)
         self._form, self._cost = self._rewritten(None)
@@ -95,10 +98,15 @@ class NonlinearKernels:
     """
 
     def __init__(self, y: State, names: Sequence[str]) -> None:
-        self.y, self.p, self.names = y, Function(y.function_space()), names
+        self.y = y
+        self.p = Function(y.function_space())
+        self.names = names
         self.ones = Function(y.function_space()).assign(1)
-        self.counts, self.width, self.blur = Constant(1), Constant(0), Constant(0)
-        self.evaluator, self._nothing = Evaluator(self._prepare), Snapshot(ufl.Form([]))
+        self.counts = Constant(1)
+        self.width = Constant(0)
+        self.blur = Constant(0)
+        self.evaluator = Evaluator(self._prepare)
+        self._nothing = Snapshot(ufl.Form([]))
 
     def _prepare(self, form: ufl.Form, cost: ufl.Form) -> Assemblers:
         return Assemblers(self, [kinks.with_fixed_quadrature(each) for each in (form, cost)])

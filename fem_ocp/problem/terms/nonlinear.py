@@ -92,7 +92,9 @@ class NonlinearTerms(Feature, Nonlinearity):
         """A cost alone leaves the equation linear, so it has a state."""
         if self._names == ["state_cost"]:
             return ""
-        system, rows, root = self._system, self._loads.rows, self._system.gamma**0.5
+        system = self._system
+        rows = self._loads.rows
+        root = self._system.gamma**0.5
         fields = system.layout.read(x)
         control = system.rows.multiply(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
         forcing = np.nan_to_num(system.weights.control * np.nan_to_num(control)) / root

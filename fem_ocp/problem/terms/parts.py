@@ -39,7 +39,8 @@ class StepTerms:
         self._system, self._rows, self._samples = loads.system, loads.rows, loads.samples
         self.steps = [step for step in loads.members.share(self._system.scheme.steps + 1) if step]
         self._by_time = [kernels.samples_at(self._samples, step) for step in self.steps]
-        self._levels, self._root = np.array(self.steps, int) - 1, self._system.gamma**0.5
+        self._levels = np.array(self.steps, int) - 1
+        self._root = self._system.gamma**0.5
         self._counts, self._weights = (
             self._system.scheme.running_weights()[self._levels],
             self._system.steps[self._levels],
@@ -105,7 +106,9 @@ class StepTerms:
 
     def agrees(self, name: str, again: Samples) -> bool:
         """Return whether other samples of one argument have the same values, at the last evaluation's state."""
-        kernels, comm, place = self.kernels, self._loads.matrices.V.mesh().comm, self.kernels.names.index(name)
+        kernels = self.kernels
+        comm = self._loads.matrices.V.mesh().comm
+        place = self.kernels.names.index(name)
         for column, (step, used) in enumerate(zip(self.steps, self._by_time, strict=True)):
             if comm.allreduce(again[name][step].equals(used[place]), op=MPI.LAND):
                 continue
@@ -134,7 +137,8 @@ class StepTerms:
 
     def derivatives(self) -> tuple[list[Term], list[Term]]:
         """Return the Jacobian with its transpose, and the Lagrangian's second derivative."""
-        was_rounded, self._derived_at = self._derived_at and bool(self._derived_at[1]), (self.fields, self.width)
+        was_rounded = self._derived_at and bool(self._derived_at[1])
+        self._derived_at = (self.fields, self.width)
         if self._may_lump and (terms := lumped(self._loads, self.by_levels)):
             return terms
         self._may_lump = False
@@ -179,7 +183,8 @@ class Enthalpy(StepTerms):
         ends = means if theta == 1 else 2 * means - starts(means.T, theta).T
         drops = -np.diff(fields[:, ADJOINT], append=0)
         self.fields = [loads.states(ends, lambda step: [(step, 1.0)]), loads.on_nodes(drops)]
-        gradient, values = self.by_levels("adjoint"), self.by_levels("state", self._root)
+        gradient = self.by_levels("adjoint")
+        values = self.by_levels("state", self._root)
         self.kernels.y.dat.data_wo[:] = loads.initial_state
         first = self.kernels.at(self._samples, 1, self.width).state()[self._rows.mine] * ~self._rows.is_fixed
         gradient = gradient if theta == 1 else 2 * gradient - starts(gradient.T, theta, transposed=True).T

@@ -25,8 +25,10 @@ def with_references(statement: Statement, conducts: bool) -> dict[str, TimeData]
 
     If all conduction is in `nonlinear_form`, which then `conducts`, a constant part of it becomes the diffusivity.
     """
-    y, data = statement.y, dict(statement.data)
-    v, volume = TestFunction(statement.V), dx(domain=statement.mesh)
+    y = statement.y
+    data = dict(statement.data)
+    v = TestFunction(statement.V)
+    volume = dx(domain=statement.mesh)
     if statement.has("enthalpy") or conducts:
         y.dat.data_wo[:] = nodal_evaluator(statement.V)(data["initial_state"].at(0, 0.0))
     if statement.has("enthalpy"):
@@ -49,8 +51,11 @@ def _plus(diffusivity: Any, scalar: Function) -> Any:
 def _by_cells(law: ufl.Form, y: Any, pairs: list[tuple[Any, Any]]) -> Function:
     """Return each cell's mean of the law's derivative, summed over pairs of a direction and a test function."""
     mesh = y.function_space().mesh()
-    cells, law = FunctionSpace(mesh, "DG", 0), kinks.guarded(kinks.with_fixed_quadrature(law), y)
-    q, trial, found = TestFunction(cells), ufl.TrialFunction(y.function_space()), Function(cells)
+    cells = FunctionSpace(mesh, "DG", 0)
+    law = kinks.guarded(kinks.with_fixed_quadrature(law), y)
+    q = TestFunction(cells)
+    trial = ufl.TrialFunction(y.function_space())
+    found = Function(cells)
     slope = law if law.empty() else expand_derivatives(derivative(law, y, trial))
     if len(slope.arguments()) == 2:
         forms = [ufl.replace(slope, {slope.arguments()[0]: q * test, trial: direction}) for direction, test in pairs]

@@ -33,11 +33,14 @@ class Probes:
     """
 
     def __init__(self, statement: Statement, samples: Samples, matrices: SpatialMatrices, kernels: LoadKernels) -> None:
-        self.names, self.matrices, comm = list(statement.sensors), matrices, matrices.V.mesh().comm
+        self.names = list(statement.sensors)
+        self.matrices = matrices
+        comm = matrices.V.mesh().comm
         places = self._places = {name: samples.first(sensor_key(name, "point")) for name in self.names}
         self.points = {name: place.value for name, place in places.items() if isinstance(place, Numbers)}
         self._coordinates = samples.first("coordinates")
-        found, self.vectors = statement.locator.vectors(samples), np.zeros((len(places), matrices.nodes))
+        found = statement.locator.vectors(samples)
+        self.vectors = np.zeros((len(places), matrices.nodes))
         for vector, (name, place) in zip(self.vectors, places.items(), strict=True):
             vector[:] = found[name] if name in found else kernels.load(place)
             if not 0 < comm.allreduce(abs(vector).sum()) < np.inf:
@@ -62,18 +65,14 @@ class Sensors:
 
     def __init__(self, probes: Probes, samples: Samples, scheme: Scheme) -> None:
         self._probes, self.names, self._members = probes, probes.names, probes.matrices.members
-        self._targets, self._first_weights = (
-            np.full((len(self.names), len(samples.times)), np.nan),
-            np.zeros(len(self.names)),
-        )
+        self._targets = np.full((len(self.names), len(samples.times)), np.nan)
+        self._first_weights = np.zeros(len(self.names))
         found = [self._readings(number, samples, scheme) for number in range(len(self.names))]
         table = np.hstack([np.zeros((5, 0)), *found])
         table = table[:, (table[3] > 0) & ~np.isnan(table[4])]
-        (sensor, level), (self._fraction, weights, targets), rows = (
-            table[:2].astype(int),
-            table[2:],
-            probes.matrices.rows,
-        )
+        sensor, level = table[:2].astype(int)
+        (self._fraction, weights, targets) = table[2:]
+        rows = probes.matrices.rows
         vectors = probes.vectors[:, rows.mine] * ~rows.is_fixed * np.isin(range(len(self.names)), sensor)[:, None]
         on_mean = self._fraction / scheme.theta
         self.term = Readings(
@@ -91,14 +90,17 @@ class Sensors:
 
     def _readings(self, number: int, samples: Samples, scheme: Scheme) -> np.ndarray:
         """Return the rows sensor, level, fraction, weight and target."""
-        name, times, steps = self.names[number], samples.times, step_lengths(samples.times)
+        name = self.names[number]
+        times = samples.times
+        steps = step_lengths(samples.times)
         if sensor_key(name, "times") in samples:
             stamps, targets, weights = samples.first(sensor_key(name, "times")).value
             level, fraction = place_in_steps(name, stamps, times)
             weights = counted_weights(name, weights, targets, stamps)
         else:
             self._targets[number] = history(samples, sensor_key(name, "target"))
-            weights, level = history(samples, sensor_key(name, "weight")), np.arange(scheme.levels)
+            weights = history(samples, sensor_key(name, "weight"))
+            level = np.arange(scheme.levels)
             self._first_weights[number] = np.nan_to_num(weights[0]) * steps[0]
             fraction = np.full(len(level), scheme.theta)
             targets = scheme.to_levels(self._targets[number])
@@ -108,7 +110,9 @@ class Sensors:
 
     def matrix_terms(self, factor: float) -> list[Term]:
         """Return Σ vector vectorᵀ times the lumped weights and a factor, for a system with a control field."""
-        matrices, parts, lumped = self._probes.matrices, [], factor * self.term.lumped
+        matrices = self._probes.matrices
+        parts = []
+        lumped = factor * self.term.lumped
         comm, first = matrices.V.mesh().comm, matrices.full["capacity"].owner_range[0]
         for number in np.unique(self.term.sensor):
             if (name := self.names[number]) not in self._probes.points:
@@ -116,7 +120,8 @@ class Sensors:
                     f"{sensor_key(name, 'point')} is a form, which needs actuators, unknowns or no target; "
                     "give coordinates, or track a region by target_measure."
                 )
-            vector, mine = self._probes.vectors[number], np.flatnonzero(self._probes.vectors[number])
+            vector = self._probes.vectors[number]
+            mine = np.flatnonzero(self._probes.vectors[number])
             nodes, values = (np.concatenate(comm.allgather(each)) for each in (first + mine, vector[mine]))
             row, column = np.meshgrid(first + mine, nodes, indexing="ij")
             parts.append((row.ravel(), column.ravel(), np.outer(np.outer(vector[mine], values), lumped[:, number])))

@@ -92,7 +92,8 @@ class BatchedBlocks:
         entries[:, 0], entries[:, 1] = mass, stiffness
         # A mirror image divides by what its original does.
         original = self._pencil.entries(rows, not transposed)[1] if mirrored else stiffness
-        m, k = rows.smoother_diagonal(mass), rows.smoother_diagonal(original)
+        m = rows.smoother_diagonal(mass)
+        k = rows.smoother_diagonal(original)
         size = m + abs(k)
         matrices = {
             "pattern": rows.pattern,

@@ -68,14 +68,16 @@ class ComplexShiftPC:
         """Precondition x into y."""
         # Conjugation makes b positive.
         sign = math.copysign(1, self.imaginary)
-        parts, (rhs, total, imaginary) = x.array_r.reshape(-1, 2), self.work
+        parts = x.array_r.reshape(-1, 2)
+        rhs, total, imaginary = self.work
         rhs.array[:] = parts[:, 0] + sign * parts[:, 1]
         self.inner.solve(rhs, total)
         self.mass.mult(total, rhs)
         rhs.array[:] = sign * parts[:, 1] - abs(self.imaginary) * rhs.array_r
         self.inner.solve(rhs, imaginary)
         with y as result:
-            result[0::2], result[1::2] = total.array_r - imaginary.array_r, sign * imaginary.array_r
+            result[0::2] = total.array_r - imaginary.array_r
+            result[1::2] = sign * imaginary.array_r
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the inner solver."""

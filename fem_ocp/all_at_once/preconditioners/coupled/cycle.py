@@ -57,6 +57,7 @@ class Cycle:
             for count, level in zip(entries, self.levels, strict=True)
         ]
         self._version = -1
+        self._size = 1.0
         self._coarsened: dict[Term, list[Term]] = {}
         if system.is_fixed is not None:
             self._controlled = Entries(system.rows, system.rows.diagonal[system.controlled & ~system.is_fixed])

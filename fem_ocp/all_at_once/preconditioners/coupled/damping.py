@@ -35,7 +35,8 @@ def damping(
     is_held
         Whether a penalty holds the state anywhere.
     """
-    squared, own = step**2 + np.finfo(step.dtype).tiny, [target, control]
+    squared = step**2 + np.finfo(step.dtype).tiny
+    own = [target, control]
     if is_held:
         root = np.sqrt(control)
         for _ in range(HOPS):

@@ -45,14 +45,21 @@ class DenseSolver:
         room: int,
         more_capacity: np.ndarray | None = None,
     ) -> None:
-        levels, size, rate = len(weights.step), len(matrices["capacity"]), 1 / weights.theta
-        capacity, memory, varies = rate * matrices["capacity"], rate - 1, bool(varying) or more_capacity is not None
+        levels = len(weights.step)
+        size = len(matrices["capacity"])
+        rate = 1 / weights.theta
+        capacity = rate * matrices["capacity"]
+        memory = rate - 1
+        varies = bool(varying) or more_capacity is not None
         changes = _changes(weights) | varies
         most = min(levels, max(int(changes.sum()), room // max(1, 7 * size**2)))
         # The kernel reads matrices by columns.
-        inverses, responses = np.empty((most, 2 * size, 2 * size)), np.empty((most, size, 2 * size))
-        carried, which = np.empty((most if memory else 0, size, size)), np.zeros(levels, np.int32)
-        gain, pivot = np.zeros((size, size)), np.empty((2 * size, 2 * size), order="F")
+        inverses = np.empty((most, 2 * size, 2 * size))
+        responses = np.empty((most, size, 2 * size))
+        carried = np.empty((most if memory else 0, size, size))
+        which = np.zeros(levels, np.int32)
+        gain = np.zeros((size, size))
+        pivot = np.empty((2 * size, 2 * size), order="F")
         blocks = [[pivot[i : i + size, j : j + size] for j in (0, size)] for i in (0, size)]
         more = np.zeros((1, size, size)) if more_capacity is None else more_capacity
         couplings = capacity + np.roll(more, 1, axis=0) + memory * more
@@ -62,11 +69,10 @@ class DenseSolver:
                 step = capacity + rate * more[k % len(more)] + weights.step[k] * matrices["stiffness"]
                 coupling, before = couplings[k % len(more)], gain
                 left = coupling @ gain
-                blocks[0][0][:], blocks[0][1][:] = weights.target[k] * matrices["target_mass"], step.T
-                blocks[1][0][:], blocks[1][1][:] = (
-                    -step,
-                    weights.control[k] * matrices["control_mass"] + left @ coupling.T,
-                )
+                blocks[0][0][:] = weights.target[k] * matrices["target_mass"]
+                blocks[0][1][:] = step.T
+                blocks[1][0][:] = -step
+                blocks[1][1][:] = weights.control[k] * matrices["control_mass"] + left @ coupling.T
                 for equation, field, values in varying:
                     blocks[equation][field] += values[k]
                 inverse = _inverse(pivot)
@@ -77,13 +83,16 @@ class DenseSolver:
                     gain = rate * response[:size] - memory * (carried[count].T @ response[size:] - memory * gain)
                 else:
                     gain = response[:size]
-                inverses[count], responses[count], count = inverse.T, response.T, count + 1
+                inverses[count] = inverse.T
+                responses[count] = response.T
+                count = count + 1
                 is_settled = not varies and (abs(gain - before).diagonal() <= SETTLED * abs(gain.diagonal())).all()
             which[k] = count - 1
         # At the end q = −β Mt s, where s = gain · q + z.
         pull = weights.terminal * matrices["target_mass"]
         terminal = -np.linalg.solve(np.eye(size) + pull @ gain, pull) if weights.terminal and size else pull
-        both, stride = np.stack([couplings.transpose(0, 2, 1), couplings], axis=1), 2 * size**2 * (len(more) > 1)
+        both = np.stack([couplings.transpose(0, 2, 1), couplings], axis=1)
+        stride = 2 * size**2 * (len(more) > 1)
         self._kernels = kernels
         self._factors = levels, size, rate, both.copy(), stride, which, inverses, responses, carried, terminal.T.copy()
 

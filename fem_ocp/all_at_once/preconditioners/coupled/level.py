@@ -72,6 +72,8 @@ class Level:
             self._grid |= {"interpolation": steps.pattern, "weights": steps.values["weights"].astype(kernels.dtype)}
         self._parts = self._thread_parts()
         self._kinds: tuple[np.ndarray, np.ndarray] | None = None
+        self._schedules: list[compiled.Schedule] = []
+        self._sweeps: list[compiled.Schedule] = []
         self._struct: compiled.Grid | None = None
         self.zone: Zone | None = None
 
@@ -83,7 +85,9 @@ class Level:
 
     def _thread_parts(self) -> list[np.ndarray]:
         """Return rows for each thread that touch no other thread's, here or on the next level; and last, the rest."""
-        rows, steps, count = self.rows, self.grid.interpolation, shares(self.owned, self.fields * self.width)
+        rows = self.rows
+        steps = self.grid.interpolation
+        count = shares(self.owned, self.fields * self.width)
         if count == 1:
             return [np.arange(self.owned, dtype=np.int32)]
         part = np.arange(self.owned) * count // self.owned
@@ -106,7 +110,8 @@ class Level:
         """
         weights, diagonals = self.weights, self._diagonals
         marks, is_too_large = self._choose_zone(terms, room, effort)
-        capacity, stiffness = diagonals[:, 0], diagonals[:, 1] * weights.step.min()
+        capacity = diagonals[:, 0]
+        stiffness = diagonals[:, 1] * weights.step.min()
         stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
         more = [replace(term, is_capacity=False) for term in terms if term.is_capacity]
         largest = capacity + _largest_diagonal(more, ADJOINT, STATE, self.owned)
@@ -126,11 +131,15 @@ class Level:
         """Return the smoother's damping, if target and control differ from node to node and that holds it up."""
         is_uneven = self._has_regions or self.fields > 2 or self._acts_by_term
         is_held = any(term.is_penalty for term in terms)
-        if not (self.grid.interpolation and (is_uneven and is_held or lacks_zone and not self._acts_by_term)):
+        holds_unevenly = is_uneven and is_held
+        stands_in_for_zone = lacks_zone and not self._acts_by_term
+        if not self.grid.interpolation or not (holds_unevenly or stands_in_for_zone):
             return None
-        kernels, by_level = self.kernels, self.weights.for_kernels(self.kernels)
+        kernels = self.kernels
+        by_level = self.weights.for_kernels(self.kernels)
         capacity, stiffness, target, control = self._diagonals.T[:4, :, None].astype(kernels.dtype)
-        target, control = target * by_level["target"], control * by_level["control"]
+        target = target * by_level["target"]
+        control = control * by_level["control"]
         if self.fields > 2:
             control *= self.response
         for total, field in ((target, STATE), (control, ADJOINT)):
@@ -149,7 +158,8 @@ class Level:
         rows, weights = self.rows, self.weights
         most = most_unknowns(weights, bool(terms) or self.fields > 2, room)
         if self.grid.interpolation is None:
-            marks, is_too_large = np.full(self.owned, rows.size <= most), rows.size > most
+            marks = np.full(self.owned, rows.size <= most)
+            is_too_large = rows.size > most
         else:
             marks, is_too_large = self._tightly_coupled(terms, most, effort)
             if effort:
@@ -165,7 +175,9 @@ class Level:
 
     def _tightly_coupled(self, terms: list[Term], most: int, effort: int) -> tuple[np.ndarray, bool]:
         """Mark the rows where a control and a target interact strongly. If they are too many, mark none and say so."""
-        rows, weights, nothing = self.rows, self.weights, np.zeros(self.owned, bool)
+        rows = self.rows
+        weights = self.weights
+        nothing = np.zeros(self.owned, bool)
         is_worth_looking = effort or self._has_regions and not terms
         if self.fields > 2 or not is_worth_looking:
             return nothing, False
@@ -181,7 +193,9 @@ class Level:
         return int(self.rows.comm.tompi4py().allreduce(int(marks.sum())))
 
     def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
-        order, sizes, groups = np.empty_like(rows), np.zeros(len(rows), np.int8), np.full(len(self.x), -1, np.int32)
+        order = np.empty_like(rows)
+        sizes = np.zeros(len(rows), np.int8)
+        groups = np.full(len(self.x), -1, np.int32)
         self.kernels.call("make_schedule", self.rows.pattern, needs_line, rows, len(rows), groups, order, sizes)
         return compiled.Schedule(rows=order, sizes=sizes, count=len(rows))
 
@@ -215,7 +229,8 @@ class Level:
         return self.zone is not None and self.zone.size == self.rows.size
 
     def _solve_on_zone(self) -> None:
-        zone, levels = self.zone, len(self.weights.step)
+        zone = self.zone
+        levels = len(self.weights.step)
         if zone is None:
             return
         self._update_ghosts()

@@ -33,7 +33,8 @@ def links(rows: LocalRows, weights: Weights) -> np.ndarray:
 
 def spread(rows: LocalRows, weights: Weights, diagonal: np.ndarray, passing: float, hops: int) -> np.ndarray:
     """Return how heavy a diagonal looks from each node, if its root falls by at least `passing` in each of `hops`."""
-    root, shape = np.sqrt(diagonal), (rows.rows, rows.rows + rows.halo.count)
+    root = np.sqrt(diagonal)
+    shape = (rows.rows, rows.rows + rows.halo.count)
     hop = scipy.sparse.csr_array(((passing * links(rows, weights)).astype(root.dtype), rows.column, rows.start), shape)
     for _ in range(hops):
         root = np.maximum(root, hop @ _by_column(rows, root))
@@ -105,9 +106,11 @@ class Zone:
         room: int,
         bounded: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self._comm, self.rows = rows.comm.tompi4py(), np.flatnonzero(marks).astype(np.int32)
+        self._comm = rows.comm.tompi4py()
+        self.rows = np.flatnonzero(marks).astype(np.int32)
         counts = self._comm.allgather(len(self.rows))
-        self.size, self._first = sum(counts), sum(counts[: self._comm.rank])
+        self.size = sum(counts)
+        self._first = sum(counts[: self._comm.rank])
         numbers = _by_column(rows, np.where(marks, self._first + np.cumsum(marks) - 1, -1))
 
         def dense(row: np.ndarray, column: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -128,10 +131,13 @@ class Zone:
         self._elimination: tuple[np.ndarray, ...] = ()
         if bounded is not None:
             response, hold, is_fixed = (self._gathered(each[self.rows]).astype(float) for each in bounded)
-            response, mass, is_free = response[:, :levels].T[:, :, None], constant["control_mass"], 1 - is_fixed
+            response = response[:, :levels].T[:, :, None]
+            mass = constant["control_mass"]
+            is_free = 1 - is_fixed
             # The third equation gives w = inverse · (its residual + response · Mc p), but for the level's weight.
             inverse = np.linalg.inv(response * mass + (1 - response) * np.diag(hold))
-            answer, load = inverse @ (response * mass * is_free), is_free[:, None] * mass
+            answer = inverse @ (response * mass * is_free)
+            load = is_free[:, None] * mass
             self._elimination = inverse, answer, load, weights.control
             varying.append((ADJOINT, ADJOINT, weights.control[:, None, None] * (load @ answer)))
             constant |= {"control_mass": 0 * mass, "target_mass": np.outer(is_free, is_free) * constant["target_mass"]}
