@@ -18,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from ..common.errors import AccuracyWarning, warn
 from ..common.scalars import middles
 from .assembly.evaluators import load_evaluator
+from .data.callables import keeps_state
 from .data.snapshots import Snapshot
 from .data.table import Table, noting_readings, points_of
 from .data.time_data import TimeData
@@ -111,7 +112,8 @@ class PulseCheck:
         """Warn of each argument whose integral over time the steps miss."""
         for data in arguments:
             is_wanted = _kind(data) in (*FORCINGS, *TERMS) or data.name.endswith(".shape")
-            if not (is_wanted and data.uses_time):
+            # Further calls could change what a callable with a memory returns.
+            if not (is_wanted and data.uses_time) or keeps_state(data.given):
                 continue
             times = self._statement.times()
             if self._checked.get(data.name) != (data.given, times.tolist()):

@@ -185,6 +185,18 @@ def test_probing_changes_no_result():
     assert_same_fields(solution, rod(target=1, gamma=1, source=[k / 4 * x for k in range(5)]).solve(), 1e-12)
 
 
+def test_a_callable_with_a_memory_is_not_probed():
+    calls = 0
+
+    def counted(t):
+        nonlocal calls
+        calls += 1
+        return t
+
+    rod(source=lambda t: 2 * counted(t)).simulate()
+    assert calls < 10
+
+
 class Minutes(np.ndarray):
     """An array with a unit, as those of unyt and astropy are."""
 

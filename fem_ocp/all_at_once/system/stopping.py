@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from ...common.errors import AccuracyWarning, warn
 from ...common.tolerances import FIELD_TOLERANCE
-from .layout import ADJOINT, STATE
+from .layout import ADJOINT, CONTROL, STATE
 from .matrix import AllAtOnceMatrix
 
 DEFAULT_RTOL = 1e-8
@@ -89,6 +89,8 @@ class Stopping:
             pull = weights.terminal * system.diagonal_of("target_mass") / system.diagonal_of("capacity")
             final = pull * abs(system.layout.read(error)[:, STATE] @ weights.end)
             errors[ADJOINT] += system.comm.allreduce(final.max(initial=0), op=MPI.MAX)
+        if system.layout.fields > CONTROL and sizes[CONTROL] <= np.finfo(float).eps * sizes[ADJOINT]:
+            errors[CONTROL] = 0  # a bound holds it at zero throughout, so it has no digits to lose
         return np.divide(errors, sizes, out=np.where(errors > 0, np.inf, 0), where=sizes > 0)
 
     def _errors_from_rounding(

@@ -14,6 +14,11 @@ from ...common.collective import on_all_ranks, raised_everywhere
 from ...internals import numbers_as_constants
 
 
+#: A function whose code has one of these instructions, or uses one of these names, changes something outside itself.
+STORES = {"STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "STORE_GLOBAL"}
+MUTATORS = {"add", "append", "extend", "insert", "next", "pop", "print", "send", "setdefault", "update", "write"}
+
+
 class _LenientTime(np.float64):
     """The same number to any look-up. But it has a Constant's attributes, and 1/0 is infinite as it is in a kernel."""
 
@@ -85,3 +90,26 @@ def may_use_argument(function: Callable[..., Any], position: int) -> bool:
         return True
     operands = (each.argval for each in dis.get_instructions(code) if "FAST" in each.opname)
     return any(name == each or isinstance(each, tuple) and name in each for each in operands)
+
+
+def keeps_state(function: Any, seen: frozenset[Any] = frozenset()) -> bool:
+    """Return whether a callable is seen to keep a record of its calls, in its code or in the user's that it calls."""
+    function = getattr(function, "func", function)  # a partial, or a law
+    if not inspect.isfunction(function):
+        function = getattr(function, "__func__", type(function).__call__)
+    if not inspect.isfunction(function) or function in seen or str(function.__module__).startswith("fem_ocp."):
+        return False
+    code = function.__code__
+    for each in dis.get_instructions(code):
+        rebinds_outer_name = each.opname == "STORE_DEREF" and each.argval in code.co_freevars
+        if each.opname in STORES or rebinds_outer_name:
+            return True
+    if MUTATORS.intersection(code.co_names):
+        return True
+    try:
+        outer = inspect.getclosurevars(function)
+    except ValueError:  # a name that is not bound yet
+        return False
+    called = [*outer.nonlocals.values(), *outer.globals.values()]
+    own = [each for each in called if inspect.isfunction(each) and each.__module__ == function.__module__]
+    return any(keeps_state(each, seen | {function}) for each in own)

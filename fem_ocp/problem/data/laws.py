@@ -22,7 +22,7 @@ class Law:
     def __init__(self, function: Callable[..., Any], y: State, name: str, wanted: str, takes_time: bool) -> None:
         if not is_callable(function):
             raise TypeError(f"{name} must be a callable of y{', or of y and t,' * takes_time} that returns {wanted}.")
-        self._function = function
+        self.func = function
         self._y = y
         self._name = name
         self._takes_time = takes_time and accepts_two_arguments(function)
@@ -33,7 +33,7 @@ class Law:
         y = self._y
         before = y.reads
         try:
-            value = self._function(y, time) if self._takes_time else self._function(y)
+            value = self.func(y, time) if self._takes_time else self.func(y)
             operators = value.base_form_operators() if isinstance(value, ufl.Form) else [value]
             y.reads += any(each is y for each in terminals_of(list(operators)) if isinstance(value, ufl.BaseForm))
             return value
