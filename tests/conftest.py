@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import uuid
 
 import matplotlib
 import pytest
@@ -30,6 +31,29 @@ def pytest_configure():
         name = entry.partition("=")[0]
         if name.startswith(("OMPI_", "PMIX_", "ORTE_", "PRTE_")) and name not in os.environ:
             os.unsetenv(name)
+
+
+#: The quick tier, which `pytest -m quick` runs: the serial tests of these files.
+QUICK = """
+awkward_fits awkward_schedules bad_problems devices extensions fit_statistics gradients hostile_files lab_data
+limits_and_time logs memory methods multigrid outlines paper petsc reuse signals simulate state_bounds stepper stopping
+system systems tags_and_pieces time_data
+""".split()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in QUICK and not item.get_closest_marker("parallel"):
+            item.add_marker(pytest.mark.quick)
+
+
+@pytest.fixture(autouse=True)
+def own_mpi_session(request, monkeypatch):
+    """Open MPI removes its temporary folder at the end of a run, under any other that is just starting."""
+    folder = os.environ.get("OMPI_MCA_orte_top_session_dir")
+    if folder and MPI.COMM_WORLD.size == 1 and request.node.get_closest_marker("parallel"):
+        monkeypatch.setenv("OMPI_MCA_orte_top_session_dir", f"{folder}.{uuid.uuid4().hex[:8]}")
 
 
 @pytest.fixture(autouse=True)

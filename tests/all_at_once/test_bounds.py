@@ -103,7 +103,7 @@ def test_iterations_do_not_grow_with_the_mesh():
         return solved(arguments | {"gamma": 1e-4, "diffusivity": 1, "control_bounds": (0, 20)}).iterations
 
     coarse, fine = iterations(1), iterations(3)
-    assert fine <= min(50, 1.3 * coarse)
+    assert fine <= min(18, 1.3 * coarse)
 
 
 def test_too_few_iterations_raise():

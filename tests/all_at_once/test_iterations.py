@@ -18,17 +18,17 @@ def most_iterations(arguments, parameters, gammas):
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
 @pytest.mark.parametrize("refinements, steps", [(1, 16), (1, 256), (3, 16), (3, 64)])
-@pytest.mark.parametrize("parameters, limit", [(RBD, 32), (PRESB, 18)], ids=["rbd", "presb"])
+@pytest.mark.parametrize("parameters, limit", [(RBD, 29), (PRESB, 15)], ids=["rbd", "presb"])
 def test_a_moving_hot_disc(parameters, limit, refinements, steps, scheme):
     arguments = cases.tracking(unstructured("square", refinements), steps) | {"scheme": scheme}
     assert most_iterations(arguments, parameters | TO_1E8, (1e2, 1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)) <= limit
 
 
 @pytest.mark.parametrize("name", cases.HARD_DIFFUSIVITIES)
-@pytest.mark.parametrize("parameters, limit", [(RBD, 50), (PRESB, 25)], ids=["rbd", "presb"])
+@pytest.mark.parametrize("parameters, limit", [(RBD, 31), (PRESB, 20)], ids=["rbd", "presb"])
 def test_hard_coefficients(parameters, limit, name):
     arguments = cases.tracking(unstructured("square", 2), 16, diffusivity=cases.HARD_DIFFUSIVITIES[name])
-    limit *= 2 if "anisotropy" in name else 1
+    limit *= 1.5 if "anisotropy" in name else 1
     assert most_iterations(arguments, parameters | TO_1E8, (1, 1e-2, 1e-4, 1e-6, 1e-10)) <= limit
 
 
@@ -43,19 +43,19 @@ def test_regions(control, target):
         "bcs": DirichletBC(arguments["V"], 0, LEFT),
         "source": 1,
     }
-    assert most_iterations(arguments, None, (1e-2, 1e-4, 1e-6)) <= 60
+    assert most_iterations(arguments, None, (1e-2, 1e-4, 1e-6)) <= 11
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
 @pytest.mark.parametrize("name", cases.CLOSE_REGIONS)
 def test_regions_that_lie_close(name, scheme):
     arguments = cases.extended(unstructured("square", 3), 32, name) | {"scheme": scheme}
-    assert most_iterations(arguments, None, (1e-6,)) <= 60
+    assert most_iterations(arguments, None, (1e-6,)) <= 12
 
 
 def test_a_long_cycle_does_not_stall_short_of_its_tolerance():
     arguments = cases.extended(unstructured("square", 4), 32, "heater and a boundary target")
-    assert solved(arguments | {"gamma": 1e-6}, {"ksp_rtol": 1e-9}).iterations <= 60
+    assert solved(arguments | {"gamma": 1e-6}, {"ksp_rtol": 1e-9}).iterations <= 11
 
 
 @pytest.mark.parametrize("parameters", [RBD, PRESB], ids=["rbd", "presb"])

@@ -66,7 +66,7 @@ def test_one_sweep_is_exact_for_nodes_without_neighbours(seed, times, scheme, ru
 def test_in_a_callers_own_ksp(ksp_type):
     small = on_a_grid(30, 20)
     ksp = small.ksp(MULTIGRID | {"ksp_type": ksp_type, "ksp_rtol": 1e-9})
-    assert small.solve(ksp) <= 1e-8 and ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 12
+    assert small.solve(ksp) <= 1e-8 and ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 9
 
 
 def cycles(arguments, gammas):
@@ -81,20 +81,20 @@ def cycles(arguments, gammas):
 @pytest.mark.parametrize("refinements, steps", [(1, 256), (3, 16)])
 def test_the_plain_problem(refinements, steps, scheme):
     arguments = cases.tracking(unstructured("square", refinements), steps) | {"scheme": scheme}
-    assert cycles(arguments, (1, 1e-2, 1e-4, 1e-6, 1e-10)).max() <= 13
+    assert cycles(arguments, (1, 1e-2, 1e-4, 1e-6, 1e-10)).max() <= 10
 
 
 @pytest.mark.parametrize("a", [1, 0.02])
 @pytest.mark.parametrize("name", [*cases.REGIONS, *cases.CLOSE_REGIONS, *cases.TERMINAL])
 def test_regions_and_terminal_targets(name, a):
     arguments = cases.extended(unstructured("square", 2), 16, name) | {"diffusivity": Constant(a)}
-    assert (cycles(arguments, (1e-2, 1e-4, 1e-6, 1e-8)) <= (15, 15, 25, 40)).all()
+    assert (cycles(arguments, (1e-2, 1e-4, 1e-6, 1e-8)) <= (13, 15, 22, 22)).all()
 
 
 @pytest.mark.parametrize("inflow, value", [("insulated", 2.086029e-3), ("cold", 0.0248913)])
 def test_bounds_with_convection(inflow, value):
     solution = solved(published.rol(inflow))
-    assert solution.objective == pytest.approx(value, rel=3e-6) and solution._record.report.cycles <= 100
+    assert solution.objective == pytest.approx(value, rel=3e-6) and solution._record.report.cycles <= 80
 
 
 def test_view_says_where_it_serves_for_another(capfd):

@@ -134,7 +134,7 @@ def test_a_callers_own_matrix_is_in_the_order_node_field_time(kind):
         return small.solve(ksp), ksp.its
 
     residual, iterations = solve(by_node)
-    assert residual < 1e-8 and iterations <= 24
+    assert residual < 1e-8 and iterations <= 21
     with pytest.raises(PETSc.Error) as caught:
         solve(by_field)
     assert "in the order (field, time, node)" in str(caught.value.__cause__)
@@ -220,7 +220,7 @@ def test_kernels_follow_firedrakes_quadrature_degree(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "has_walls, bounds, most", [(False, None, 25), (True, None, 15), (False, (-0.5, 1.5), 75), (True, (-0.5, 1.5), 20)]
+    "has_walls, bounds, most", [(False, None, 16), (True, None, 13), (False, (-0.5, 1.5), 45), (True, (-0.5, 1.5), 17)]
 )
 def test_wind_at_a_cell_peclet_number_of_one(has_walls, bounds, most):
     V = FunctionSpace(UnitSquareMesh(20, 20), "CG", 1)

@@ -47,7 +47,7 @@ def test_at_the_rounding_floor_the_warning_is_honest(contrast, parameters):
             "diffusivity": conditional(abs(x[0] - 0.5) < 0.25, Constant(a), 1),
         }
         solution = solved(arguments | {"gamma": 1e-4}, parameters)
-        assert solution.iterations < 200
+        assert solution.iterations <= 50
         return nodal(solution.control)
 
     with warnings.catch_warnings(record=True) as caught:
@@ -79,7 +79,7 @@ def test_a_weak_heater_has_digits_of_its_own():
 def test_bounds_drive_a_problem_with_tiny_data(target):
     problem = fem_ocp.ControlProblem(**INSULATED, target=target, gamma=1e-3, control_bounds=(1, 2))
     solution = problem.solve()
-    assert (nodal(solution.control) == 1).all() and solution.iterations <= 20
+    assert (nodal(solution.control) == 1).all() and solution.iterations <= 10
     assert nodal(solution.state) == pytest.approx(np.outer(solution.times, np.ones(V.dim())), abs=1e-5)
     assert problem.solve(initial_guess=solution).objective == pytest.approx(solution.objective)
 

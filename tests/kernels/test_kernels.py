@@ -30,7 +30,7 @@ def test_the_kernels_are_right_for_any_vector_width(flags, monkeypatch):
     arguments = general(scheme="crank-nicolson", steps=19, terminal_target=1)
     solution = solved(arguments, {"multigrid_coarsest_rows": 5})
     assert_matches_direct_solve(solution, arguments)
-    assert solution.iterations <= 9
+    assert solution.iterations <= 7
 
 
 def test_threads_change_nothing(monkeypatch):

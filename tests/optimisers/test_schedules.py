@@ -78,7 +78,7 @@ def test_variations(scheme, name):
     arguments = dials(scheme=scheme, steps=5) | VARIATIONS[name]
     solution = solved(arguments)
     assert_is_the_optimum(solution, arguments)
-    assert solution.control is None and solution._record.report.newton_steps <= 10
+    assert solution.control is None and solution._record.report.newton_steps <= 6
 
 
 @pytest.mark.parametrize("gamma", [0, 1e-9])

@@ -76,7 +76,7 @@ def varying(V):
         "times": [0, 0.01, 0.1, 0.3, 0.4, 0.7],
         "diffusivity": lambda t: 0.5 + t * x[0],
         "form": lambda t: t * u.dx(0) * v * dx,
-        "nonlinear_form": lambda y, t: y**4 * v * ds(RIGHT),
+        "nonlinear_form": lambda y, t: y**3 * v * ds(RIGHT),
         "state_cost": lambda y, t: y**4 * dx(DISC),
         "state_bounds": (None, lambda t: 0.3 if t > 0.2 else None, dx(DISC)),
     }

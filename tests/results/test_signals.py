@@ -66,14 +66,16 @@ def test_a_plot_has_the_schedule_its_limits_the_readings_and_the_state(tmp_path,
     solution = solved(with_dials([UnitIntervalMesh(8), unstructured(), UnitCubeMesh(2, 2, 2)][dimension - 1]))
     figure = solution.plot()
     figure.savefig(tmp_path / "a.png")
-    (schedule, readings, _), fields = (part.axes for part in figure.subfigs)
+    signals, fields = (part.axes for part in figure.subfigs)
+    # In 3D the amplitudes differ so much in size that each has axes of its own.
+    *schedules, readings = signals[: 2 + (dimension == 3)]
     amplitudes = list(solution.amplitudes.values())
     expected = [amplitudes[0], [0] * 4, [np.nan, 2, 2, 2], amplitudes[1]]
-    np.testing.assert_equal([each.get_data().values for each in schedule.patches], expected)
+    np.testing.assert_equal([each.get_data().values for axes in schedules for each in axes.patches], expected)
     np.testing.assert_equal(
         [each.get_ydata() for each in readings.lines[:2]], [solution.readings[NAMES[2]], solution.times]
     )
-    assert [text.get_text() for text in schedule.get_legend().texts] == NAMES[:2]
+    assert [text.get_text() for axes in schedules for text in axes.get_legend().texts] == NAMES[:2]
     assert {axes.get_title().partition(",")[0] for axes in fields} == {"target", "state", ""}
 
 

@@ -7,7 +7,7 @@ from firedrake import *
 from problems import difference, nodal
 
 from fem_ocp import Actuator, ControlProblem, Sensor
-from fem_ocp.stepping import solver
+from fem_ocp.stepping import layout
 
 
 def test_the_steel_rod_follows_firedrakes_loop_and_its_fit_finds_the_truth():
@@ -37,7 +37,7 @@ def test_hypre_gives_the_states_and_the_gradient_of_a_factorisation(monkeypatch)
         return solution, problem._job.library.kept["solvers"].later._ksp.pc.type
 
     direct, factorisation = simulated()
-    monkeypatch.setattr(solver, "LARGEST_SEPARATOR", 0)
+    monkeypatch.setattr(layout, "LARGEST_SEPARATOR", 0)
     iterative, multigrid = simulated()
     assert (factorisation, multigrid) == ("lu", "hypre")
     assert difference(nodal(iterative.state), nodal(direct.state)) < 1e-8
