@@ -69,11 +69,6 @@ def cost(result: dict[str, Any]) -> list[Any]:
 HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
     **{f"multigrid, {name}": (name, "control", {"parameters": MULTIGRID}) for name in SIZES},
     **{f"RBD, {name}": (name, "control", {"parameters": RBD}) for name in (JITTERED, LARGE, SOLID)},
-    "RBD, a full BoomerAMG on each block": (
-        SMALL,
-        "control",
-        {"parameters": RBD | {"rbd_blocks": "ksp"}, "repeats": 1},
-    ),
     f"RBD, {SMALL}": (SMALL, "control", {"parameters": RBD}),
     **{f"{case}, jittered": (JITTERED, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic")},
     **{case: (SMALL, "control", {"case": case}) for case in ("bounds", "state bounds", "cubic", "enthalpy")},
@@ -86,11 +81,12 @@ HEADLINES: dict[str, tuple[str, str, dict[str, Any]]] = {
 
 def headline() -> None:
     def simulated(name: str) -> dict[str, Any]:
-        return measure("simulation", **named(name), solver="CG, BoomerAMG" if name == SOLID else "Cholesky")
+        case = named(name) | {"repeats": 2 if name == SOLID else 4}
+        return measure("simulation", **case, solver="CG, BoomerAMG" if name == SOLID else "Cholesky")
 
     runs = {name: partial(simulated, name) for name in SIZES}
     runs |= {
-        case: partial(measure, how, **named(name) | {"repeats": 2} | more)
+        case: partial(measure, how, **named(name) | {"repeats": 2}, **more)
         for case, (name, how, more) in HEADLINES.items()
     }
     rounds = in_rounds(dict(sorted(runs.items(), key=lambda run: HEADLINES.get(run[0], run)[0])), chosen.repeats)
@@ -107,6 +103,13 @@ def headline() -> None:
     header = ["case", "s", "cycles or iterations", "simulations", "a process's first run", "B/unknown"]
     print_table("In tuned simulations", header, rows())
     print({name: round(typical(rounds, name)["seconds"], 2) for name in SIZES})
+
+
+def blocks() -> None:
+    ways = {"batched": RBD, "ksp": RBD | {"rbd_blocks": "ksp"}}
+    results = {name: ours(SMALL, each, repeats=2 if name == "batched" else 1) for name, each in ways.items()}
+    rows = ([name, *cost(result), simulations(SMALL, result)] for name, result in results.items())
+    print_table(f"RBD's blocks, {SMALL}", ["rbd_blocks", "s", "iterations", "MB", "simulations"], rows)
 
 
 def fits() -> None:
@@ -413,6 +416,16 @@ def adjoint() -> None:
     print_table("Against firedrake.adjoint", header, rows())
 
 
+def threads() -> None:
+    def rows() -> Rows:
+        for name, parameters in (("multigrid", MULTIGRID), ("RBD", RBD)):
+            runs = {count: partial(ours, LARGE, parameters, repeats=2, threads=count) for count in (1, 2)}
+            rounds = in_rounds(runs, chosen.repeats)
+            yield [name, spread([each[1]["seconds"] / each[2]["seconds"] for each in rounds])]
+
+    print_table(f"Two threads, {LARGE}", ["method", "speed-up"], rows())
+
+
 def parallel() -> None:
     for parameters in (MULTIGRID, RBD):
         _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 2})
@@ -465,6 +478,7 @@ TABLES = {
     table.__name__: table
     for table in (
         headline,
+        blocks,
         fits,
         stepper,
         systems,
@@ -481,6 +495,7 @@ TABLES = {
         actuators,
         horizon,
         adjoint,
+        threads,
         parallel,
         model,
     )
