@@ -13,7 +13,6 @@ from mpi4py import MPI
 from ...common.collective import on_all_ranks, raised_everywhere
 from ...internals import numbers_as_constants
 
-
 #: A function whose code has one of these instructions, or uses one of these names, changes something outside itself.
 STORES = {"STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "STORE_GLOBAL"}
 MUTATORS = {"add", "append", "extend", "insert", "next", "pop", "print", "send", "setdefault", "update", "write"}
