@@ -1,6 +1,8 @@
 """Random fits and schedules for a slab, stated as engineers would, and judged by the solvers of slabs.py."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -13,6 +15,15 @@ import fem_ocp
 
 #: A limit may be broken by this fraction of its reading's range.
 YIELD = 1e-6
+
+
+@contextmanager
+def our_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect the block's warnings, but for those that pytools gives of PyOP2's cache under PETSc's logging."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", module="pytools")
+        yield said
 
 
 def between(random: np.random.Generator, low: float, high: float) -> float:
@@ -199,8 +210,7 @@ def judge_fit(seed: int) -> str:
         name: fem_ocp.Unknown(stated.constants[name].assign(value), (None if np.isinf(least) else least, None))
         for name, value, least in zip(names, start, lower, strict=True)
     }
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", UserWarning)
+    with our_warnings() as said:
         solution = fem_ocp.ControlProblem(**stated.arguments | {"sensors": sensors, "unknowns": unknowns}).solve()
     ours = np.array([solution.estimates[name] for name in names]) / truth
     with np.errstate(all="ignore"):
@@ -326,8 +336,7 @@ def _add_aims(slab: Slab, random: np.random.Generator, has_free_time: bool) -> N
 
 def judge_schedule(slab: Slab, tolerance: float, constants: int = 0) -> str:
     """Return what is wrong with the best schedule: an independent descent, or one of some `constants`, may beat it."""
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", UserWarning)
+    with our_warnings() as said:
         solution = fem_ocp.ControlProblem(**Stated(slab).arguments).solve()
     amplitudes, final_time = solution.amplitudes["u"], np.array([[solution.times[-1]]])
     # A slab that cures may have a cold and a hot periodic state, so the reference looks near ours.

@@ -6,7 +6,8 @@ from firedrake import *
 
 from fem_ocp import Actuator, ControlProblem, Sensor, Table
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 
 
 def test_a_concave_cost_takes_full_power():

@@ -1,12 +1,15 @@
 """Fits whose starts, logs or unknowns invite a wrong answer that looks right."""
 
+import warnings
+
 import numpy as np
 import pytest
 from firedrake import *
 
 from fem_ocp import AccuracyWarning, Actuator, ControlProblem, Sensor, Table, Unknown
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
 
 V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
 y, v = TrialFunction(V), TestFunction(V)
@@ -91,8 +94,8 @@ def test_a_missing_reading_needs_no_weight(missing):
         rod([1, 2, 3, 4], sigma**-2, stamps, **heated).solve()
 
 
-@pytest.mark.filterwarnings("ignore:The time steps miss")
 def test_a_switching_time_is_refused_unless_each_step_has_its_share():
+    warnings.filterwarnings("ignore", "The time steps miss")
     off = Constant(0.63)
 
     def shared(t):
