@@ -103,6 +103,7 @@ INLINE void set_line(const Grid *grid, const System *s, ptrdiff_t i, const REAL 
   const REAL c = diagonal[0] / s->theta, stiffness = diagonal[1], target = diagonal[2], control = diagonal[3];
   const REAL scale = diagonal[5];
   for (ptrdiff_t k = 0; k < n; k += LANES) {
+    for (ptrdiff_t field = 0; field < s->fields; field++) __builtin_prefetch(b + (2 * s->fields + field) * n + k);
     AT(line, R * n + k) = scale * (AT(b, k) - AT(product, k));
     AT(line, T * n + k) = scale * (AT(b, n + k) - AT(product, n + k));
     AT(line, A * n + k) = target * AT(s->target, k);
@@ -159,7 +160,8 @@ INLINE void relax_times_apart(const Grid *grid, const System *s, ptrdiff_t i, co
     const vec r = AT(rhs, k) - AT(product, k), t = AT(rhs, n + k) - AT(product, n + k);
     const vec a = target * AT(s->target, k), d = c + stiffness * AT(s->step, k), b = control * AT(s->control, k);
     const vec inverse = scale * AT(grid->live, k) / (a * b + d * d);
-    __builtin_prefetch(rhs + 4 * n + 2 * k);
+    __builtin_prefetch(rhs + 4 * n + k);
+    __builtin_prefetch(rhs + 5 * n + k);
     AT(x, k) += (b * r - d * t) * inverse;
     AT(x, n + k) += (d * r + a * t) * inverse;
   }
@@ -257,6 +259,8 @@ int restrict_coupled(const Grid *shared, const Schedule *schedule, ptrdiff_t is_
           AT(residual, field + k) = AT(grid.live, k) * (AT(r, field + k) - AT(residual, field + k));
         }
       r = residual;
+    } else {
+      prefetch(r + 2 * stride, stride * sizeof(REAL));
     }
     if (s.fields > W) {
       const REAL share = grid.diagonals[6 * i + 3] / grid.diagonals[6 * i + 4];
@@ -287,6 +291,7 @@ int interpolate_coupled(const Grid *grid, const REAL *coarse, const REAL *ghost,
   const unsigned mode = flush_denormals();
   for (ptrdiff_t i = begin; i < end; i++) {
     REAL *x = grid->x + i * stride;
+    prefetch(x + 2 * stride, stride * sizeof(REAL));
     if (is_zero) memset(x, 0, stride * sizeof(REAL));
     row_products(grid->interpolation, i, 1, &grid->weights, coarse, ghost, 2 * n, 2 * n, &change);
     add_line(grid, s, i, change);

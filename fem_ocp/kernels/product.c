@@ -17,6 +17,8 @@ INLINE int multiply_rows(const System *s, int count, const REAL *x, const REAL *
         for (ptrdiff_t k = 0; k < n; k++) out[k] = b[first + k] - product[k];
       else
         for (ptrdiff_t k = 0; k < n; k++) out[k] = product[k];
+      prefetch(out + stride, n * sizeof(REAL));
+      if (b) prefetch(b + first + stride, n * sizeof(REAL));
     }
   }
   free(sums.memory);

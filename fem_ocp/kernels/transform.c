@@ -75,7 +75,9 @@ int to_frequencies(const Plan *plan, const Source *source, Batch *spectrum, ptrd
         const cvec w = plan->lane_stages[a * LANE_STAGES + stage];
         z = (cvec){u.re + w.re * v.re - w.im * v.im, u.im + w.re * v.im + w.im * v.re};
       }
-      set_part(spectrum + (size_t)a / PARTS * rows + i, (size_t)a % PARTS, z);
+      Batch *batch = spectrum + (size_t)a / PARTS * rows + i;
+      if (a % PARTS == 0) prefetch(batch + 4, sizeof(Batch));
+      set_part(batch, (size_t)a % PARTS, z);
     }
   }
   free(x);
@@ -95,6 +97,7 @@ int to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out,
   for (ptrdiff_t i = begin; i < end; i++) {
     for (ptrdiff_t a = 0; a < vectors; a++) {
       const Batch *batch = spectrum + (size_t)a / PARTS * rows + i;
+      if (a % PARTS == 0) prefetch(batch + 4, sizeof(Batch));
       cvec z = {batch->re[(size_t)a % PARTS], batch->im[(size_t)a % PARTS]};
 #pragma GCC unroll 4
       for (int stage = LANE_STAGES - 1; stage >= 0; stage--) {
@@ -107,6 +110,7 @@ int to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out,
     for (ptrdiff_t groups = vectors / 2; groups >= plan->radix; groups /= 2) vector_stage(plan, x, groups, 1);
     odd_stage(plan, x, 1);
     vec *row = out + 2 * vectors * i;
+    prefetch(row + 4 * vectors, 2 * vectors * sizeof(vec));
     for (ptrdiff_t a = 0; a < vectors; a++) {
       row[a] = plan->scale[a] * x[a].re;
       row[a + vectors] = plan->scale[a + vectors] * x[a].im;
