@@ -42,6 +42,12 @@ FORWARD_SOLVERS = {
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_truncfactor": 0.2,
+        "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_no_CF": True,
+        "ksp_guess_type": "fischer",
+        "ksp_guess_fischer_model": "2,40",
     },
 }
 

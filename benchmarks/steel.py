@@ -50,7 +50,7 @@ def cooling(V: Any, steps: int, h: Any = 500, emissivity: Any = 0.5) -> dict[str
         "diffusivity": 0,
         "enthalpy": lambda y: CAPACITY.integral(y) * v * DX,
         "nonlinear_form": lambda y, t: conduction(y, v) + loss(y, v, h, emissivity),
-        "sensors": {"middle": fem_ocp.Sensor(middle(V), None, 0)},
+        "sensors": {"middle": fem_ocp.Sensor(middle(V), 0)},
     }
 
 

@@ -240,6 +240,9 @@ class Solver:
         assert self._ksp is not None and self.values is not None
         load, answer, _, _ = self._vectors
         load.stateIncrease()
+        if not np.isfinite(load.norm()):  # it would spoil the KSP's later guesses
+            answer.array[:] = np.nan
+            return
         if transposed != self._is_transposed:
             # Not every smoother has a transpose. BoomerAMG's hierarchy serves the transpose too, until it is slow.
             scaled = self.values * self._entry_scales
@@ -251,7 +254,7 @@ class Solver:
         rate = (self._ksp.getIterationNumber() - 1) / -np.log10(rtol)
         if self._first_rate is None:
             self._first_rate = max(rate, 1.0)
-        if self._ksp.getConvergedReason() > 0 or not np.isfinite(load.norm()):
+        if self._ksp.getConvergedReason() > 0:
             if rate > SLOWDOWN * self._first_rate:
                 self._set_up()
             return

@@ -44,6 +44,22 @@ def test_hypre_gives_the_states_and_the_gradient_of_a_factorisation(monkeypatch)
     assert difference(iterative.gradient["heater"], direct.gradient["heater"]) < 1e-7
 
 
+def test_a_fit_with_hypre_and_guesses_from_earlier_steps_has_the_estimates_of_a_factorisation(monkeypatch):
+    V, a = FunctionSpace(UnitSquareMesh(24, 24), "CG", 1), Constant(1)
+    plate = {"final_time": 1, "steps": 50, "bcs": DirichletBC(V, 0, "on_boundary"), "source": 1, "diffusivity": a}
+    sensors = {"middle": Sensor((0.5, 0.5), lambda t: 0.2 * (1 - np.exp(-5 * t)))}
+
+    def fitted():
+        a.assign(1)
+        return ControlProblem(V, **plate, sensors=sensors, unknowns={"a": a}).solve()
+
+    direct = fitted()
+    monkeypatch.setattr(layout, "LARGEST_SEPARATOR", 0)
+    iterative = fitted()
+    assert iterative.estimates == pytest.approx(direct.estimates, rel=1e-5)
+    assert iterative.objective == pytest.approx(direct.objective, rel=1e-6)
+
+
 def test_a_law_of_y_alone_is_called_a_few_times_and_a_problem_needs_no_gamma_to_be_simulated():
     V, calls = FunctionSpace(UnitIntervalMesh(10), "CG", 1), []
 
