@@ -39,7 +39,7 @@ def best_of_restarts(problem: Problem, start: Point, descend: Descent) -> Estima
             best = estimate
             if not _has_strayed(start.x, best).any():
                 break
-        elif _confirms(estimate, best):
+        elif _confirms(problem, estimate, best):
             break
     return best
 
@@ -53,9 +53,11 @@ def _restart(problem: Problem, x: np.ndarray, first: Point, descend: Descent) ->
         return None
 
 
-def _confirms(estimate: Estimate, best: Estimate) -> bool:
-    """Return whether a restart has found the best point again, and every number has an effect there."""
-    return np.allclose(estimate.point.x, best.point.x, rtol=UNCHANGED, atol=0) and not best.is_idle.any()
+def _confirms(problem: Problem, estimate: Estimate, best: Estimate) -> bool:
+    """Return whether a restart has found the best point again, where every number has an effect and is not held."""
+    x, prior = best.point.x, problem.prior
+    is_held = (prior.lower < prior.upper) & ((x == prior.lower) | (x == prior.upper))
+    return np.allclose(estimate.point.x, x, rtol=UNCHANGED, atol=0) and not (best.is_idle | is_held).any()
 
 
 def _has_strayed(start: np.ndarray, estimate: Estimate) -> np.ndarray:

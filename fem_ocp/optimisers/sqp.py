@@ -159,6 +159,8 @@ class _Iteration:
         The point's largest violation of a limit.
     length
         The step's largest share of a variable.
+    noise
+        How far rounding and the limits' tolerance may move J. The merit's noise is larger while its penalty lags.
     """
 
     point: StagedPoint
@@ -168,6 +170,7 @@ class _Iteration:
     answer: Answer
     merit: _Merit
     length: float
+    noise: float
 
     @property
     def is_feasible(self) -> bool:
@@ -179,6 +182,11 @@ class _Iteration:
         """Whether the step ends on the trust region's edge."""
         parts = zip(self.answer.step, self.radius, strict=True)
         return any((abs(step) > ON_EDGE * radius).any() for step, radius in parts)
+
+    @property
+    def is_creeping(self) -> bool:
+        """Whether the step gains next to nothing. Near a saddle point, hundreds of such steps can follow."""
+        return self.is_feasible and self.answer.decrease <= GAP * self.point.size
 
     @property
     def error(self) -> float:
@@ -273,12 +281,13 @@ class SQP:
 
             iteration = self._propose_step(expansion, excess, sizes, radius)
             self._history.record(point.value, iteration.length)
-            if _is_stationary(iteration, progress.shortest, goal):
-                lower = self._off_saddle(iteration)
-                if lower is None:
-                    return self._converged(iteration, progress)
+            is_stationary = _is_stationary(iteration, progress.shortest, goal)
+            lower = self._off_saddle(iteration) if is_stationary or iteration.is_creeping else None
+            if lower is not None:
                 point, radius = lower, None
                 continue
+            if is_stationary:
+                return self._converged(iteration, progress)
             if _is_futile(iteration):
                 return iteration.outcome(End.INFEASIBLE, iteration.error)
             progress.count_cut(iteration)
@@ -323,7 +332,8 @@ class SQP:
         self.limits.multipliers = answer.cost_multipliers
         merit = self._merit(answer, excess, noise)
         length = self._length(subproblem, answer.step, sizes)
-        return _Iteration(point, excess, subproblem, radius, answer, merit, length)
+        noise += _least_penalty(answer.cost_multipliers) * NEGLIGIBLE_EXCESS
+        return _Iteration(point, excess, subproblem, radius, answer, merit, length, noise)
 
     def _merit(self, answer: Answer, excess: float, noise: float) -> _Merit:
         """Return the merit function that judges an answer's step."""
@@ -331,6 +341,9 @@ class SQP:
         if answer.restores and excess > FEASIBLE:
             return _Merit(self.limits, penalty=0.0, restores=True, decrease=excess_decrease, noise=0.0)
         self._penalty = _next_penalty(self._penalty, answer.multipliers)
+        if excess > FEASIBLE and excess_decrease > 0:
+            # Multipliers can round to zero, and the step must still go downhill (Nocedal and Wright, 18.33).
+            self._penalty = max(self._penalty, -2 * answer.decrease / excess_decrease)
         decrease = max(0, answer.decrease + self._penalty * excess_decrease)
         noise += self._penalty * NEGLIGIBLE_EXCESS
         return _Merit(self.limits, self._penalty, restores=False, decrease=decrease, noise=noise)
@@ -469,10 +482,10 @@ def _is_stationary(iteration: _Iteration, shortest: float, goal: Goal) -> bool:
         return accepts_small_gain and not merit.restores and merit.decrease <= goal.decrease
     if size == 0:
         return answer.decrease <= answer.error < np.inf
-    is_accurate = answer.error <= GAP * size + merit.noise
+    is_accurate = answer.error <= GAP * size + iteration.noise
     if not is_accurate:
         return False
-    uncertainty = merit.noise + answer.error
+    uncertainty = iteration.noise + answer.error
     is_short = iteration.length <= goal.length and answer.decrease <= SMALL_DECREASE * size + uncertainty
     is_flat = answer.decrease <= uncertainty + GAP**2 * size and iteration.length > shortest / 2
     gains_little = accepts_small_gain and answer.decrease <= goal.decrease
@@ -513,9 +526,14 @@ def _decrease_beyond_region(subproblem: Subproblem) -> float:
     return max(0.0, subproblem.solve(_first_radius(subproblem)).decrease)
 
 
+def _least_penalty(multipliers: np.ndarray) -> float:
+    """Return a penalty with which a step that has these multipliers lowers the merit function."""
+    return float(2 * multipliers.sum())
+
+
 def _next_penalty(penalty: float, multipliers: np.ndarray) -> float:
     """Return the penalty by Powell's rule. One that fell at once with the multipliers could make the steps cycle."""
-    needed = 2 * multipliers.sum()
+    needed = _least_penalty(multipliers)
     return max(needed, (penalty + needed) / 2)
 
 

@@ -124,8 +124,12 @@ class Limits:
         _, worst = max(on_all_ranks, key=lambda pair: pair[0])
         return worst
 
-    def choose(self, projection: Projection, vectors: np.ndarray | None, allowed: float) -> bool:
-        """Add rows for what a step with these stage `vectors` would break by more than is `allowed`. Return if any."""
+    def choose(self, projection: Projection, vectors: np.ndarray | None, allowed: float, basis_error: float) -> bool:
+        """Add rows for what a step with these stage `vectors` would break by more than is `allowed`. Return if any.
+
+        An excess below the share `basis_error` of the step's largest effect does not count. Where the state rests on a
+        bound and the step cannot reach it, such a row would be all error, and would hold the step back.
+        """
         point = projection.point
         if (bounds := point.model.state_bounds) is None:
             return False
@@ -133,6 +137,8 @@ class Limits:
         if vectors is not None:
             change = projection.state_change(vectors, bounds.fraction) @ projection.basis.vectors[bounds.entries].T
             excess += SIGNS[:, None, None] * change
+            effects = abs(change).max(axis=0) / self._state_units
+            allowed += basis_error * self._numbering.largest(np.array([effects.max(initial=0)]))[0]
         excess /= self._state_units
         rank = self._numbering.comm.rank
         place, step, sign = self._mine

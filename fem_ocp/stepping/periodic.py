@@ -26,6 +26,10 @@ NOT_UNIQUE = (
     "With periodic=True the equation has no single repeating state, since some mode never decays. Give every component "
     "a loss, such as a Robin term or bcs."
 )
+STALLED = (
+    "With periodic=True the search for the repeating state stalls. Perhaps some mode never decays; then give every "
+    "component a loss, such as a Robin term or bcs. Otherwise set step_ksp_type preonly and step_pc_type lu."
+)
 
 
 class Closure:
@@ -93,5 +97,5 @@ class Closure:
             residual = abs(apply(answer) - defect).max()
             size = max(abs(defect).max(), abs(whole(last_sweep[end])).max())
             if not residual <= rtol * size:
-                raise ConvergenceError(NOT_UNIQUE)
+                raise ConvergenceError(STALLED)
         return last_sweep

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from ..common.actuators import Actuators
 from ..common.stages import Change, Rows, Stages
 from ..forms.derivatives import STATE
-from .basis import FEW_UNKNOWNS, Basis, whole_basis
+from .basis import FEW_UNKNOWNS, Basis, basis_accuracy, whole_basis
 from .krylov_basis import krylov_basis
 from .limits import Limits, Violation
 from .model import Model
 from .projection import Projection, is_time_invariant, stage_of
 from .reduced import Point, ReducedProblem
-from .snapshots import Snapshots
+from .snapshots import ACCEPTED_LACK, Snapshots
 from .sums import Sum
 from .variables import Variable
 
@@ -242,7 +242,8 @@ class Expansion:
     def choose_rows(self, change: Change | None, allowed: float) -> bool:
         """Add rows for limits that the point, or a change of it, breaks by more than is `allowed`. Return if any."""
         vectors = self.stages.response(change) if change else None
-        return self._limits.choose(self._projection, vectors, allowed)
+        basis_error = ACCEPTED_LACK * basis_accuracy(self._problem.is_linear(self.point))
+        return self._limits.choose(self._projection, vectors, allowed, basis_error)
 
     def _state_change(self, change: Change) -> np.ndarray:
         """Return the change (time, entry) of the states that the basis predicts for a change of the variables."""

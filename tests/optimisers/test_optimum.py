@@ -9,11 +9,11 @@ from fem_ocp import Actuator, ControlProblem, Sensor
 
 #: Some seeds in a row, and others that need one safeguard each.
 SEEDS = {
-    "convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461],
+    "convex": [*range(20, 50), 172, 248, 270, 1212, 1320, 1483, 1701, 100461, 810105],
     "nonlinear": [*range(8), 1135, 166, 300190, 300275, 400195, 700027],
-    "fits": range(8),
+    "fits": [*range(8), 810043],
     "melting": range(3),
-    "mixed": [*range(4), 700025, 700093],
+    "mixed": [*range(4), 700025, 700093, 810076, 810146],
 }
 
 

@@ -248,6 +248,14 @@ def test_mittelmanns_examples(variant, value):
     assert solved(published.mittelmann(variant, 300, as_dial=True)).objective == pytest.approx(value, rel=1.5e-3)
 
 
+def test_a_bound_that_the_state_rests_on_out_of_the_heaters_reach_does_not_hold_the_steps_back():
+    """The rod starts on its lower bound, which never binds. So the J without that bound is the same."""
+    arguments = published.mittelmann("III", 300, as_dial=True)
+    both, upper = (solved(arguments | {"state_bounds": (lower, 0.675)}) for lower in (0, None))
+    assert both.objective == pytest.approx(upper.objective, rel=1e-6)
+    assert both.iterations <= upper.iterations + 1
+
+
 def test_a_dial_on_one_node_is_the_control_field_there():
     dial, field = (solved(published.mittelmann("III", 32, as_dial)) for as_dial in (True, False))
     assert dial.objective == pytest.approx(field.objective, rel=1e-6)
