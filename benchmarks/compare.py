@@ -416,16 +416,6 @@ def adjoint() -> None:
     print_table("Against firedrake.adjoint", header, rows())
 
 
-def threads() -> None:
-    def rows() -> Rows:
-        for name, parameters in (("multigrid", MULTIGRID), ("RBD", RBD)):
-            runs = {count: partial(ours, LARGE, parameters, repeats=2, threads=count) for count in (1, 2)}
-            rounds = in_rounds(runs, chosen.repeats)
-            yield [name, spread([each[1]["seconds"] / each[2]["seconds"] for each in rounds])]
-
-    print_table(f"Two threads, {LARGE}", ["method", "speed-up"], rows())
-
-
 def parallel() -> None:
     for parameters in (MULTIGRID, RBD):
         _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 2})
@@ -495,7 +485,6 @@ TABLES = {
         actuators,
         horizon,
         adjoint,
-        threads,
         parallel,
         model,
     )
