@@ -416,6 +416,16 @@ def adjoint() -> None:
     print_table("Against firedrake.adjoint", header, rows())
 
 
+def threads() -> None:
+    def rows() -> Rows:
+        for name, parameters in (("multigrid", MULTIGRID), ("RBD", RBD)):
+            case = named(LARGE) | {"parameters": parameters, "repeats": chosen.repeats}
+            yield [name, spread(measure("thread_speed_ups", **case)["speed_ups"])]
+
+    print_table(f"Two threads, {LARGE}", ["method", "speed-up"], rows())
+    print(f"Memory gives one rank {bandwidth(1) / 1e9:.0f} GB/s, and each of two {bandwidth(2) / 1e9:.0f}.")
+
+
 def parallel() -> None:
     for parameters in (MULTIGRID, RBD):
         _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 2})
@@ -432,7 +442,6 @@ def _in_parallel(arguments: dict[str, Any]) -> None:
         "two independent copies": copies,
         "two ranks in space": partial(measure, "control", **arguments, ranks=2),
         "two ranks in time": partial(measure, "control", **arguments, ranks=2, members=2),
-        "two threads": partial(measure, "control", **arguments, threads=2),
     }
     rounds = in_rounds(runs, chosen.repeats)
 
@@ -485,6 +494,7 @@ TABLES = {
         actuators,
         horizon,
         adjoint,
+        threads,
         parallel,
         model,
     )

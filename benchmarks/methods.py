@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import os
 import resource
 import runpy
 import tempfile
@@ -115,6 +116,17 @@ def control(
         return run
 
     return _best(prepare, path, steps, repeats, ensemble.comm if ensemble else COMM)
+
+
+def thread_speed_ups(repeats: int, **case: Any) -> dict[str, Any]:
+    """Time `control` on one thread and on two by turns, in a process that has touched its memory already."""
+
+    def seconds(threads: int) -> float:
+        os.environ["FEM_OCP_THREADS"] = str(threads)
+        return control(**case)["seconds"]
+
+    seconds(1)
+    return {"speed_ups": [seconds(1) / seconds(2) for _ in range(repeats)]}
 
 
 def schedule(
