@@ -73,7 +73,7 @@ def _multigrid(layout: Layout, is_symmetric: bool) -> dict[str, Any]:
     """Return the options of a Krylov method that BoomerAMG preconditions, one component at a time."""
     spaces = list(layout.pattern.numbering.space)
     is_cg = is_symmetric and len(spaces) == 1
-    options = {"ksp_type": "cg" if is_cg else "gmres", "ksp_atol": 0, "ksp_max_it": MOST_ITERATIONS}
+    options: dict[str, Any] = {"ksp_type": "cg" if is_cg else "gmres", "ksp_atol": 0, "ksp_max_it": MOST_ITERATIONS}
     amg = amg_options() | SMOOTHER_OPTIONS
     if len(spaces) == 1:
         return options | GUESS_OPTIONS | amg
