@@ -11,10 +11,10 @@ from typing import Any
 MARK = "RESULT "
 
 
-def start(method: str, ranks: int = 1, threads: int = 1, checkout: str = "", **arguments: Any) -> subprocess.Popen[str]:
+def start(method: str, ranks: int = 1, checkout: str = "", **arguments: Any) -> subprocess.Popen[str]:
     """Start a measurement, of this fem_ocp or of the one in another `checkout`; `finish` waits for it."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, __file__, method, json.dumps(arguments)]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "FEM_OCP_THREADS": str(threads)}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "FEM_OCP_THREADS": "1"}
     environment |= {"PYTHONPATH": checkout} if checkout else {}
     return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
 
