@@ -7,13 +7,13 @@ from .all_at_once.preconditioners.multigrid import MultigridPC
 from .all_at_once.preconditioners.presb import PRESBPC
 from .all_at_once.preconditioners.rbd import RBDPC
 from .all_at_once.system.optimality_system import OptimalitySystem
+from .api.control_problem import ControlProblem, fit
 from .common.errors import AccuracyWarning
+from .data.devices import Actuator, Sensor
+from .data.table import Table
+from .data.unknowns import Unknown
 from .meshes.reading import read_mesh
 from .meshes.tags import mesh_tags
-from .problem.control_problem import ControlProblem, fit
-from .problem.data.devices import Actuator, Sensor
-from .problem.data.table import Table
-from .problem.data.unknowns import Unknown
 from .results.solution import Solution, load_solution
 
 __version__ = "0.2.0"

@@ -4,15 +4,17 @@ Another version of Firedrake may need changes here, and should need none elsewhe
 """
 
 import operator
+import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, parameters, pointquery_utils
+from firedrake import Constant, DirichletBC, Function, parameters, pointquery_utils
 from ufl import classes
 from ufl.algorithms import extract_type
 from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
@@ -423,11 +425,62 @@ def numbers_as_constants() -> Iterator[list[Constant]]:
     for their numbers, which Firedrake would compile into a kernel for each step.
     """
     assigned: list[Constant] = []
-    originals = [(owner, name, patch, getattr(owner, name)) for owner, name, patch in _patches(assigned)]
+    with _patched(_patches(assigned)):
+        yield assigned
+
+
+@contextmanager
+def _patched(patches: Sequence[tuple[Any, str, Callable[..., Any]]]) -> Iterator[None]:
+    originals = [(owner, name, patch, getattr(owner, name)) for owner, name, patch in patches]
     for owner, name, patch, original in originals:
         setattr(owner, name, lambda *given, _patch=patch, _was=original, **named: _patch(_was, *given, **named))
     try:
-        yield assigned
+        yield
     finally:
         for owner, name, _, original in originals:
             setattr(owner, name, original)
+
+
+@cache
+def _users_of_as_ufl() -> list[Any]:
+    names = [name for name in sys.modules if name.startswith("ufl.") or name == "firedrake.bcs"]
+    return [sys.modules[name] for name in names if hasattr(sys.modules[name], "as_ufl")]
+
+
+@contextmanager
+def symbols_as_constants(
+    kind: type, adopt: Callable[[Constant, Any], None], functions: Mapping[type, Callable[..., Any]]
+) -> Iterator[None]:
+    """Within the block, a symbolic number of some `kind` enters UFL as a Constant with its `value`.
+
+    `adopt` is told of each. UFL's mathematical `functions` of one give what NumPy's do, as they do for a float.
+    """
+
+    def as_ufl(original: Any, value: Any) -> Any:
+        return Constant(value) if isinstance(value, kind) else original(value)
+
+    def construct(original: Any, self: Constant, value: Any, *others: Any, **named: Any) -> None:
+        is_symbolic = isinstance(value, kind)
+        original(self, value.value if is_symbolic else value, *others, **named)
+        if is_symbolic:
+            adopt(self, value)
+
+    def function(original: Any, value: Any, operator: Any) -> Any:
+        return (
+            functions[operator](value)
+            if isinstance(value, kind) and operator in functions
+            else original(value, operator)
+        )
+
+    def condition(original: Any, *given: Any, **named: Any) -> None:
+        with noting_reads(set()):  # it only hands the values to an interpolator
+            original(*given, **named)
+
+    patches: list[tuple[Any, str, Callable[..., Any]]] = [
+        *((module, "as_ufl", as_ufl) for module in _users_of_as_ufl()),
+        (Constant, "__init__", construct),
+        (ufl.operators, "_mathfunction", function),
+        (DirichletBC, "__init__", condition),
+    ]
+    with _patched(patches):
+        yield

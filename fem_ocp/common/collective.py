@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -27,7 +27,7 @@ def raised_everywhere(comm: MPI.Comm) -> Iterator[None]:
     raise failure if failure is not None else shared
 
 
-def on_all_ranks(comm: MPI.Comm, holds: bool) -> bool:
+def on_all_ranks(comm: MPI.Comm, holds: Any) -> bool:
     """Return whether something holds on every rank."""
     return bool(holds if comm.size == 1 else comm.allreduce(bool(holds), op=MPI.LAND))
 

@@ -4,11 +4,12 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError
 
-__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "blaming_close_times", "warn"]
+__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "StoppedShort", "blaming_close_times", "warn"]
 
 
 class AccuracyWarning(UserWarning):
@@ -23,6 +24,14 @@ class SingularStep(ConvergenceError):
             "A time step's matrix is singular, since a term that makes the state grow cancels the capacity over a step "
             "of that length, or no equation determines a component whose capacity is 0. Take shorter steps, or add one."
         )
+
+
+class StoppedShort(ConvergenceError):
+    """An optimiser has not converged. `points` has its last point of each problem, whose grid may be the cause."""
+
+    def __init__(self, message: str, point: Any) -> None:
+        super().__init__(message)
+        self.points = getattr(point, "points", [point])
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -4,8 +4,6 @@ import datetime
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -53,6 +51,11 @@ def real_number(value: Any, name: str) -> float:
         raise TypeError(f"{name} must be a real number or a scalar Constant, not {type(value).__name__}.") from None
 
 
+def is_number(given: Any, number: float) -> bool:
+    """Return whether an argument is a plain number with some value."""
+    return isinstance(given, numbers.Real) and given == number
+
+
 def is_sequence(given: Any) -> bool:
     """Return whether it is a list, a tuple, an array, a pandas Series or the like."""
     is_array = hasattr(given, "__array__") and getattr(given, "ndim", 0) > 0
@@ -74,31 +77,6 @@ def real_numbers(given: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be a sequence of numbers, not {type(given).__name__}.")
     entries = entries_of(given, name) if is_sequence(given) else given
     return np.array([np.nan if each is None else real_number(each, f"{name}[{k}]") for k, each in enumerate(entries)])
-
-
-def nearest_time(final_time: float, step: int, steps: int) -> float:
-    """Return the float nearest to kT/N, for T as it was typed."""
-    top, bottom = Decimal(repr(final_time)).as_integer_ratio()
-    return top * step / (bottom * steps)
-
-
-def equal_times(final_time: float, steps: int) -> np.ndarray:
-    """Return all of them."""
-    return np.array([nearest_time(final_time, step, steps) for step in range(steps + 1)])
-
-
-def step_lengths(times: np.ndarray) -> np.ndarray:
-    """Return τ₁ … τ_N. Steps that are equal but for rounding come out equal."""
-    steps = np.diff(times)
-    mean = times[-1] / (len(times) - 1)
-    return np.full(len(steps), mean) if abs(steps - mean).max() <= 8 * np.spacing(times[-1]) else steps
-
-
-def middles(times: np.ndarray) -> np.ndarray:
-    """Return the floats nearest to the middles of the steps."""
-    if np.array_equal(times, (halves := equal_times(float(times[-1]), 2 * len(times) - 2))[::2]):
-        return halves[1::2]
-    return np.array([float((Decimal(repr(a)) + Decimal(repr(b))) / 2) for a, b in pairwise(times.tolist())])
 
 
 def positive_number(value: Any, name: str, zero_allowed: bool = False) -> float:

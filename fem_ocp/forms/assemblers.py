@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ufl.algorithms import extract_type
 
 from ..internals import added_to_owners, constants_of, with_halo
+from .corners import BASIS_VALUES, AtCorner, Corners
 from .generation import Input, kernels_of
 from .loops import MOST_UNROLLED_FLOPS, Loop
 from .numbering import Numbering, is_real
@@ -174,6 +175,26 @@ class VectorAssembler(Assembler):
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
         return added_to_owners(self._space.node_set, values)
+
+
+class CornerAssembler(VectorAssembler):
+    """Gives a linear form with the Function `lumped` at each corner's value, and `basis` as its basis function."""
+
+    def __init__(self, space: Any, form: Any, lumped: Any, basis: Any) -> None:
+        super().__init__(space, form)
+        self._lumped = lumped
+        self._basis = basis
+        self._regions = [(kernel, Corners(region, space)) for kernel, region in self._regions]
+
+    def _read(self, wanted: Input) -> tuple[np.ndarray, Any]:
+        values, space = super()._read(wanted)
+        terminal = self._terminals[wanted.number]
+        if terminal is self._basis:
+            return BASIS_VALUES, AtCorner(space, is_basis=True)
+        return values, AtCorner(space) if terminal is self._lumped else space
+
+    def _places(self, number: int, region: Region) -> np.ndarray:
+        return region.nodes(AtCorner(self._space))
 
 
 class EntryAssembler(Assembler):

@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..internals import with_operands
 from . import kinks
+from .corners import BASIS_VALUES, AtCorner, Corners
 from .generation import Input, Kernel, kernels_of
 from .loops import Loop
 from .numbering import Numbering, Pattern, halo_size, mesh_of
@@ -19,6 +20,8 @@ from .regions import Domain, Region
 #: The symbols that every form may read: the state, the adjoint that takes the test function's place, and for each
 #: component the width over which kinks are rounded and that within which the state counts as a root's zero.
 STATE, ADJOINT, WIDTH, BLUR = "y", "p", "width", "blur"
+#: The symbol among a lumped form's own data that stands for a corner's basis function.
+CORNER = "corner"
 
 
 def direction_of(name: str) -> str:
@@ -70,17 +73,26 @@ class Discretisation:
         for name in (WIDTH, BLUR):
             self.arrays[name] = np.zeros(len(space))
             self.symbols |= {f"{name} {k}": Symbol(self.reals, self.arrays[name][k : k + 1]) for k in range(len(space))}
+        self._corners: dict[tuple[Region, tuple[int, ...]], Corners] = {}
         self._outputs: dict[int, np.ndarray] = {}
 
     @cached_property
     def pattern(self) -> Pattern:
-        """That of all matrices."""
+        """The pattern that all matrices share."""
         return Pattern(self.numbering, [self.domain.region(each) for each in ("cell", *self.facet_types)])
 
     def by_components(self, name: str) -> Any:
         """Return `WIDTH` or `BLUR` in the state's shape."""
         parts = [self.symbols[f"{name} {k}"].coefficient for k in range(len(self.numbering.components))]
         return ufl.as_vector(parts) if self.symbols[STATE].coefficient.ufl_shape else parts[0]
+
+    def corners(self, region: Region, lumped: tuple[int, ...]) -> Corners:
+        """Return a region's corners, for some lumped components."""
+        if (region, lumped) not in self._corners:
+            self._corners[region, lumped] = Corners(
+                region, list(self.numbering.space)[lumped[0]], self.numbering, lumped
+            )
+        return self._corners[region, lumped]
 
     def output(self, size: int) -> np.ndarray:
         """Return the array that all forms with so many entries are assembled into."""
@@ -100,6 +112,8 @@ class CompiledForm:
         The fields whose test or trial functions it has.
     root
         The form before the operations.
+    lumped
+        The components that it reads at each corner in turn, if it has the symbol `CORNER`.
     """
 
     def __init__(
@@ -110,9 +124,11 @@ class CompiledForm:
         arguments: tuple[str, ...],
         operations: tuple[tuple[str, str], ...] = (),
         root: "CompiledForm | None" = None,
+        lumped: tuple[int, ...] = (),
     ) -> None:
         self.discretisation = discretisation
         self.root = root or self
+        self.lumped = lumped
         self.data = data
         self.arguments = arguments
         self._form = form
@@ -124,7 +140,7 @@ class CompiledForm:
         if (operation, name) not in self._derived:
             operations = (*self._operations, (operation, name))
             self._derived[operation, name] = CompiledForm(
-                self.discretisation, self._form, self.data, arguments, operations, self.root
+                self.discretisation, self._form, self.data, arguments, operations, self.root, self.lumped
             )
         return self._derived[operation, name]
 
@@ -210,7 +226,12 @@ class CompiledForm:
         return kinks.guarded(form, y, self.discretisation.by_components(BLUR) if is_second else None)
 
     def _read(self, wanted: Input) -> tuple[np.ndarray, Any]:
-        return self._symbols[self._terminals[wanted.number]].component(wanted.component)
+        name = self._terminals[wanted.number]
+        values, space = self._symbols[name].component(wanted.component)
+        if name == CORNER:
+            return BASIS_VALUES, AtCorner(space, is_basis=True)
+        is_lumped = name in (STATE, ADJOINT, direction_of(STATE)) and wanted.component in self.lumped
+        return values, AtCorner(space) if is_lumped else space
 
     @cached_property
     def _assembly(self) -> tuple[np.ndarray, list[Callable[[], None]], list[Loop]]:
@@ -221,9 +242,11 @@ class CompiledForm:
             target = self.discretisation.pattern if is_matrix else self.discretisation.fields[self.arguments[0]]
         out = self.discretisation.output(target.size if target else 1)
         loop = partial(Loop, domain=domain, terminals=self._read)
+        pairs = domain.regions_of(self._kernels, self._form)
+        if self.lumped:
+            pairs = [(kernel, self.discretisation.corners(region, self.lumped)) for kernel, region in pairs]
         loops = [
-            loop(kernel, region, target.places(region) if target else _one_place(region))
-            for kernel, region in domain.regions_of(self._kernels, self._form)
+            loop(kernel, region, target.places(region) if target else _one_place(region)) for kernel, region in pairs
         ]
         return out, [each.into(out) for each in loops], loops
 
@@ -233,6 +256,25 @@ class CompiledForm:
         out.fill(0)
         for run in runs:
             run()
+        return out
+
+
+class StoredVector(CompiledForm):
+    """A vector that needs no assembly: `values` at some `entries`, and zero elsewhere."""
+
+    reads = frozenset({"values"})
+    is_zero = False
+
+    def __init__(self, discretisation: Discretisation, entries: np.ndarray) -> None:
+        self._entries = entries
+        self.values = np.zeros(len(entries))
+        data = {"values": Symbol(discretisation.reals, self.values)}
+        super().__init__(discretisation, ufl.Form([]), data, (STATE,))
+
+    def __call__(self) -> np.ndarray:
+        out = self.discretisation.output(self.discretisation.numbering.size)
+        out.fill(0)
+        out[self._entries] = self.values
         return out
 
 

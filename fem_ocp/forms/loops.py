@@ -125,7 +125,7 @@ class Loop:
 def _source(wanted: Input, region: Region, domain: Domain, terminals: Terminals) -> Source:
     if wanted.kind in ("facet_numbers", "orientations"):
         own = np.arange(region.count, dtype=np.int32)[:, None]
-        return Source(region.entities.own_values(wanted.kind), own, wanted.size, wanted.size)
+        return Source(region.own_values(wanted.kind), own, wanted.size, wanted.size)
     values, space = terminals(wanted) if wanted.kind == "terminal" else domain.geometry(wanted.kind)
     assert values.flags.c_contiguous
     if space is None:

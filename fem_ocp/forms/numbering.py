@@ -94,8 +94,8 @@ class Numbering:
     def places(self, region: Region) -> np.ndarray:
         """Return the entries (entity, test function) that a kernel adds to."""
         if region not in self._places:
-            shape = region.count, region.entities.sides
-            tables = [region.nodes(each) for each in self.space]
+            shape = region.count, region.sides
+            tables = region.tables(self)
             by_sides = [
                 table.reshape(*shape, table.shape[1] // shape[1]) + entries.start
                 for table, entries in zip(tables, self.components, strict=True)

@@ -13,15 +13,24 @@ class Region:
     """Some cells or facets, with the nodes of any space on them."""
 
     def __init__(self, entities: Entities) -> None:
-        self.entities = entities
+        self._entities = entities
         self.count = entities.count
+        self.sides = entities.sides
         self._nodes: dict[Any, np.ndarray] = {}
 
     def nodes(self, space: Any) -> np.ndarray:
         """Return them as (entity, node)."""
         if (element := space.ufl_element()) not in self._nodes:
-            self._nodes[element] = self.entities.nodes(space)
+            self._nodes[element] = self._entities.nodes(space)
         return self._nodes[element]
+
+    def tables(self, numbering: Any) -> list[np.ndarray]:
+        """Return the nodes that a kernel adds to, for each component of a numbering's space."""
+        return [self.nodes(each) for each in numbering.space]
+
+    def own_values(self, kind: str) -> np.ndarray:
+        """Return the "facet_numbers" or the "orientations" that a kernel takes for each entity."""
+        return self._entities.own_values(kind)
 
 
 class Domain:

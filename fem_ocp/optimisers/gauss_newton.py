@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common.errors import ConvergenceError
+from ..common.errors import ConvergenceError, StoppedShort
 from ..common.tolerances import FIELD_TOLERANCE, GAP
 from .estimate import UNCHANGED, Estimate
 from .history import History
@@ -130,7 +130,7 @@ class _Descent:
                 is_near_minimum = predicted <= GAP * point.size + NOISE_MARGIN * point.noise
                 if is_near_minimum or _is_kink(self._problem, point, chart):
                     return estimate
-                raise ConvergenceError(f"The fit did not converge: no step from {point.x} makes progress. {CURE}")
+                raise StoppedShort(f"The fit did not converge: no step from {point.x} makes progress. {CURE}", point)
             # The steps shrink at least as fast as they did, which spares the last tangents.
             remaining = length**2 / max(last_length, length)
             if np.array_equal(step, widest) and length <= UNCHANGED and remaining <= STEP_TOLERANCE:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import AccuracyWarning, ConvergenceError, warn
+from ..common.errors import AccuracyWarning, StoppedShort, warn
 from ..common.stages import Change
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from .history import History
@@ -66,20 +66,22 @@ def _require_success(problem: Any, sqp: SQP, outcome: Outcome, history: History)
     if outcome.end is End.UNBOUNDED:
         raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
     if outcome.end is End.JUMPS:
-        raise ConvergenceError(JUMPS)
+        raise StoppedShort(JUMPS, point)
     sqp.limits.rescale(point)
     name, where = ("", "") if outcome.is_feasible else problem.describe(sqp.limits.worst(point))
     if outcome.end is End.INFEASIBLE:
-        raise ConvergenceError(
+        raise StoppedShort(
             f"{name} cannot be met. {where} Widen them or the control's bounds there, start them later, or bring the "
-            "control nearer."
+            "control nearer.",
+            point,
         )
     cure = "Give an initial_guess from a milder problem."
     if point.model.has_kinks:
         cure = f"{point.model.laws} has a kink or a jump, at which the steps stall; round it off."
-    raise ConvergenceError(
+    raise StoppedShort(
         f"The solve with actuators did not converge: after {history.iterations} steps {outcome.end.value}. "
-        + " ".join(filter(None, [where, cure]))
+        + " ".join(filter(None, [where, cure])),
+        point,
     )
 
 

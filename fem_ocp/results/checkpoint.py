@@ -14,14 +14,14 @@ from mpi4py import MPI
 from ..common.collective import on_root, raised_everywhere
 from ..common.paths import as_path, new_draft, publish, require_file, short_path
 from ..common.progress import progress
+from ..data.ensembles import checked_ensemble, ensemble_members
 from ..forms.components import Component
 from ..meshes.tags import mesh_tags, set_tags
-from .ensembles import checked_ensemble, ensemble_members
 from .record import FIELDS, LogMisfit, Record, Report
 from .series import TimeSeries
 from .signals import Signals
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RECORD = "fem_ocp"
 
 

@@ -37,6 +37,9 @@ class Report:
     control_is_averaged: bool = False
     #: "simulation", "fit", "schedule" or "control".
     job: str = "control"
+    #: Under the adaptive scheme: the estimated error in time, relative to the state's range, and the sub-steps taken.
+    time_error: float | None = None
+    sub_steps: int | None = None
 
 
 @dataclass(frozen=True)

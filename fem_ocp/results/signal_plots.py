@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..all_at_once.system.schemes import SCHEMES
+from ..time.grid import Grid
+from ..time.schemes import SCHEMES
+from ..time.steps import Steps
 from .figures import label_plainly
 from .record import Record
 
@@ -100,8 +102,7 @@ def _line(name: str, times: np.ndarray, values: np.ndarray) -> Curve:
 def _state_extreme(solution: Record, name: str) -> Curve:
     values = solution.signals.state_extremes[name]
     limit = solution.signals.state_limits[name]
-    theta = SCHEMES[solution.report.scheme].theta
-    step_times = theta * solution.times[1:] + (1 - theta) * solution.times[:-1]
+    step_times = Grid(SCHEMES[solution.report.scheme], Steps(solution.times)).standing.times
 
     def draw(axes: Any, colour: str) -> Any:
         (line,) = axes.plot(step_times, values, color=colour, linewidth=1)
@@ -114,7 +115,7 @@ def _state_extreme(solution: Record, name: str) -> Curve:
 def _residual(solution: Record, name: str) -> Curve:
     signals = solution.signals
     times = signals.log_times[name]
-    residuals = signals.log_targets[name] - np.interp(times, solution.times, signals.readings[name])
+    residuals = signals.log_targets[name] - signals.at_log(name, solution.times)
 
     def draw(axes: Any, colour: str) -> Any:
         (points,) = axes.plot(times, residuals, ".", color=colour)

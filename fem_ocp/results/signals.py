@@ -31,6 +31,8 @@ class Signals:
     #: The logs', by reading.
     log_times: Named = field(default_factory=dict)
     log_targets: Named = field(default_factory=dict)
+    #: What the state reads at the logs' times, where that is not linear between the steps.
+    log_readings: Named = field(default_factory=dict)
     #: The sensors' bounds by step, and the pair that holds at the end.
     reading_lower_bounds: Named = field(default_factory=dict)
     reading_upper_bounds: Named = field(default_factory=dict)
@@ -38,6 +40,12 @@ class Signals:
     #: By step, the state at the node that is nearest to its limit, and that limit.
     state_extremes: Named = field(default_factory=dict)
     state_limits: Named = field(default_factory=dict)
+
+    def at_log(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Return what the state reads at a log's times, given those of the steps."""
+        if name in self.log_readings:
+            return self.log_readings[name]
+        return np.asarray(np.interp(self.log_times[name], times, self.readings[name]))
 
     def to_json(self) -> dict[str, Any]:
         """Return lists, with None for NaN."""

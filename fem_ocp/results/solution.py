@@ -51,6 +51,8 @@ class Solution:
         The residual norm, or the optimiser's measure of what is left, at the start and after each of them.
     objective
         J.
+    time_error
+        The estimated error in time of the states, as a share of each component's range. It is None under a fixed scheme.
     """
 
     def __init__(self, record: Record) -> None:
@@ -69,6 +71,7 @@ class Solution:
         self.iterations = report.iterations
         self.residuals = np.array(report.residuals)
         self.objective = sum(report.objective_parts.values())
+        self.time_error = report.time_error
         self._text = summary(record)  # it needs all ranks, and one may print alone
 
     def __str__(self) -> str:

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
-from .record import LogMisfit, Record
+from .record import LogMisfit, Record, Report
 
 #: χ² is doubted if noise would give one so large, or so small, less often than this.
 UNLIKELY = 1e-3
@@ -26,6 +26,7 @@ def summary(record: Record) -> str:
         work += f", residual reduced by {residuals[-1] / residuals[0]:.1e}"
     rows = [
         ("objective", f"{sum(report.objective_parts.values()):.6g} = {parts}"),
+        *_time_error(report),
         ("iterations", work),
         ("time", f"{sum(report.seconds.values()):.2f} s: {phases}"),
         *(("estimate", f"{name} = {_described(record, name)}") for name in record.estimates),
@@ -37,6 +38,11 @@ def summary(record: Record) -> str:
         f"({report.scheme}), gamma = {report.gamma:g}"
     )
     return "\n".join([title, *(f"  {label:11} {text}" for label, text in rows)])
+
+
+def _time_error(report: Report) -> Iterator[tuple[str, str]]:
+    if report.time_error is not None:
+        yield "time error", f"{report.time_error:.1e} of the state's range, with {report.sub_steps:,} sub-steps"
 
 
 def _job(record: Record) -> str:

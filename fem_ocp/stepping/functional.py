@@ -1,4 +1,4 @@
-"""A sum of numbers in each step, such as a cost, a sensor's readings or the Lagrangian."""
+"""A sum of numbers at each node, such as a cost, a sensor's readings or the Lagrangian."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,26 +13,26 @@ from .variables import Variable
 
 
 class Functional(Sum):
-    """A number in each step. The methods take the `states` as (time, entry)."""
+    """A number at each node. The methods take the `states` as (node, entry)."""
 
     @cached_property
     def _bound(self) -> list[Bound]:
         return self.bound()
 
     def scaled(self, weights: np.ndarray) -> "Functional":
-        """Return the functional times a weight for each step."""
+        """Return the functional times a weight for each node."""
         return self.transformed(lambda total: [each.scaled(weights) for each in total.summands])
 
     def values(self, states: np.ndarray) -> np.ndarray:
-        """Return the functional's value in each step."""
+        """Return the functional's value at each node."""
         values = np.zeros(len(states))
         for each in self._bound:
-            steps = np.flatnonzero(each.weights)
-            values[steps] += each.weights[steps] * each.term.numbers(steps, states, each.fraction, each.inputs)
+            nodes = np.flatnonzero(each.weights)
+            values[nodes] += each.weights[nodes] * each.term.numbers(nodes, states, each.fraction, each.inputs)
         return np.asarray(self.discretisation.numbering.sum(values))
 
     def _slopes(self, name: str, states: np.ndarray) -> Iterator[tuple[float, Any, Any, np.ndarray]]:
-        """Yield the summands' derivatives by a field, each as (fraction, one step or all, entries, values)."""
+        """Yield the summands' derivatives by a field, each as (fraction, one node or all, entries, values)."""
         for each in self._bound:
             slope = each.term.derivative(name) if each.term.reads(name) else None
             if slope is None:
@@ -41,42 +41,42 @@ class Functional(Sum):
                 entries = np.flatnonzero(vector)
                 yield each.fraction, np.arange(len(states))[:, None], entries, np.outer(each.weights, vector[entries])
                 continue
-            for step in np.flatnonzero(each.weights).tolist():
-                state = mixed(states[step - 1], states[step], each.fraction)
-                yield each.fraction, step, slice(None), each.weights[step] * slope.at(step, state, each.inputs)
+            for node in np.flatnonzero(each.weights).tolist():
+                state = mixed(states[node - 1], states[node], each.fraction)
+                yield each.fraction, node, slice(None), each.weights[node] * slope.at(node, state, each.inputs)
 
     def add_state_gradient(self, states: np.ndarray, gradient: np.ndarray) -> None:
         """Add the additive derivative of its total by the states."""
-        for fraction, steps, entries, values in self._slopes(STATE, states):
+        for fraction, nodes, entries, values in self._slopes(STATE, states):
             if fraction < 1:
-                gradient[steps - 1, entries] += (1 - fraction) * values
+                gradient[nodes - 1, entries] += (1 - fraction) * values
                 values *= fraction
-            gradient[steps, entries] += values
+            gradient[nodes, entries] += values
 
     def changes(self, states: np.ndarray, tangents: np.ndarray) -> np.ndarray:
-        """Return the changes (direction, step) of its value, for changes (direction, time, entry) of the states."""
+        """Return the changes (direction, node) of its value, for changes (direction, node, entry) of the states."""
         total = np.zeros(tangents.shape[:2])
-        for fraction, steps, entries, values in self._slopes(STATE, states):
-            changes = tangents[:, steps, entries]
+        for fraction, nodes, entries, values in self._slopes(STATE, states):
+            changes = tangents[:, nodes, entries]
             if fraction < 1:
-                changes = mixed(tangents[:, steps - 1, entries], changes, fraction)
-            total[:, np.ravel(steps)] += (changes * values).sum(axis=-1).reshape(len(total), -1)
+                changes = mixed(tangents[:, nodes - 1, entries], changes, fraction)
+            total[:, np.ravel(nodes)] += (changes * values).sum(axis=-1).reshape(len(total), -1)
         return np.asarray(self.discretisation.numbering.sum(total))
 
     def gradient(self, variable: Variable, states: np.ndarray) -> np.ndarray:
         """Return the derivative of its total by one variable, while the states are held."""
         if variable.numbering is None:
-            return variable.collect(self.derivative(variable.symbol).values(states)[:, None])
+            return variable.collect(self.derivative(variable.symbol).values(states)[:, None], self.grid)
         total = np.zeros((len(states), variable.numbering.size))
-        for _, steps, entries, values in self._slopes(variable.symbol, states):
-            total[steps, entries] += values
-        return variable.collect(total)
+        for _, nodes, entries, values in self._slopes(variable.symbol, states):
+            total[nodes, entries] += values
+        return variable.collect(total, self.grid)
 
     def projected_gradient(self, states: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """Return each step's derivative by the coordinates of its start and then its end, in a basis (entry, field)."""
+        """Return by node the derivative by the last node's coordinates and then by its own, in a basis (entry, field)."""
         total = np.zeros((len(states), 2, basis.shape[1]))
-        for fraction, steps, entries, values in self._slopes(STATE, states):
-            total[np.ravel(steps)] += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[..., None, :]
+        for fraction, nodes, entries, values in self._slopes(STATE, states):
+            total[np.ravel(nodes)] += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[..., None, :]
         return np.asarray(self.discretisation.numbering.sum(total)).reshape(len(states), -1)
 
     def hessians(self) -> list[Bound]:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
 
 from ..common.actuators import Actuators
 from ..forms.derivatives import Discretisation
+from ..time.grid import Grid, Places
+from ..time.steps import Instant
 from .equation import Equation
 from .functional import Functional
 from .readings import Readings
@@ -19,17 +21,38 @@ T = TypeVar("T", float, np.ndarray)
 
 @dataclass(eq=False)
 class StateBounds:
-    """lower ≤ y ≤ upper at some owned `entries`, at a `fraction` of each step. Each bound is (step 1 … N, entry)."""
+    """lower ≤ y ≤ upper at some owned `entries`, at some `places` in time. Each bound is (place, entry)."""
 
     entries: np.ndarray
-    fraction: float
+    places: Places
     lower: np.ndarray
     upper: np.ndarray
 
 
+class Terms(Protocol):
+    """A model's terms, which can be placed on any grid. They read Python's callables as those are at the time."""
+
+    def equation(self, grid: Grid) -> Equation:
+        """Return the equations."""
+
+    def costs(self, grid: Grid) -> dict[str, Functional]:
+        """Return the integrals in J, by name."""
+
+    def series(self, grid: Grid) -> list[Functional]:
+        """Return the sensors' values."""
+
+    def admit(self, instants: list[Instant]) -> bool:
+        """Read the equation's data at some instants, and return whether equations made earlier no longer serve."""
+
+    def move(self, equation: Equation, step: int) -> None:
+        """Give the equation of one sub-step the amplitudes of a step."""
+
+
 @dataclass(eq=False)
 class Model:
-    """A posed problem. Nothing in it changes when the caller's Constants, Functions or mesh do.
+    """A problem that is posed on a `grid`.
+
+    Nothing in it changes when the caller's Constants, Functions or mesh do.
 
     Attributes
     ----------
@@ -42,8 +65,8 @@ class Model:
     costs
         The integrals in J, by name.
     series
-        The sensors' values in each step, of which `misfits` and `reading_bounds` are made. The first are those at the
-        steps' ends, one for each sensor.
+        The sensors' values at each node, of which `misfits` and `reading_bounds` are made. The first are the nodes'
+        own, one for each sensor.
     blur
         By component, the values of that symbol. A point sets them once it knows the state's range.
     laws, has_kinks
@@ -55,7 +78,8 @@ class Model:
     """
 
     discretisation: Discretisation
-    times: np.ndarray
+    grid: Grid
+    terms: Terms
     equation: Equation
     is_periodic: bool
     given_at_start: np.ndarray

@@ -4,7 +4,8 @@
    (Hairer and Wanner, *Solving Ordinary Differential Equations II*, IV.8).
 2. Where they do not shrink, damped Newton gives each correction a fresh matrix, and follows it to where the residual is
    orthogonal to it. That is an exact line search if the residual is a gradient, as it is for a latent heat.
-3. Where that fails too, pseudo-transient continuation follows the equation in shorter steps (Kelley and Keyes, 1998).
+3. Where that fails too, or finds a root that the state cannot reach, pseudo-transient continuation follows the
+   equation in shorter steps (Kelley and Keyes, 1998).
 """
 
 import math
@@ -13,10 +14,12 @@ import numpy as np
 
 from ..common.errors import SingularStep
 from .balance import Balance
+from .branches import is_off_branch
 from .equation import Equation
+from .layout import Layout
 from .line_search import step_length
 from .scales import Scales
-from .solver import Solver
+from .solver import Solver, Solvers
 
 #: Simplified Newton goes on while each correction is below this share of the last.
 SLOWEST_CONTRACTION = 0.5
@@ -28,6 +31,8 @@ ASSEMBLY_COST = 1.5
 CORRECTION_COST = 3
 #: Simplified and damped Newton each give up after this many corrections.
 MOST_CORRECTIONS = 100
+#: Damped Newton gives up after this many if the caller can take a shorter step.
+MOST_HASTY_CORRECTIONS = 25
 #: The relative accuracy of an iterative solve within Newton's method.
 FORCING = 1e-3
 #: An iterative solve of a linear step aims at an error of this many tolerances.
@@ -54,61 +59,91 @@ RELATIVE_NUDGE, ABSOLUTE_NUDGE = 1e-3, 1e-9
 
 
 class NoState(Exception):
-    """A step has failed. The argument says how: the state "blows up", "is not finite" or "stalls"."""
+    """A node has failed. The argument says how: the state "blows up", "is not finite" or "stalls"."""
 
 
 class Newton:
-    """Solves the steps of one simulation in turn.
+    """Solves the nodes' equations of one simulation in turn. Unless it `is_patient`, it has no third variant.
 
     Attributes
     ----------
     corrections
-        The sizes of the last step's corrections, in tolerances.
+        The sizes of the last node's corrections, in tolerances.
+    solver
+        The last node's.
     """
 
-    def __init__(self, equation: Equation, solver: Solver, scales: Scales, has_kinks: bool) -> None:
-        self._equation = equation
-        self._solver = solver
+    def __init__(self, solvers: Solvers, scales: Scales, has_kinks: bool, is_patient: bool = True) -> None:
+        self._solvers = solvers
         self._scales = scales
-        self._numbering = equation.discretisation.numbering
-        self._given = np.flatnonzero(solver.layout.given)
-        self._balance = Balance(self._numbering, scales, self._given) if has_kinks else None
-        #: What a fresh matrix costs, and what keeping the old one has cost so far, both in corrections.
-        self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / CORRECTION_COST
-        self._wasted = math.inf
+        self._has_kinks = has_kinks
+        self._is_patient = is_patient
+        self._numbering = solvers.layout.pattern.numbering
+        self.solver = solvers.first
+        self._layout: Layout | None = None
+        #: What keeping each solver's old matrix has cost so far, in corrections.
+        self._waste: dict[Solver, float] = {}
         #: Whether a second correction has confirmed the solve of a linear step.
         self._is_verified = False
         self._last_size = 1 / scales.tolerance
-        self._step = 0
+        self._node = 0
         self._before = self._known = np.zeros(0)
         #: During continuation, the damping times the capacity, and the state that the pseudo time step starts from.
         self._shift: tuple[np.ndarray, np.ndarray] | None = None
+        #: Whether a correction has gone uphill in some component, as it does where the state grows fast.
+        self._may_grow = False
         self.corrections: list[float] = []
 
-    def solve(self, step: int, before: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Return the state at a step's end. It may overwrite the `guess`."""
-        self._step = step
+    @property
+    def _wasted(self) -> float:
+        return math.inf if self.solver.values is None else self._waste.get(self.solver, math.inf)
+
+    @_wasted.setter
+    def _wasted(self, value: float) -> None:
+        self._waste[self.solver] = value
+
+    def _use(self, solver: Solver) -> None:
+        self.solver = solver
+        if solver.layout is not self._layout:
+            self._layout = solver.layout
+            self._given = solver.layout.given_entries
+            self._balance = Balance(self._numbering, self._scales, self._given) if self._has_kinks else None
+            #: What a fresh matrix costs, in corrections.
+            self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / CORRECTION_COST
+
+    def solve(self, equation: Equation, node: int, before: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Return a node's state. It may overwrite the `guess`."""
+        self._use(self._solvers.of(equation.grid, node))
+        self._equation = equation
+        self._node = node
         self._before = before
-        self._known = self._equation.known_part(step, before)
+        self._known = equation.known_part(node, before)
+        self._may_grow = False
         self.corrections = []
         if self._balance:
             self._balance.begin(self._known)
-        if self._solver.layout.has_given:
+        if self.solver.layout.has_given:
             guess[self._given] = -self._numbering.consistent(self._known)[self._given]
-        if self._equation.is_linear:
+        if equation.is_linear:
             return self._solve_linear(guess)
         state, has_converged = self._simplified(guess)
         if not has_converged:
-            state, has_converged = self._damped(state, MOST_CORRECTIONS)
+            state, has_converged = self._damped(state, MOST_CORRECTIONS if self._is_patient else MOST_HASTY_CORRECTIONS)
             self._wasted = 0.0
-        if has_converged:
+        if has_converged and not self._is_off_branch(state):
             return state
         start = before.copy()
         start[self._given] = guess[self._given]
-        return self._pseudo_transient(start)
+        if self._is_patient:
+            return self._pseudo_transient(start)
+        self._wasted = math.inf
+        raise NoState("is not finite" if self._is_at_edge(start) else "stalls")
+
+    def _is_off_branch(self, state: np.ndarray) -> bool:
+        return self._node > 0 and is_off_branch(self._equation, self._node, self._before, state, self._may_grow)
 
     def _residual(self, state: np.ndarray) -> np.ndarray:
-        residual = self._equation.residual(self._step, self._before, state, self._known)
+        residual = self._equation.residual(self._node, self._before, state, self._known)
         if self._shift is not None:
             matrix, origin = self._shift
             residual += self._equation.discretisation.pattern.multiply(matrix, state - origin)
@@ -116,13 +151,13 @@ class Newton:
 
     def _renew(self, state: np.ndarray) -> bool:
         """Give the solver the matrix at a state. Return whether it can be solved with."""
-        matrix = self._equation.jacobian(self._step, self._before, state)
+        matrix = self._equation.jacobian(self._node, self._before, state)
         if self._shift is not None:
             matrix = matrix + self._shift[0]
         self._wasted = 0.0
         try:
             if math.isfinite(self._numbering.sum(matrix.sum())):
-                self._solver.renew(matrix)
+                self.solver.renew(matrix)
                 return True
         except SingularStep:
             pass
@@ -131,8 +166,13 @@ class Newton:
 
     def _correction(self, state: np.ndarray, residual: np.ndarray, rtol: float = FORCING) -> tuple[np.ndarray, float]:
         """Return Newton's correction for a residual, and its size in tolerances."""
-        correction = self._solver.solve(-residual, rtol)
+        correction = self.solver.solve(-residual, rtol)
         size = self._scales.size(correction, state)
+        if not self.corrections and not self._equation.is_linear:
+            slopes = [correction[entries] @ residual[entries] for entries in self._numbering.components]
+            self._may_grow = (
+                max(slopes if self._numbering.comm.size == 1 else self._numbering.sum(np.array(slopes))) > 0
+            )
         self.corrections.append(size)
         return correction, max(size, self._balance.size(residual)) if self._balance else size
 
@@ -146,8 +186,8 @@ class Newton:
 
         The first solve is checked by a second correction, since rounding can hide a singular matrix.
         """
-        solver = self._solver
-        matrix = self._equation.jacobian(self._step, self._before, state)
+        solver = self.solver
+        matrix = self._equation.jacobian(self._node, self._before, state)
         if not solver.has(matrix):
             self._wasted += FEWEST_CORRECTIONS
             if self._wasted < self._renewal_cost:
@@ -190,7 +230,7 @@ class Newton:
         """Run simplified Newton. Return the last state that can be trusted, and whether it is the solution."""
         is_fresh = self._wasted >= self._renewal_cost
         if is_fresh and not self._renew(state):
-            fallback = self._before.copy() if self._step else state
+            fallback = self._before.copy() if self._node else state
             return fallback, False
         trusted = state
         last_size = math.inf
@@ -263,7 +303,7 @@ class Newton:
 
     def _line_search(self, state: np.ndarray, correction: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the step length, and the residual there. Each component's slope counts in its own unit."""
-        direction = correction * self._solver.row_weights(self._scales.units)
+        direction = correction * self.solver.row_weights(self._scales.units)
         residuals = {0.0: residual}
 
         def slope(length: float) -> float:
@@ -276,21 +316,18 @@ class Newton:
 
     def _residual_norm(self, state: np.ndarray) -> float:
         """Return the norm of a state's residual, with weights that leave it no unit."""
-        residual = self._residual(state) * self._solver.row_weights(self._scales.units) * self._scales.units
+        residual = self._residual(state) * self.solver.row_weights(self._scales.units) * self._scales.units
         squares = self._numbering.to_owners(residual) ** 2
         return float(np.sqrt(self._numbering.sum(squares.sum())))
 
     def _capacity(self, state: np.ndarray) -> np.ndarray:
         """Return the part of the step's matrix that a shorter step would have more of."""
-        diagonal = self._equation.discretisation.pattern.diagonal
-        is_free = self._solver.layout.is_free
-        on_end, on_start = self._equation.jacobians(self._step, self._before, state)
-        if not self._step:
-            return np.where(is_free, on_end, 0)
-        capacity = np.where(is_free, -on_start, 0)
-        if (on_start[diagonal] > 0).any():  # Crank–Nicolson's matrix on the start has half of a stiff term too
-            capacity = (capacity + np.where(is_free, on_end, 0)) / 2
-        return capacity
+        equation = self._equation.storage if self._node else self._equation
+        return np.where(
+            self.solver.layout.is_free,
+            equation.jacobian(self._node, self._before, self._before if self._node else state),
+            0,
+        )
 
     def _pseudo_transient(self, state: np.ndarray) -> np.ndarray:
         """Add a multiple of the capacity to the matrix, as a shorter step would, and take it away by degrees."""
@@ -304,6 +341,8 @@ class Newton:
                     raise NoState("blows up" if math.isfinite(first_norm) else "is not finite")
                 most_corrections = MOST_PSEUDO_CORRECTIONS if damping else MOST_FINAL_CORRECTIONS
                 found, has_converged = self._damped(state, most_corrections)
+                self._may_grow = True
+                has_converged = has_converged and not self._is_off_branch(found)
                 if has_converged and not damping:
                     return found
                 if has_converged:

@@ -41,10 +41,10 @@ class Closure:
         self._pattern = model.discretisation.pattern
         self._numbering = model.discretisation.numbering
         steady, self._capacity = np.zeros((2, self._pattern.size))
-        steps = range(1, len(states))
-        for on_end, on_start in map(matrices, steps):
-            steady += on_end + on_start
-            self._capacity += (on_end - on_start) / (2 * len(steps))
+        nodes = range(1, len(states))
+        for node in nodes:
+            steady += sum(matrices(node))
+            self._capacity += model.equation.storage.jacobian(node, states[node], states[node]) / len(nodes)
         given = layout.given[self._pattern.row]
         first_on_end, _ = matrices(1)
         steady[given] = first_on_end[given]

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 @dataclass(eq=False)
 class Readings:
-    """Sensors' readings. Each is a mixture of the values that a model's `series` have in one `step`.
+    """Sensors' readings. Each is a mixture of the values that a model's `series` have within one `step`.
 
     A target is an interval of no width, and J has (weight/2) × the square of the distance from the interval.
 
@@ -18,10 +18,13 @@ class Readings:
         The matrix that takes the series, laid end to end, to the readings.
     sensor, time
         The sensor and the time of each reading.
+    node
+        The node that each is at, or the next one.
     """
 
     mixing: sparse.csr_array
     step: np.ndarray
+    node: np.ndarray
     sensor: np.ndarray
     time: np.ndarray
     lower: np.ndarray
@@ -29,7 +32,7 @@ class Readings:
     weights: np.ndarray
 
     def values(self, series: np.ndarray) -> np.ndarray:
-        """Return the readings, from the series' values (series, step)."""
+        """Return the readings, from the series' values (series, node)."""
         return np.asarray(self.mixing @ series.ravel())
 
     def residuals(self, series: np.ndarray) -> np.ndarray:

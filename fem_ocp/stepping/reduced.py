@@ -59,6 +59,15 @@ class ReducedProblem:
         except (ValueError, ArithmeticError, ConvergenceError):
             return None
 
+    def other_parts(self, model: Model, x: np.ndarray, series: np.ndarray) -> dict[str, float]:
+        """Return the terms of J that are no integrals over the mesh, given the sensors' series."""
+        parts = {}
+        with np.errstate(all="ignore"):
+            if model.misfits.weights.any():
+                residuals = model.misfits.residuals(series)
+                parts["sensors"] = float(residuals @ residuals / 2)
+            return parts | model.actuators.parts(x[self.variables.amplitude_places]) | self.prior.parts(x)
+
 
 class Point:
     """The reduced problem at the variables' values `x`. Each derivative is found when it is first asked for."""
@@ -88,7 +97,7 @@ class Point:
 
     @cached_property
     def series(self) -> np.ndarray:
-        """The sensors' values, as (series, step)."""
+        """The sensors' values, as (series, node)."""
         return np.reshape([each.values(self.states) for each in self.model.series], (-1, len(self.states)))
 
     @cached_property
@@ -97,13 +106,15 @@ class Point:
         return self.model.misfits.residuals(self.series)
 
     @cached_property
+    def integrals(self) -> dict[str, float]:
+        """J's integrals, by name."""
+        with np.errstate(all="ignore"):
+            return {name: float(cost.values(self.states).sum()) for name, cost in self.model.costs.items()}
+
+    @cached_property
     def parts(self) -> dict[str, float]:
         """The terms of J, by name."""
-        with np.errstate(all="ignore"):
-            parts = {name: float(cost.values(self.states).sum()) for name, cost in self.model.costs.items()}
-            if self.model.misfits.weights.any():
-                parts["sensors"] = float(self.residuals @ self.residuals / 2)
-            return parts | self.model.actuators.parts(self.amplitudes) | self.problem.prior.parts(self.x)
+        return self.integrals | self.problem.other_parts(self.model, self.x, self.series)
 
     @property
     def value(self) -> float:
@@ -119,7 +130,7 @@ class Point:
     def noise(self) -> float:
         """An estimate of how far rounding and the steps' tolerance may have moved J."""
         scales = self.trajectory.scales
-        is_exact = self.model.equation.is_linear and self.problem.solvers.later.layout.is_direct
+        is_exact = self.model.equation.is_linear and self.problem.solvers.layout.is_direct
         state_errors = ROUNDING * np.array(scales.largest(self.states))
         if not is_exact:
             state_errors += scales.tolerance * np.array(scales.ranges)
@@ -139,11 +150,11 @@ class Point:
         return [*self.model.costs.values(), *self.weighted_series(self.model.misfits.gradient(self.series))]
 
     def weighted_series(self, weights: np.ndarray) -> list[Functional]:
-        """Return the series times weights (series, step)."""
+        """Return the series times weights (series, node)."""
         return [series.scaled(row) for series, row in zip(self.model.series, weights, strict=True) if row.any()]
 
     def gradient_by_states(self, functionals: list[Functional]) -> np.ndarray:
-        """Return the gradient of the functionals' sum by the states, as additive (time, entry)."""
+        """Return the gradient of the functionals' sum by the states, as additive (node, entry)."""
         gradient = np.zeros(self.states.shape)
         for each in functionals:
             each.add_state_gradient(self.states, gradient)
@@ -191,9 +202,9 @@ class Point:
         return self.gradient_by_variables(self.costs, self.adjoints) + self.own_gradient()
 
     def _changes(self, direction: np.ndarray) -> dict[Variable, np.ndarray]:
-        """Return the change (step, entry) of each variable that a direction moves."""
-        steps = self._variables.steps
-        return {each: each.by_steps(direction, steps) for each in self._variables if direction[each.place].any()}
+        """Return the change (node, entry) of each variable that a direction moves."""
+        grid = self.model.grid
+        return {each: each.by_nodes(direction, grid) for each in self._variables if direction[each.place].any()}
 
     def load(self, direction: np.ndarray) -> Load:
         """Return the change of the steps' residuals for a change of the variables."""
@@ -204,14 +215,14 @@ class Point:
         moving_start = [each for each in changes if each.symbol in initial_slopes]
         initial_change = sum(initial_slopes[each.symbol] @ direction[each.place] for each in moving_start)
 
-        def load(step: int) -> np.ndarray:
-            residual = slope.residual(step, states[step - 1], states[step])
-            return residual if step else residual - initial_change
+        def load(node: int) -> np.ndarray:
+            residual = slope.residual(node, states[node - 1], states[node])
+            return residual if node else residual - initial_change
 
         return load
 
     def tangents(self, directions: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:
-        """Return the states' changes (direction, time, entry) for changes (direction, entry) of the variables."""
+        """Return the states' changes (direction, node, entry) for changes (direction, entry) of the variables."""
         return self.linearisation.tangents([self.load(each) for each in directions], rtol)
 
     @cached_property

@@ -37,7 +37,7 @@ def shoot(model: Model, solvers: Solvers, tolerance: float, near: np.ndarray | N
     """Return the trajectory that ends where it starts. `near` holds the states of a similar one."""
     start = model.first_guess if near is None else near[0]
     trajectory = step_through(model, solvers, tolerance, near, start)
-    allowed_error = tolerance * len(model.times)
+    allowed_error = tolerance * model.grid.size
     for _ in range(MOST_SHOTS):
         linearisation = Linearisation(model, trajectory.states, solvers)
         error = _error_estimate(trajectory, linearisation)

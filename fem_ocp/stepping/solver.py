@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..common.errors import SingularStep
 from ..common.options import default_options
 from ..forms.numbering import Pattern
+from ..time.grid import Grid
 from .layout import Layout
 from .petsc_methods import TINY_SEPARATOR, choose_methods
 
@@ -17,6 +18,10 @@ from .petsc_methods import TINY_SEPARATOR, choose_methods
 SLOWDOWN = 2.0
 #: A matrix counts as symmetric if it differs from its transpose by no more than this share of its diagonal.
 ROUNDING = 1e-13
+#: What the nodes' matrices and their factorisations may each take, on a rank, to spare later sweeps the work.
+KEPT_BYTES = 1e9
+#: A simulation keeps the factors for this many lengths of sub-steps, and an optimiser for the second number.
+FEWEST_KEPT, MOST_KEPT = 3, 64
 OPTIONS_PREFIX = "fem_ocp_stepping_"
 
 
@@ -47,6 +52,14 @@ class Solver:
         #: The iterations for each digit that the first solve with the present preconditioner took.
         self._first_rate: float | None = None
 
+    def forget(self) -> None:
+        """Drop the matrix, since the next will be of another kind."""
+        self.values = None
+        self._first_rate = 0.0
+        if len(self._numbering.components) > 1:
+            for name in ("_scales", "_entry_scales"):
+                self.__dict__.pop(name, None)
+
     def has(self, values: np.ndarray) -> bool:
         """Return whether the solver's matrix has these values."""
         if self.values is not values and self.values is not None:
@@ -68,7 +81,7 @@ class Solver:
 
     def row_weights(self, units: np.ndarray) -> np.ndarray:
         """Return the weights by which a correction times a residual has no unit, given the unknowns' units."""
-        if self._ksp:
+        if self._ksp and self.values is not None:
             return np.asarray((self._scales / units) ** 2)
         return np.asarray(~self.layout.given / units**2)
 
@@ -118,7 +131,7 @@ class Solver:
             # CHOLMOD's factors have left the form in which it finds them fast, so it starts anew.
             self._methods.insert(0, self._method)
             self._next_method()
-        elif self.layout.is_direct and not self._set_up():
+        elif (self.layout.is_direct or self._first_rate == 0) and not self._set_up():
             self._next_method()
 
     def _choose_methods(self, is_symmetric: bool) -> None:
@@ -266,10 +279,42 @@ class Solver:
 
 
 class Solvers:
-    """The solvers for the equations at t₀ and for the `later` steps. They serve all simulations of one problem."""
+    """The solvers for the equations at t₀ and for the later nodes. They serve all simulations of one problem.
+
+    Attributes
+    ----------
+    layout
+        That of the later nodes' matrices.
+    most
+        How many kinds of those may keep their factors, as far as memory allows.
+    """
 
     def __init__(
         self, pattern: Pattern, given_at_start: np.ndarray, given_later: np.ndarray, options: dict[str, Any]
     ) -> None:
         self.first = Solver(Layout(pattern, given_at_start, options))
-        self.later = Solver(Layout(pattern, given_later, options))
+        self.layout = Layout(pattern, given_later, options)
+        self.most = FEWEST_KEPT
+        self._by_kinds: dict[float, Solver] = {}
+
+    @cached_property
+    def _affordable(self) -> int:
+        """Tiny matrices share one solver, since a KSP costs more to make than they do to factorise."""
+        if self.layout.separator < TINY_SEPARATOR:
+            return 1
+        largest = self.layout.pattern.numbering.largest(np.array([self.layout.factor_bytes]))[0]
+        return max(1, int(KEPT_BYTES / largest))
+
+    def of(self, grid: Grid, node: int) -> Solver:
+        """Return the solver for a node. It has no matrix, or one of that node's kind."""
+        if not node:
+            return self.first
+        kind = grid.matrix_kinds[node]
+        solver = self._by_kinds.pop(kind, None)
+        if solver is None:
+            while len(self._by_kinds) >= min(self.most, self._affordable):
+                solver = self._by_kinds.pop(next(iter(self._by_kinds)))
+                solver.forget()
+            solver = solver or Solver(self.layout)
+        self._by_kinds[kind] = solver
+        return solver

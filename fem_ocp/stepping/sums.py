@@ -11,7 +11,8 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from ..forms.derivatives import STATE, Discretisation, direction_of
-from .terms import Inputs, Term, mixed_in_all_steps
+from ..time.grid import Grid
+from .terms import Inputs, Term, mixed_at_all_nodes
 from .variables import Variable
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ class Neighbours(Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class Summand:
-    """A term at a `fraction` of each step 0 … N, times its `weights` by step.
+    """A term a `fraction` of the way to each node from the last, times its `weights` by node.
 
     Attributes
     ----------
@@ -38,6 +39,8 @@ class Summand:
         A variable that multiplies it, as an amplitude does its shape.
     inputs
         What it reads beside the variables.
+    stores
+        Whether it belongs to E, and not to F.
     """
 
     term: Term
@@ -46,6 +49,7 @@ class Summand:
     rows: np.ndarray | None = None
     factor: str | None = None
     inputs: Inputs = field(default_factory=dict)
+    stores: bool = False
 
     def scaled(self, weights: np.ndarray | float) -> "Summand":
         """Return the summand times further weights."""
@@ -63,7 +67,7 @@ class Bound(NamedTuple):
 
 
 class Sum:
-    """Some `summands`, which read the `inputs`.
+    """Some `summands` on a `grid`, which read the `inputs`.
 
     Parameters
     ----------
@@ -74,25 +78,27 @@ class Sum:
     def __init__(
         self,
         discretisation: Discretisation,
+        grid: Grid,
         summands: Iterable[Summand],
         inputs: Inputs,
         neighbours: "Callable[[str], Neighbours[Sum] | None]" = lambda name: None,
     ) -> None:
         self.discretisation = discretisation
+        self.grid = grid
         self.summands = [each for each in summands if each.weights.any()]
         self.inputs = inputs
         self._find_neighbours = neighbours
         self._differences: dict[str, list[Summand]] = {}
         self._derivatives: dict[str, Self] = {}
 
+    def bind(self, summand: Summand) -> Bound:
+        """Return a summand for the variables' present values."""
+        weights = summand.weights * self.inputs[summand.factor][:, 0] if summand.factor else summand.weights
+        return Bound(summand.term, weights, summand.fraction, summand.rows, self.inputs | summand.inputs)
+
     def bound(self) -> list[Bound]:
         """Return the summands that are not zero."""
-        found = []
-        for each in self.summands:
-            weights = each.weights * self.inputs[each.factor][:, 0] if each.factor else each.weights
-            if weights.any() and not each.term.is_zero:
-                found.append(Bound(each.term, weights, each.fraction, each.rows, self.inputs | each.inputs))
-        return found
+        return [each for each in map(self.bind, self.summands) if each.weights.any() and not each.term.is_zero]
 
     def _difference(self, name: str) -> list[Summand]:
         """Return the difference quotient. Terms that the neighbours share cancel exactly."""
@@ -118,10 +124,10 @@ class Sum:
                 return None
             return Neighbours(near.lower.transformed(change), near.higher.transformed(change), near.distance)
 
-        return (kind or type(self))(self.discretisation, change(self), self.inputs, neighbours)  # type: ignore[call-arg, return-value]
+        return (kind or type(self))(self.discretisation, self.grid, change(self), self.inputs, neighbours)  # type: ignore[call-arg, return-value]
 
     def derivative(self, name: str) -> Self:
-        """Return the derivative by a number. If that has a value for each step, each step is derived by its own."""
+        """Return the derivative by a number. If that has a value for each step, each node is derived by its step's."""
         if name not in self._derivatives:
             self._derivatives[name] = self.transformed(lambda each: each.summands_by(name))
         return self._derivatives[name]
@@ -133,7 +139,7 @@ class Sum:
         return found + [replace(each, term=slope) for each, slope in slopes if slope] + self._difference(name)
 
     def along(self, changes: dict[Variable, np.ndarray], states: np.ndarray | None = None) -> Self:
-        """Return the derivative for changes (step, entry) of some variables, and perhaps of the `states`."""
+        """Return the derivative for changes (node, entry) of some variables, and perhaps of the `states`."""
         state_changes: dict[float, np.ndarray] = {}
 
         def along_field(summand: Summand, name: str, change: np.ndarray) -> list[Summand]:
@@ -151,7 +157,7 @@ class Sum:
                 return found
             for each in total.summands:
                 if each.fraction not in state_changes:
-                    state_changes[each.fraction] = mixed_in_all_steps(states, each.fraction)
+                    state_changes[each.fraction] = mixed_at_all_nodes(states, each.fraction)
                 found += along_field(each, STATE, state_changes[each.fraction])
             return found
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..forms.numbering import Numbering
+from ..time.grid import Grid
 from .terms import Inputs
 
 
@@ -21,21 +22,18 @@ class Variable:
     is_by_step: bool
     numbering: Numbering | None
 
-    def by_steps(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Return the variable's consistent values as (step 0 … N, entry)."""
-        values = x[self.place].reshape(steps if self.is_by_step else 1, -1)
+    def by_nodes(self, x: np.ndarray, grid: Grid) -> np.ndarray:
+        """Return the variable's consistent values as (node, entry)."""
+        values = x[self.place].reshape(grid.steps.count if self.is_by_step else 1, -1)
+        if self.is_by_step:
+            values = values[grid.step - 1]
         if self.numbering is not None:
             values = values[:, self.numbering.numbers]
-        if self.is_by_step:
-            return np.vstack([values[:1], values])
-        return np.broadcast_to(values.copy(), (steps + 1, values.shape[1]))
+        return values if self.is_by_step else np.broadcast_to(values.copy(), (grid.size, values.shape[1]))
 
-    def collect(self, by_steps: np.ndarray) -> np.ndarray:
-        """Return the variable's entries of a derivative, from (step, entry): the transpose of `by_steps`."""
-        if self.is_by_step:
-            rows = np.vstack([by_steps[0] + by_steps[1], by_steps[2:]])
-        else:
-            rows = by_steps.sum(axis=0, keepdims=True)
+    def collect(self, by_nodes: np.ndarray, grid: Grid) -> np.ndarray:
+        """Return the variable's entries of a derivative, from (node, entry): the transpose of `by_nodes`."""
+        rows = np.add.reduceat(by_nodes, grid.stage_starts) if self.is_by_step else by_nodes.sum(axis=0, keepdims=True)
         if self.numbering is None:
             return rows.ravel()
         return np.concatenate([self.numbering.gathered(row) for row in rows])
@@ -76,6 +74,6 @@ class Variables:
         firsts = np.array([each.place.start for each in self.amplitudes], int)
         return firsts + np.arange(self.steps)[:, None]
 
-    def inputs(self, x: np.ndarray) -> Inputs:
+    def inputs(self, x: np.ndarray, grid: Grid) -> Inputs:
         """Return the values that the forms read."""
-        return {each.symbol: each.by_steps(x, self.steps) for each in self}
+        return {each.symbol: each.by_nodes(x, grid) for each in self}

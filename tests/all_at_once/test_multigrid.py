@@ -17,10 +17,10 @@ from fem_ocp.all_at_once.preconditioners.coupled.dense_solver import DenseSolver
 from fem_ocp.all_at_once.preconditioners.multigrid import Multigrid, MultigridSettings
 from fem_ocp.all_at_once.system.matrix import AllAtOnceMatrix
 from fem_ocp.all_at_once.system.operators import Operators
-from fem_ocp.all_at_once.system.schemes import SCHEMES
+from fem_ocp.time.levels import LEVELS
 
 TIMES = st.lists(st.floats(0.01, 1), min_size=2, max_size=40).map(lambda steps: np.cumsum([0, *steps]))
-PROBLEMS = st.integers(0, 1000), TIMES, st.sampled_from(list(SCHEMES.values())), st.booleans(), st.integers(-6, 1)
+PROBLEMS = st.integers(0, 1000), TIMES, st.sampled_from(list(LEVELS.values())), st.booleans(), st.integers(-6, 1)
 
 
 def system_of(matrices, times, scheme, running, exponent):

@@ -9,7 +9,7 @@ from firedrake import *
 from problems import DISC, LEFT, RIGHT, assert_same_fields, difference, general, solved, unstructured
 
 from fem_ocp.forms import assemblers, sweeps
-from fem_ocp.problem.terms import derivatives
+from fem_ocp.jobs.field.terms import derivatives
 
 
 def sphere():

@@ -148,7 +148,7 @@ def test_on_a_fine_mesh_the_model_is_small_and_one_step_suffices():
 
 @pytest.mark.parametrize("name", ["a moving shape", "a cubic"])
 def test_a_model_that_is_not_exact_still_gives_the_optimum(name, monkeypatch):
-    monkeypatch.setattr("fem_ocp.stepping.basis.APPROXIMATE", 0.1)
+    monkeypatch.setattr("fem_ocp.reduction.basis.APPROXIMATE", 0.1)
     arguments = dials(steps=5) | VARIATIONS[name]
     assert_is_the_optimum(solved(arguments), arguments)
 

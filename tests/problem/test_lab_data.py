@@ -14,8 +14,8 @@ from scipy.optimize import brentq
 from fem_ocp import AccuracyWarning, Actuator, ControlProblem, Sensor, Table, Unknown
 from fem_ocp.forms import kinks
 from fem_ocp.forms.assemblers import VectorAssembler
-from fem_ocp.problem.assembly.evaluators import frozen
-from fem_ocp.problem.data.snapshots import Snapshot, State
+from fem_ocp.data.evaluators import frozen
+from fem_ocp.data.snapshots import Snapshot, State
 
 pytestmark = pytest.mark.filterwarnings("error::fem_ocp.AccuracyWarning")
 V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)

@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...common.scalars import step_lengths
 from ...kernels import compiled
+from ...time.levels import Levels
+from ...time.steps import step_lengths
 from .layout import ADJOINT, CONTROL, STATE, Layout
 from .operators import Operators
 from .readings import Readings
-from .schemes import Scheme
 from .varying import Term
 
 STATE_MATRICES = ("capacity", "stiffness", "target_mass")
@@ -87,7 +87,7 @@ class AllAtOnceMatrix:
     def __init__(
         self,
         operators: Operators,
-        scheme: Scheme,
+        scheme: Levels,
         gamma: float,
         times: np.ndarray,
         running: bool = True,

@@ -10,11 +10,11 @@ from petsc4py import PETSc
 
 from ...common.collective import raised_everywhere
 from ...common.scalars import positive_number, refuse_units, require_real_petsc, whole_steps
+from ...time.levels import BackwardEuler
 from .layout import require_countable
 from .matrix import AllAtOnceMatrix
 from .members import Members
 from .operators import Operators, transposed
-from .schemes import BackwardEuler
 
 
 class OptimalitySystem:

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ....common.options import default_options
 from ....kernels import compiled
-from ...system.schemes import Scheme
+from ....time.levels import Levels
 from ...system.sparse import linear_combination
 from .blocks import Pencil
 from .ksp_blocks import block_defaults, block_ksp, inner_ksp, require_solved
@@ -29,7 +29,7 @@ class InnerPC:
 class SequentialSolver:
     """A `TimeSolver` with one KSP for all steps: by default one BoomerAMG cycle per step."""
 
-    def __init__(self, pencil: Pencil, scheme: Scheme, kernels: compiled.Kernels, prefix: str, rtol: float) -> None:
+    def __init__(self, pencil: Pencil, scheme: Levels, kernels: compiled.Kernels, prefix: str, rtol: float) -> None:
         self.kernels, self.width, self.theta = kernels, scheme.levels, scheme.theta
         defaults = block_defaults(prefix, rtol)
         if prefix + "pc_type" not in PETSc.Options():

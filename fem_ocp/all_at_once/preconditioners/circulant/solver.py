@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ....kernels import compiled
-from ...system.schemes import Scheme
+from ....time.levels import Levels
 from .blocks import Pencil
 from .fourier import LaneTransform, PaperTransform
 
@@ -28,7 +28,7 @@ class CirculantSolver:
     def __init__(
         self,
         pencil: Pencil,
-        scheme: Scheme,
+        scheme: Levels,
         transform: LaneTransform | PaperTransform,
         blocks: Callable[[np.ndarray], BlockSolver],
     ) -> None:

@@ -1,0 +1,72 @@
+"""Where sensors are, in space and in time."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import Cofunction, Function, FunctionSpace, TestFunction, VertexOnlyMesh, assemble, interpolate
+
+from ..common.collective import on_all_ranks
+from ..forms.components import Component
+from ..internals import keeping_locators
+from .device_data import Numbers, sensor_key
+from .samples import Samples
+from .snapshots import Snapshot
+
+#: A point may lie this fraction of a cell outside the mesh. Firedrake's own half a cell would be extrapolation.
+NEAR = 1e-3
+
+
+class Locator:
+    """Finds the sensors' points, and remembers them while they and the mesh stay where they are."""
+
+    def __init__(self, components: dict[str, Component | None]) -> None:
+        self._components = components
+        self._coordinates: Snapshot | None = None
+        self._found: dict[str, tuple[Numbers, np.ndarray]] = {}
+
+    def vectors(self, samples: Samples) -> dict[str, np.ndarray]:
+        """Return, for the sensors that are points of a field, the vectors on its owned nodes that give the reading."""
+        fields = {name: each for name, each in self._components.items() if each and not each.is_lumped}
+        places = {name: samples.first(sensor_key(name, "point")) for name in fields}
+        coordinates = samples.first("coordinates")
+        if not on_all_ranks(coordinates.source.comm, bool(self._coordinates and self._coordinates.equals(coordinates))):
+            self._coordinates, self._found = coordinates, {}
+        moved = [name for name in fields if name not in self._found or not self._found[name][0].equals(places[name])]
+        for component in dict.fromkeys(fields[name] for name in moved):
+            points = {name: places[name].value for name in moved if fields[name] is component}
+            self._found |= {
+                name: (places[name], each) for name, each in _point_vectors(component.space, points).items()
+            }
+        return {name: self._found[name][1] for name in fields}
+
+
+def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    mesh = V.mesh()
+    tolerance = V.mesh().tolerance
+    try:
+        with keeping_locators():
+            cloud = VertexOnlyMesh(mesh, list(points.values()), missing_points_behaviour="ignore", tolerance=NEAR)
+    finally:
+        mesh.tolerance = tolerance
+    space = FunctionSpace(cloud, "DG", 0)
+    given = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
+    given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
+    numbers = Function(space).interpolate(given).dat.data_ro.round()
+    vectors = {}
+    chosen = Cofunction(space.dual())
+    for number, (name, point) in enumerate(points.items()):
+        if not mesh.comm.allreduce(int((numbers == number).sum())):
+            raise ValueError(
+                f"{sensor_key(name, 'point')} is {tuple(point.tolist())}, which is outside the mesh; give one inside."
+            )
+        chosen.dat.data_wo[:] = numbers == number
+        vectors[name] = assemble(interpolate(TestFunction(V), chosen)).dat.data_ro.copy()
+    return vectors
+
+
+def require_within(name: str, stamps: np.ndarray, final_time: float) -> None:
+    """Refuse a log with readings before 0 or after T."""
+    for stamp in stamps[(stamps < 0) | (stamps > final_time * (1 + 1e-12))]:
+        raise ValueError(
+            f"{sensor_key(name, 'times')} has {stamp:g}, outside 0 to {final_time:g}; leave those readings out."
+        )

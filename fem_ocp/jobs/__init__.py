@@ -1,0 +1,1 @@
+"""Simulating, fitting, scheduling and controlling a field: from a statement to a solution."""

@@ -1,0 +1,1 @@
+"""A control field on the all-at-once solver."""

@@ -1,0 +1,1 @@
+"""The equation, J and the limits, from the arguments' samples."""

@@ -1,1 +1,0 @@
-"""UFL in: the arguments, their data in time, and assembly."""

@@ -1,1 +1,0 @@
-"""What the caller gave, checked, and read at each time."""

@@ -1,1 +1,0 @@
-"""Simulating, fitting and scheduling on the stepper: from a statement to a solution."""

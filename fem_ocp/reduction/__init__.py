@@ -1,0 +1,1 @@
+"""A schedule's derivatives by stages, in a reduced basis."""

@@ -1,0 +1,182 @@
+"""A form whose data vary in time. It is read at an instant when that is first asked for."""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..forms.derivatives import BLUR, STATE, WIDTH, CompiledForm
+from ..time.steps import Instant
+from .terms import WHEN, Differentiable, Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A form, and the values of its own symbols: for each of their arrays, that array and what it is to hold."""
+
+    form: CompiledForm
+    data: list[tuple[np.ndarray, np.ndarray]]
+
+    def load(self) -> None:
+        """Give the symbols these values."""
+        for array, values in self.data:
+            array[:] = values
+
+
+class Track:
+    """The instances of a form, and which of their data have differed so far.
+
+    Parameters
+    ----------
+    instance_at
+        Returns the instance at an instant. Unless the track `varies`, it is called once.
+    origin
+        Is kept alive, so that a cache can know it by its address.
+    """
+
+    def __init__(self, instance_at: Callable[[Instant], Instance], varies: bool, origin: object = None) -> None:
+        self._instance_at = instance_at
+        self.varies = varies
+        self._origin = origin
+        self.instances: dict[Instant, Instance] = {}
+        #: By the address of each form, its first instance and a mask of what has differed in each of its arrays.
+        self._firsts: dict[int, tuple[Instance, list[np.ndarray]]] = {}
+        self._term: FormTerm | None = None
+
+    def include(self, instants: Iterable[Instant]) -> bool:
+        """Read it at some instants. Return whether that has shown anything which the terms so far do not allow for."""
+        if self._firsts and not self.varies:
+            return False
+        has_news = False
+        for instant in instants:
+            if instant not in self.instances:
+                self.instances[instant] = instance = self._instance_at(instant)
+                has_news |= self._note(instance)
+                if not self.varies:
+                    break
+        if self._firsts and not self._first.form.discretisation.numbering.all(not has_news):
+            self._term = None
+            return True
+        return False
+
+    @property
+    def _first(self) -> Instance:
+        return next(iter(self._firsts.values()))[0]
+
+    def _note(self, instance: Instance) -> bool:
+        if id(instance.form) not in self._firsts:
+            self._firsts[id(instance.form)] = instance, [np.zeros(len(array), bool) for array, _ in instance.data]
+            return True
+        first, masks = self._firsts[id(instance.form)]
+        has_news = False
+        for (_, values), (_, earlier), mask in zip(instance.data, first.data, masks, strict=True):
+            if values is not earlier and (is_new := (values != earlier) > mask).any():
+                mask |= is_new
+                has_news = True
+        return has_news
+
+    def over(self, instants: Iterable[Instant]) -> "FormTerm":
+        """Return a term that serves at some instants, and at all that were read before."""
+        self.include(instants)
+        if self._term is None:
+            forms = {key: first.form for key, (first, _) in self._firsts.items()}
+            self._term = FormTerm(self, self._first, forms, self._varying_symbols())
+        return self._term
+
+    def _varying_symbols(self) -> frozenset[str]:
+        """Return the first form's own symbols whose values have differed on any rank."""
+        first, masks = next(iter(self._firsts.values()))
+        if not self.varies:
+            return frozenset()
+        for (array, _), mask in zip(first.data, masks, strict=True):
+            array[:] = mask
+        mine = {name for name, symbol in first.form.data.items() if symbol.values.any()}
+        return frozenset().union(*first.form.discretisation.numbering.comm.allgather(mine))
+
+
+class FormTerm(Differentiable):
+    """A track's compiled form, or a derivative of it.
+
+    Parameters
+    ----------
+    forms
+        By the address of each form that the track's instances have, the one that this term assembles.
+    varying
+        The `first` instance's own symbols whose values differ in others.
+    """
+
+    def __init__(self, track: Track, first: Instance, forms: dict[int, CompiledForm], varying: frozenset[str]) -> None:
+        self._track = track
+        self._first = first
+        self._by_root = forms
+        self._forms = list(forms.values())
+        self._varying = varying
+        self._arrays = first.form.discretisation.arrays
+        self._derived: dict[Hashable, FormTerm] = {}
+        self._at_zero: tuple[list[bytes], np.ndarray] | None = None
+
+    def _after(self, key: Hashable, operation: Callable[[CompiledForm], CompiledForm]) -> "FormTerm":
+        if key not in self._derived:
+            forms = {root: operation(form) for root, form in self._by_root.items()}
+            self._derived[key] = FormTerm(self._track, self._first, forms, self._varying)
+        return self._derived[key]
+
+    def _mentions(self, name: str) -> bool:
+        return any(name in form.root.mentions for form in self._forms)
+
+    def derivative(self, name: str) -> "FormTerm | None":
+        return self._after(("derivative", name), lambda form: form.derivative(name)) if self._mentions(name) else None
+
+    def along(self, name: str) -> "FormTerm | None":
+        return self._after(("along", name), lambda form: form.along(name)) if self._mentions(name) else None
+
+    def is_field(self, name: str) -> bool:
+        return name in self._first.form.discretisation.fields
+
+    def as_functional(self) -> "FormTerm":
+        return self._after("paired", CompiledForm.paired)
+
+    def rounded(self) -> "FormTerm":
+        return self._after("rounded", CompiledForm.rounded) if self.is_piecewise else self
+
+    @cached_property
+    def is_piecewise(self) -> bool:
+        return any(form.root.is_piecewise for form in self._forms)
+
+    @cached_property
+    def is_zero(self) -> bool:
+        return all(form.is_zero for form in self._forms)
+
+    @cached_property
+    def _reads(self) -> frozenset[str]:
+        return frozenset().union(*(form.reads for form in self._forms))
+
+    def reads(self, name: str) -> bool:
+        return name in self._reads
+
+    @cached_property
+    def _input_names(self) -> list[str]:
+        names = {name.split()[0] if name.startswith((WIDTH, BLUR)) else name for name in self._reads}
+        return sorted(names & self._arrays.keys() - {STATE})
+
+    @cached_property
+    def _has_steady_data(self) -> bool:
+        """A derivative may leave out all that varies, as a Jacobian does an ambient temperature."""
+        return len(self._forms) == 1 and not self._varying & self._reads
+
+    def at(self, node: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
+        instance = self._first if self._has_steady_data else self._track.instances[inputs[WHEN][node]]
+        instance.load()
+        for name in self._input_names:
+            self._arrays[name][:] = inputs[name][node]
+        self._arrays[STATE][:] = state
+        return self._by_root[id(instance.form)]()
+
+    def at_zero(self, inputs: Inputs) -> np.ndarray | None:
+        if not self._has_steady_data or any(inputs[name].strides[0] for name in self._input_names):
+            return None
+        key = [inputs[name][0].tobytes() for name in self._input_names]
+        if self._at_zero is None or self._at_zero[0] != key:
+            self._at_zero = key, self.at(0, np.zeros(len(self._arrays[STATE])), inputs).copy()
+        return self._at_zero[1]
