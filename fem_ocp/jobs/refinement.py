@@ -5,7 +5,7 @@ needs a smooth J, so its sub-steps stay as they are while it runs. They are refi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -18,15 +18,19 @@ from ..stepping.march import LocalError, March
 from ..stepping.model import Model
 from ..stepping.reduced import Point
 from ..stepping.sweeps import Sweep, sweep
+from ..time.grid import Places
 from ..time.steps import SubSteps
 from .run import Run
 
 T = TypeVar("T")
+Pair = tuple[SubSteps, SubSteps]
 
-#: If halving the sub-steps changes the states by d, the error is about d/3 after and 4d/3 before. These allow for kinks.
-AFTER_HALVING, BEFORE_HALVING = 0.5, 1.5
+#: If halving the sub-steps changes the states by d, the error after it is about d/3. With kinks, the order is lower.
+AFTER_HALVING, AFTER_HALVING_WITH_KINKS = 0.5, 1.0
 #: A sub-step's estimated error may be so many tolerances: if the answer is on its halves, and if it is on itself.
 LOCAL_IF_HALVED, LOCAL_IF_KEPT = 30, 8
+#: Halving need not lower the error of a sub-step with a kink in it, so there the local tolerance falls by this factor.
+KINK_TIGHTENING = 8
 #: Newton's method aims at this share of the tolerance where its states are only compared.
 ROUGH_NEWTON = 1e-3
 #: No grid gets more sub-steps than this, beside the second number for each step.
@@ -55,6 +59,7 @@ class Refinement:
         self._posing = run.posing
         self._tolerance = run.statement.tolerance()
         self._numbering = run.library.numbering
+        self._last_model: tuple[np.ndarray, Model] | None = None
 
     def _march(self, model: Model, local: float | None, start: np.ndarray | None, is_rough: bool) -> March:
         reduced = self._run.reduced
@@ -75,7 +80,7 @@ class Refinement:
         """Simulate on some sub-steps, which are divided where they exceed a `local` number of tolerances."""
         if self._run.statement.is_periodic:
             return self._periodic(x, least, local, near)
-        model = self._posing.pose(x)
+        model = self._model(x)
         return sweep(model, self._march(model, local, None, is_rough), least, keeps_all, integrates=not is_rough)
 
     def _periodic(self, x: np.ndarray, least: SubSteps, local: float | None, near: Sweep | None) -> Sweep:
@@ -86,7 +91,7 @@ class Refinement:
             except ConvergenceError:
                 pass
         if local:
-            model = self._posing.pose(x)
+            model = self._model(x)
             march = self._march(model, local, model.first_guess if near is None else near.states[0], is_rough=True)
             least = sweep(model, march, least, integrates=False).grid.sub_steps
         self._posing.sub_steps = least
@@ -116,35 +121,48 @@ class Refinement:
                 found.append(accuracy.largest(abs(values - before[name]) / unit, assembled.sensors.log_times(name)))
         return max(found)
 
+    def _error(self, x: np.ndarray, coarse: Sweep, fine: Sweep, is_of_coarse: bool = False) -> Difference:
+        """Return the estimated error of the finer of two sweeps, or of the coarser."""
+        share, time = self._difference(x, coarse, fine)
+        after_halving = AFTER_HALVING_WITH_KINKS if self._model(x).has_kinks else AFTER_HALVING
+        return Difference((after_halving + is_of_coarse) * share + self._run.reduced.tolerance, time)
+
+    def _model(self, x: np.ndarray) -> Model:
+        """Return a model for x to march through, on whichever grid."""
+        if self._last_model is None or self._last_model[0] is not x:
+            self._last_model = x, self._posing.pose(x)
+        self._posing.assembled(x)
+        return self._last_model[1]
+
     def _require_room(self, sub_steps: SubSteps, error: float, time: float) -> None:
         """Raise if meeting the tolerance at second order would take too many sub-steps."""
         needed = len(sub_steps) * np.sqrt(min(error, 1) / self._tolerance)
         if needed > MOST_SUB_STEPS + MOST_FOR_EACH_STEP * self._run.statement.steps:
             raise out_of_reach(self._tolerance, error, time, len(sub_steps))
 
-    def simulated(self, x: np.ndarray, keeps_all: bool, first: SubSteps | None = None) -> tuple[Sweep, float, SubSteps]:
-        """Return a sweep that meets the tolerance, its estimated error, and the sub-steps whose halves it has.
+    def simulated(self, x: np.ndarray, keeps_all: bool, earlier: Pair | None) -> tuple[Sweep, float, Pair]:
+        """Return a sweep that meets the tolerance, its estimated error, and the two grids that show it.
 
-        It tries the `first` sub-steps before any of its own choice.
+        It tries an `earlier` pair of grids before any of its own choice.
         """
         least = self._posing.sub_steps
-        if first is None:
+        if earlier:
+            coarse = self._swept(x, self._posing.resolving(x, earlier[0]), None, is_rough=True)
+            fine = self._swept(x, self._posing.resolving(x, earlier[1]), None, coarse, keeps_all)
+            error, _ = self._error(x, coarse, fine)
+        if not earlier or error > self._tolerance:
             coarse = self._swept(x, least, LOCAL_IF_HALVED, is_rough=True)
-        else:
-            coarse = self._swept(x, self._posing.resolving(x, first), None, is_rough=True)
-        while True:
-            parts = coarse.grid.sub_steps
-            fine = self._swept(x, parts.halved(), None, coarse, keeps_all)
-            share, time = self._difference(x, coarse, fine)
-            error = AFTER_HALVING * share + self._run.reduced.tolerance
-            if error <= self._tolerance:
-                self._posing.sub_steps = fine.grid.sub_steps
-                return fine, error, parts
-            if first is not None:
-                self._posing.sub_steps = least
-                return self.simulated(x, keeps_all)
-            self._require_room(fine.grid.sub_steps, error, time)
-            coarse = fine
+            local = float(LOCAL_IF_HALVED * self._model(x).has_kinks)
+            while True:
+                local /= KINK_TIGHTENING
+                fine = self._swept(x, coarse.grid.sub_steps.halved(), local, coarse, keeps_all)
+                error, time = self._error(x, coarse, fine)
+                if error <= self._tolerance:
+                    break
+                self._require_room(fine.grid.sub_steps, error, time)
+                coarse = fine
+        self._posing.sub_steps = fine.grid.sub_steps
+        return fine, error, (coarse.grid.sub_steps, fine.grid.sub_steps)
 
     def first_point(self, x: np.ndarray) -> Point:
         """Return the point for x, on sub-steps whose local errors are small."""
@@ -154,16 +172,41 @@ class Refinement:
         """Return a point again on other sub-steps, or parts of them, which then are the run's."""
         return self._point(near.x, self._swept(near.x, sub_steps, None, self._run.swept(near), keeps_all=True))
 
+    def _limited(self, point: Point, places: Places) -> Point:
+        """Return a point whose hard limits are at other places in time."""
+        x, grid = point.x, point.model.grid
+        _, reading_bounds = self._posing.assembled(x).sensors.readings(grid, places)
+        model = replace(point.model, reading_bounds=reading_bounds, state_bounds=self._posing.state_bounds(x, grid, places))
+        return Point(point.problem, x, model, point.trajectory, point.widths)
+
+    def _excess_by_sub_steps(self, point: Point, other: Point, places: Places) -> np.ndarray:
+        """Return by how much more another point breaks the limits in each of a point's sub-steps than that does."""
+        grid, theirs = point.model.grid, other.model.grid
+        excess = np.zeros(len(grid.sub_steps))
+        if Limits(point).exist:
+            own, others = (_excess_by_nodes(each) for each in (point, self._limited(other, places)))
+            within = np.searchsorted((grid.step + grid.fraction)[grid.ends[1:]], theirs.step + theirs.fraction)
+            np.maximum.at(excess, within, others - max(0, own.max()))
+        return excess
+
+    def rings(self, point: Point) -> bool:
+        """Return whether the reported states break bounds that only each step's mean has had to keep. If so, both must."""
+        posing = self._posing
+        if posing.limits_reported_states or self._excess_by_sub_steps(point, point, point.model.grid.limited).max() <= self._tolerance:
+            return False
+        posing.limit_reported_states()
+        return True
+
     def judged(self, point: Point) -> Verdict:
         """Return whether a point's states meet the tolerance, and whether its limits hold between its nodes."""
         x, parts = point.x, point.model.grid.sub_steps
         coarse = self._run.swept(point)
         least = self._posing.resolving(x, parts)
-        fine = self._swept(x, least.halved(), LOCAL_IF_HALVED, coarse, keeps_all=True)
-        share, time = self._difference(x, coarse, fine)
-        error = BEFORE_HALVING * share + self._run.reduced.tolerance
+        local = LOCAL_IF_KEPT / (KINK_TIGHTENING if self._model(x).has_kinks else 1)
+        fine = self._swept(x, least.halved(), local, coarse, keeps_all=True)
+        error, time = self._error(x, coarse, fine, is_of_coarse=True)
         finer = self._point(x, fine)
-        excess = _excess_by_sub_steps(point, finer)
+        excess = self._excess_by_sub_steps(point, finer, fine.grid.places(np.arange(fine.grid.reported[1], fine.grid.size)))
         better = None
         if error > self._tolerance:
             self._require_room(parts, error, time)
@@ -177,19 +220,10 @@ class Refinement:
         return Verdict(error, finer, better, time)
 
 
-def _excess_by_sub_steps(point: Point, finer: Point) -> np.ndarray:
-    """Return by how much more a finer point breaks the limits within each of a point's sub-steps than that does."""
-    limits, grid = Limits(finer), point.model.grid
-    excess = np.zeros(len(grid.sub_steps))
-    if limits.exist:
-        limits.rescale(finer)
-        theirs = finer.model.grid
-        within = np.searchsorted((grid.step + grid.fraction)[grid.ends[1:]], theirs.step + theirs.fraction)
-        np.maximum.at(excess, within, limits.excess_by_nodes(finer))
-        own = Limits(point)
-        own.rescale(point)
-        excess -= own.excess(point)
-    return excess
+def _excess_by_nodes(point: Point) -> np.ndarray:
+    limits = Limits(point)
+    limits.rescale(point)
+    return limits.excess_by_nodes(point)
 
 
 def _divided(sub_steps: SubSteps, excess: np.ndarray) -> SubSteps:
@@ -228,6 +262,9 @@ def until_accurate(
         except StoppedShort as error:
             points, failure, failures = error.points, ConvergenceError(*error.args), failures + 1
         pairs = list(zip(runs, points, strict=True))
+        if not failure and any([Refinement(run).rings(point) for run, point in pairs]):
+            starts = [run.reduced.at(point.x, point.states) for run, point in pairs]
+            continue
         try:
             verdicts = [Refinement(run).judged(point) if run.is_adaptive else None for run, point in pairs]
         except ConvergenceError:

@@ -50,8 +50,8 @@ class Job:
     statement: Statement
     library: Library | None
     watch: Stopwatch
-    #: Those of its last simulation with a gradient. The next tries them first, so that J is smooth between calls.
-    sub_steps: SubSteps | None = None
+    #: The two grids of its last simulation with a gradient. The next tries them first, so that J is smooth.
+    sub_steps: tuple[SubSteps, SubSteps] | None = None
 
     @cached_property
     def enthalpy_range(self) -> EnthalpyRange:

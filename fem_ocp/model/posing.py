@@ -24,7 +24,7 @@ from ..stepping.reduced import Point
 from ..stepping.sums import Neighbours, Summand
 from ..stepping.terms import Inputs
 from ..stepping.variables import Variable, Variables
-from ..time.grid import Grid
+from ..time.grid import Grid, Places
 from ..time.steps import Instant, SubSteps
 from . import limits, objective, sub_steps
 from .equation import EquationBuilder, algebraic_components, rows_of
@@ -84,6 +84,8 @@ class Posing:
     ----------
     sub_steps
         Those of the models that it poses. At first they are the ones that the data call for.
+    limits_reported_states
+        Whether `state_bounds` hold for the reported states. A centred scheme starts with each step's mean alone.
     expands_misfits
         Whether a scalar problem without unknowns evaluates its misfits as polynomials, but in `reported_integrals`.
     """
@@ -123,6 +125,7 @@ class Posing:
         self.present = np.zeros(self.variables.size)
         self.present[: len(unknowns.start)] = unknowns.present()
         self.expands_misfits = False
+        self.limits_reported_states = not self.scheme.is_centred
         #: By symbol, the largest size that a Constant has had, and the least that its differences need.
         self._largest_sizes: dict[str, float] = {}
         self._least_sizes: dict[str, float] = {}
@@ -141,6 +144,12 @@ class Posing:
         """Return some arguments at all steps. Every member of an ensemble takes all of them."""
         with watching(self.readers.constants):
             return self.statement.sample(data, self._alone, like=like)
+
+    def limit_reported_states(self) -> None:
+        """Have `state_bounds` hold for the reported states from now on."""
+        self.limits_reported_states = True
+        for each in self._kept.values():
+            each.placed = None
 
     def resolving(self, x: np.ndarray, least: SubSteps) -> SubSteps:
         """Return sub-steps with the further ends that the data call for, for some values of the variables."""
@@ -184,8 +193,8 @@ class Posing:
                 assembled.equation.summands(grid),
                 assembled.costs.summands(grid),
                 assembled.sensors.series(grid),
-                *assembled.sensors.readings(grid),
-                self.state_bounds(x, grid, grid.limited),
+                *assembled.sensors.readings(grid, grid.limited),
+                self.state_bounds(x, grid, grid.limited if self.limits_reported_states else grid.standing),
             )
             if self.expands_misfits:
                 centre = self.library.numbering.consistent(self._initial_state.values(samples, x[:0]).at(0, x, {}))
@@ -194,7 +203,7 @@ class Posing:
                 )
         return assembled.placed
 
-    def state_bounds(self, x: np.ndarray, grid: Grid, places: Any) -> StateBounds | None:
+    def state_bounds(self, x: np.ndarray, grid: Grid, places: Places) -> StateBounds | None:
         """Return the state's bounds at some places of a grid."""
         if not self.statement.has("state_bounds"):
             return None

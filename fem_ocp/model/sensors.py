@@ -87,15 +87,15 @@ class SensorBuilder:
             for number, fraction in self._series
         ]
 
-    def readings(self, grid: Grid) -> tuple[Readings, Readings]:
-        """Return the readings that count in J, and those that have hard limits."""
+    def readings(self, grid: Grid, limited: Places) -> tuple[Readings, Readings]:
+        """Return the readings that count in J, and those that have hard limits at some places."""
         misfits, limits = _Table(grid), _Table(grid)
         for number, (name, sensor) in enumerate(self._statement.sensors.items()):
             if sensor.target is not None:
                 add = self._add_running_target if sensor.times is None else self._add_log
                 add(misfits, number, name)
             if sensor_key(name, "bounds[0]") in self._samples:
-                self._add_bounds(limits if sensor.penalty is None else misfits, number, name)
+                self._add_bounds(limits if sensor.penalty is None else misfits, number, name, limited)
         return misfits.readings(len(self._series)), limits.readings(len(self._series))
 
     def at_logs(self, grid: Grid, series: np.ndarray) -> dict[str, np.ndarray]:
@@ -170,12 +170,12 @@ class SensorBuilder:
             table, number, places, _interval(targets), counted_weights(name, weights, targets, places.times) * lengths
         )
 
-    def _add_bounds(self, table: _Table, number: int, name: str) -> None:
+    def _add_bounds(self, table: _Table, number: int, name: str, limited: Places) -> None:
         grid, samples = table.grid, self._samples
         key = partial(sensor_key, name)
         is_soft = key("penalty") in samples
         penalty = samples.first(key("penalty")).value if is_soft else 0.0
-        places, lengths = _running(grid) if is_soft else (grid.limited, 0)
+        places, lengths = _running(grid) if is_soft else (limited, 0)
         running = [
             bound_at(samples.history(key(f"bounds[{side}]")), side, grid, places, attrgetter("value"))
             for side in (0, 1)

@@ -38,12 +38,11 @@ class Bases:
         if not is_time_invariant(model, variables):
             self._snapshots = self._snapshots or Snapshots(point)
             return self._snapshots.basis(point, variables, is_linear, moved)
-        loads = np.array([model.equation.derivative(each.symbol).residual(1, *point.states[:2]) for each in variables])
+        loads = np.vstack([model.equation.derivative(each.symbol).steady_vectors for each in variables])
         # The basis serves for the same equation on the same steps, as long as no sub-step is shorter.
         shortest = model.grid.lengths[1:].min()
         matrices = model.equation.steady_matrices.matrices
-        directions = loads / numbering.sum(abs(loads).sum(axis=1, keepdims=True)).clip(np.finfo(float).tiny)
-        key = [model.grid.steps.times, np.round(directions, 13), *matrices]
+        key = [model.grid.steps.times, loads, *matrices]
         is_alike = self._krylov is not None and len(key) == len(self._krylov[0]) and shortest >= self._krylov[1]
         if self._krylov is None or not numbering.all(is_alike and all(map(np.array_equal, key, self._krylov[0]))):
             self._krylov = key, shortest, krylov_basis(point, loads)

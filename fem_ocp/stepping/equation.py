@@ -73,8 +73,8 @@ class Equation(Sum):
                 parts.matrices[key][1].append(each)
             if (vector := each.term.at_zero(each.inputs)) is None:
                 parts.loads.append(each)
-            elif vector.any():
-                parts.vectors.setdefault(key, (_on_rows(vector, each.rows), []))[1].append(each)
+            elif not self.discretisation.numbering.all(not (vector := _on_rows(vector, each.rows)).any()):
+                parts.vectors.setdefault(key, (vector, []))[1].append(each)
         return parts
 
     def follow_inputs(self) -> None:
@@ -127,9 +127,7 @@ class Equation(Sum):
         """Whether the residual consists of vectors that are the same for all states and times, and are zero at t₀."""
         parts = self._parts
         acts_at_start = bool(parts.vectors) and self._vector_weights[0].any()
-        return self.discretisation.numbering.all(not acts_at_start) and not (
-            parts.matrices or parts.loads or parts.laws
-        )
+        return not (acts_at_start or parts.matrices or parts.loads or parts.laws)
 
     @cached_property
     def _matrix_weights(self) -> list[list[tuple[float, ...]]]:
@@ -141,8 +139,10 @@ class Equation(Sum):
         return np.array([sum(each.weights for each in some) for _, some in self._parts.vectors.values()]).T.copy()
 
     @cached_property
-    def _vectors(self) -> np.ndarray:
-        return np.array([vector for vector, _ in self._parts.vectors.values()])
+    def steady_vectors(self) -> np.ndarray:
+        """The vectors that are assembled once, as (vector, entry), without their weights."""
+        vectors = [vector for vector, _ in self._parts.vectors.values()]
+        return np.reshape(vectors, (len(vectors), self.discretisation.numbering.size))
 
     @cached_property
     def _zero(self) -> np.ndarray:
@@ -168,7 +168,7 @@ class Equation(Sum):
     def known_part(self, node: int, before: np.ndarray) -> np.ndarray:
         """Return all of the residual that does not depend on the node's own state."""
         parts = self._parts
-        total = self._vector_weights[node] @ self._vectors if parts.vectors else self._zero.copy()
+        total = self._vector_weights[node] @ self.steady_vectors if parts.vectors else self._zero.copy()
         if parts.matrices and any(weights := self._matrix_weights[1][node]):
             total += self.discretisation.pattern.multiply(self._sum(weights), before)
         for each in parts.loads:
