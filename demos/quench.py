@@ -24,7 +24,7 @@ def bar(cells, steps, h0, h1, spray):
     steel = dict(V=V, target=None, final_time=SECONDS, steps=steps, bcs=[], capacity=5e6 * r, diffusivity=28 * r)
     steel |= dict(initial_state=START)
     if spray:
-        return steel | dict(scheme="crank-nicolson", form=lambda t: (h0 + h1 * Constant(spray(t))) * cooling)
+        return steel | dict(form=lambda t: (h0 + h1 * Constant(spray(t))) * cooling)
     return steel | dict(form=h0 * cooling, actuators={"spray": fem_ocp.Actuator(-h1 * cooling, (0, 1), max_rate=0.1)})
 
 

@@ -199,7 +199,7 @@ class _Fit:
     def _by_sqp(self, starts: list[Point], is_warm: bool, history: History) -> tuple[list[Any], np.ndarray]:
         """Return the best point and the covariance. Constants and amplitudes change together."""
         (run,) = self._runs
-        outcome = best_schedule(run.staged(with_constants=True), starts[0], history, not is_warm)
+        outcome = best_schedule(run.staged(True, is_warm), starts[0], history, not is_warm)
         point = EliminatedPoint(Eliminated(run.staged(with_constants=False), len(self._start)), outcome)
         return [point], self._covariance_by_actions(point, self._metric(), np.sqrt(FLAT))
 

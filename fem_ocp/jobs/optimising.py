@@ -39,7 +39,7 @@ def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
 
                 def search(starts: list[Point], is_warm: bool) -> tuple[list[Point], Outcome]:
                     outcome = best_schedule(
-                        run.staged(with_constants=False), starts[0], history, not (guess or is_warm)
+                        run.staged(False, is_warm), starts[0], history, not (guess or is_warm)
                     )
                     return [outcome.point], outcome
 

@@ -28,7 +28,9 @@ Pair = tuple[SubSteps, SubSteps]
 #: If halving the sub-steps changes the states by d, the error after it is about d/3. With kinks, the order is lower.
 AFTER_HALVING, AFTER_HALVING_WITH_KINKS = 0.5, 1.0
 #: A sub-step's estimated error may be so many tolerances: if the answer is on its halves, and if it is on itself.
-LOCAL_IF_HALVED, LOCAL_IF_KEPT = 30, 8
+LOCAL_IF_HALVED, LOCAL_IF_KEPT = 15, 8
+#: The stiff part of that estimate, which is about as large as its error, may be this share of those.
+STIFF_SHARE = 0.1
 #: Halving need not lower the error of a sub-step with a kink in it, so there the local tolerance falls by this factor.
 KINK_TIGHTENING = 8
 #: Newton's method aims at this share of the tolerance where its states are only compared.
@@ -64,7 +66,10 @@ class Refinement:
     def _march(self, model: Model, local: float | None, start: np.ndarray | None, is_rough: bool) -> March:
         reduced = self._run.reduced
         tolerance = ROUGH_NEWTON * self._tolerance if is_rough else reduced.tolerance
-        error = LocalError(local * self._tolerance, not self._run.statement.reads_between_steps) if local else None
+        error = None
+        if local:
+            estimate = local * self._tolerance
+            error = LocalError(estimate, STIFF_SHARE * estimate, fades=not self._run.statement.reads_between_steps)
         with np.errstate(all="ignore"):
             return March(model, reduced.solvers, tolerance, error, start)
 

@@ -170,12 +170,12 @@ class Run:
         rounding = np.zeros(len(self.statement.components))
         return Sweep(grid, states, point.series, point.integrals, trajectory.corrections, rounding, trajectory)
 
-    def staged(self, with_constants: bool) -> StagedProblem:
+    def staged(self, with_constants: bool, is_warm: bool = False) -> StagedProblem:
         """Return the problem of the best amplitudes, and perhaps of the best Constants beside them."""
         prior = self.reduced.prior
         free = [each for each in self.reduced.variables.constants if prior.lower[each.place] < prior.upper[each.place]]
         constants = free if with_constants else []
-        return StagedProblem(self.reduced, constants, self.library.bases, self._describe, self._require_room)
+        return StagedProblem(self.reduced, constants, self.library.bases, self._describe, self._require_room, is_warm)
 
     def _require_room(self, stage: int) -> None:
         if stage > self.library.kept.get("largest stage", 0):

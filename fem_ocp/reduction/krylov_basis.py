@@ -1,15 +1,19 @@
 """A reduced basis for an equation with steady matrices, from a block Krylov space.
 
-The response to an impulse lies in the Krylov space of A⁻¹B, where A and B are the matrices of any one node. Each
-block of it comes from those combinations of the last that the responses still use, and a proper orthogonal
-decomposition of the responses thins the space at the end.
+The response to an impulse lies in the Krylov space of A⁻¹B, where A and B are the matrices of a step. Where sub-steps
+have many lengths, the matrices for a few take turns, which makes it a rational Krylov space. Each block comes from those
+combinations of the last that the responses still use, and a proper orthogonal decomposition thins the space at the end.
 """
+
+from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 
 from ..forms.numbering import Pattern
 from ..stepping.equation import Equation, SteadyMatrices
 from ..stepping.reduced import Point
+from ..stepping.solver import Solver
 from ..time.grid import Grid
 from .basis import EXACT, TRUNCATION_MARGIN, Basis, Groups
 
@@ -21,24 +25,23 @@ LOOSEST_RTOL = 1e-2
 LEAST_REMAINDER = 0.5
 #: When the space outgrows its arrays, they get twice its size and this many fields more.
 SPARE_FIELDS = 32
+#: The lengths of the steps whose matrices make the space are this factor apart, and at most the second share of T.
+POLE_SPACING, LONGEST_POLE = 16, 0.05
 
 
 def krylov_basis(point: Point, loads: np.ndarray) -> Basis:
     """Return a basis for the responses to some additive `loads` (actuator, entry)."""
     model = point.model
-    node = _typical_node(model.grid)
-    solver = point.problem.solvers.of(model.grid, node)
     groups = Groups(model.discretisation.numbering, model.given_later)
-    on_end, _ = point.linearisation.matrices(node)
-    if not solver.has(on_end):
-        solver.renew(on_end)
-    space = _KrylovSpace(groups, model.discretisation.pattern, model.equation.steady_matrices, node)
+    space = _KrylovSpace(groups, model.discretisation.pattern, model.equation.steady_matrices)
+    poles = _poles(point)
     slopes = [model.equation.derivative(each.symbol) for each in point.problem.variables.amplitudes]
     impulses = _Impulses(model.grid, slopes, point.states[0])
     block = loads
     usage = np.ones(len(loads))
     responses = np.zeros((0, 0, 0))
     while len(block):
+        solver = next(poles)
         rtols = [min(LOOSEST_RTOL, FIELD_RTOL / each) for each in usage]
         candidates = [solver.solve(load, rtol) for load, rtol in zip(block, rtols, strict=True)]
         added = space.extend(np.array(candidates))
@@ -52,11 +55,22 @@ def krylov_basis(point: Point, loads: np.ndarray) -> Basis:
     return _thinned(space, groups, responses)
 
 
-def _typical_node(grid: Grid) -> int:
-    """Return the first node of a sub-step whose length lies midway between the shortest and the longest."""
-    firsts = grid.ends[:-1] + 1
-    logarithms = np.log(grid.lengths[firsts])
-    return int(firsts[abs(logarithms - (logarithms.min() + logarithms.max()) / 2).argmin()])
+def _poles(point: Point) -> Iterator[Solver]:
+    """Yield for ever a solver of C + sK, for lengths s in turn. A fixed scheme's own matrix needs no more factors."""
+    grid, solvers, start = point.model.grid, point.problem.solvers, point.states[0]
+    own = grid.matrix_kinds[1]
+    matrices = {own: point.linearisation.matrices(1)[0]}
+    if grid.scheme.is_adaptive:
+        capacity = point.model.equation.storage.jacobian(1, start, start)
+        shortest, longest = min(grid.matrix_kinds[1:]), LONGEST_POLE * grid.steps.final_time
+        first, last = (round(np.log(each / own) / np.log(POLE_SPACING)) for each in (shortest, longest))
+        for factor in POLE_SPACING ** np.arange(first, last + 1.0):
+            matrices.setdefault(own * factor, capacity + factor * (matrices[own] - capacity))
+    for kind, matrix in cycle(matrices.items()):
+        solver = solvers.of_kind(kind)
+        if not solver.has(matrix):
+            solver.renew(matrix)
+        yield solver
 
 
 class _Impulses:
@@ -97,12 +111,11 @@ def _thinned(space: "_KrylovSpace", groups: Groups, impulse_responses: np.ndarra
 
 
 class _KrylovSpace:
-    """Orthonormal `fields` (field, entry) and their `groups`. The space grows by the matrices of one `node`."""
+    """Orthonormal `fields` (field, entry) and their `groups`."""
 
-    def __init__(self, groups: Groups, pattern: Pattern, steady: SteadyMatrices, node: int) -> None:
+    def __init__(self, groups: Groups, pattern: Pattern, steady: SteadyMatrices) -> None:
         self._groups = groups
         self._pattern = pattern
-        self._node = node
         acts = steady.on_end[1:].any(axis=0) | steady.on_start[1:].any(axis=0)
         self._matrices = [steady.matrices[number] for number in np.flatnonzero(acts)]
         self._weights = steady.on_end[:, acts], steady.on_start[:, acts]
@@ -119,7 +132,7 @@ class _KrylovSpace:
     def carried(self, count: int) -> np.ndarray:
         """Return B times the last few fields."""
         images = self._room[1:, len(self.groups) - count : len(self.groups)]
-        return np.tensordot(self._weights[1][self._node], images, 1)
+        return np.tensordot(self._weights[1][1], images, 1)
 
     def extend(self, candidates: np.ndarray) -> int:
         """Add what some candidates have outside the span, and return the number of new fields."""

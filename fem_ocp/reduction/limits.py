@@ -16,6 +16,8 @@ from .projection import Projection
 
 #: Each round adds this many of the highest peaks of the excess at each place in time, on each rank.
 PEAKS = 4
+#: At a warm start, a limit is likely to hold if the state is within this share of its unit.
+NEAR = 3e-3
 #: The signs of a lower and of an upper bound's rows. A bound's side is its index here.
 SIGNS = np.array([-1, 1])
 
@@ -33,10 +35,11 @@ class Violation(NamedTuple):
 class Limits:
     """The hard limits, each measured in a unit of its own: the range of its sensor's readings, or of its component.
 
-    Rows keep their order as more are chosen. Each has the sign +1 if it is an upper bound.
+    Rows keep their order as more are chosen. Each has the sign +1 if it is an upper bound. If the point `is_warm`,
+    an answer on another grid, the first rows include those that it nearly breaks.
     """
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, is_warm: bool = False) -> None:
         model = point.model
         self._numbering = model.discretisation.numbering
         bounds = model.reading_bounds
@@ -46,6 +49,7 @@ class Limits:
         self._chosen = np.zeros((4, 0), int)
         #: The rows' multipliers, divided by their units, so that they outlast a change of those.
         self._forces = np.zeros(len(self._readings))
+        self._is_warm = is_warm
         self._reading_units = self._state_units = np.zeros(0)
         self.exist = bool(len(self._readings)) or model.state_bounds is not None
 
@@ -148,6 +152,8 @@ class Limits:
             excess += SIGNS[:, None, None] * change
             effects = abs(change).max(axis=0) / self._state_units
             allowed += basis_error * self._numbering.largest(np.array([effects.max(initial=0)]))[0]
+        elif self._is_warm:
+            allowed, self._is_warm = -NEAR, False
         excess /= self._state_units
         rank = self._numbering.comm.rank
         entry, place, sign = self._mine

@@ -63,6 +63,8 @@ class StagedProblem:
         Returns the name of the argument whose limit is broken, and a sentence on where and when.
     require_room
         Given the size of a stage, raises if the quadratic program cannot fit in memory.
+    is_warm
+        Whether the search starts from an answer on another grid.
     """
 
     reduced: ReducedProblem
@@ -70,6 +72,7 @@ class StagedProblem:
     bases: Bases
     describe: Callable[[Violation], tuple[str, str]]
     require_room: Callable[[int], None]
+    is_warm: bool
 
     @property
     def comm(self) -> MPI.Comm:
@@ -119,7 +122,7 @@ class StagedProblem:
 
     def limits(self, point: Point) -> Limits:
         """Return the hard limits, for one search to choose from."""
-        return Limits(point)
+        return Limits(point, self.is_warm)
 
     def is_linear(self, point: Point) -> bool:
         """Return whether the state is affine in what may change."""

@@ -38,12 +38,21 @@ Row = tuple[int, float, float]
 
 
 class LocalError(NamedTuple):
-    """The error that a sub-step is `allowed`, as a share of each component's range.
+    """What a sub-step is allowed, as shares of each component's range.
 
-    If it `fades`, nothing reads the state before the step's end, so what decays by then does not count.
+    Attributes
+    ----------
+    estimate
+        The scheme's estimate, which is of lower order and so mostly far above the error.
+    stiff
+        Its part in the modes that decay within the sub-step. That is about their true error, and counts by what is
+        left of it at the step's end.
+    fades
+        Whether the whole estimate counts by what is left, since nothing reads the state before the step's end.
     """
 
-    allowed: float
+    estimate: float
+    stiff: float
     fades: bool
 
 
@@ -163,19 +172,19 @@ class March:
         defect = sum(weight * storage.residual(node, states[node - 1], states[node]) for node, weight in weights)
         error = solver.solve(np.asarray(defect), FORCING)
         self._reach.include(states[-1])
-        sizes = np.array(self.scales.largest(error))
-        allowed = self._error.allowed * np.array(self._reach.ranges)
+        sizes, ranges = np.array(self.scales.largest(error)), np.array(self._reach.ranges)
+        if (sizes <= self._error.stiff * ranges).all():
+            return _most(sizes, self._error.estimate * ranges)
+        # One more solve shows how fast the error decays, and backward Euler what that leaves of it.
+        capacity = storage.jacobian(1, states[-1], states[-1])
+        later = solver.solve(equation.discretisation.pattern.multiply(capacity, error), FORCING)
+        decay = np.nan_to_num(sizes / self.scales.largest(later) - 1, posinf=0).clip(0)
+        left = 1 / (1 + decay * remaining / equation.grid.matrix_kinds[1])
+        sizes = np.array([sizes * left**self._error.fades, left * self.scales.largest(error - later)])
+        allowed = np.outer(self._error[:2], ranges)
         if (sizes > allowed).any():
             allowed = np.maximum(allowed, self.rounding(equation, states[-1]))
-        if (sizes > allowed).any() and self._error.fades and remaining:
-            # One more solve shows the error's rate of decay, and backward Euler what that leaves.
-            capacity = storage.jacobian(1, states[-1], states[-1])
-            later = self.scales.largest(
-                solver.solve(equation.discretisation.pattern.multiply(capacity, error), FORCING)
-            )
-            decay = np.nan_to_num(sizes / later - 1, posinf=0).clip(0)
-            sizes = sizes / (1 + decay * remaining / equation.grid.matrix_kinds[1])
-        return float(np.max(np.where(sizes == 0, 0, sizes / allowed)))
+        return _most(sizes, allowed)
 
     def rounding(self, equation: Equation | None = None, state: np.ndarray | None = None) -> np.ndarray:
         """Return how far rounding may move each component in a sub-step: by default, in the last."""
@@ -187,3 +196,7 @@ class March:
             for each in (pattern.multiply(matrix, abs(state)), matrix[pattern.diagonal])
         )
         return ROUNDING * np.array(self.scales.largest(np.nan_to_num(terms / diagonal, posinf=0)))
+
+
+def _most(sizes: np.ndarray, allowed: np.ndarray) -> float:
+    return float(np.max(np.where(sizes == 0, 0, sizes / allowed)))

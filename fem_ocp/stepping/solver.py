@@ -307,9 +307,10 @@ class Solvers:
 
     def of(self, grid: Grid, node: int) -> Solver:
         """Return the solver for a node. It has no matrix, or one of that node's kind."""
-        if not node:
-            return self.first
-        kind = grid.matrix_kinds[node]
+        return self.of_kind(grid.matrix_kinds[node]) if node else self.first
+
+    def of_kind(self, kind: float) -> Solver:
+        """Return the solver for a kind of the later nodes' matrices."""
         solver = self._by_kinds.pop(kind, None)
         if solver is None:
             while len(self._by_kinds) >= min(self.most, self._affordable):
