@@ -65,12 +65,16 @@ def by_scipy(case: str, V: Any, method: str, rtol: float) -> np.ndarray:
 
     def jacobian(t: float, values: np.ndarray) -> Any:
         y.dat.data_wo[:] = values
-        return sparse.diags_array(-1 / capacities(values)) @ sparse.csr_array(matrix.assemble(tensor=slope).petscmat.getValuesCSR()[::-1])
+        return sparse.diags_array(-1 / capacities(values)) @ sparse.csr_array(
+            matrix.assemble(tensor=slope).petscmat.getValuesCSR()[::-1]
+        )
 
     start = np.full(len(volumes), float(steel.START))
     if case in LINEAR:
         steady, at_zero = jacobian(0, start), rates(0, 0 * start)
-        return solve_ivp(lambda t, z: steady @ z + at_zero, TIMES[[0, -1]], start, method, TIMES, rtol=rtol, jac=steady).y.T
+        return solve_ivp(
+            lambda t, z: steady @ z + at_zero, TIMES[[0, -1]], start, method, TIMES, rtol=rtol, jac=steady
+        ).y.T
     return solve_ivp(rates, TIMES[[0, -1]], start, method, TIMES, rtol=rtol, jac=jacobian).y.T
 
 
@@ -121,15 +125,22 @@ def compared(case: str, multigrid: dict[str, Any], with_peers: bool) -> dict[str
                 return found if found[0] > 20 else run(lambda V, setting=setting: simulate(V, setting))
         return np.inf, found[1]
 
-    found = {"adaptive": run(lambda V: ours(case, V)), "backward Euler": run(lambda V: ours(case, V, scheme="backward-euler-full"))}
+    found = {
+        "adaptive": run(lambda V: ours(case, V)),
+        "backward Euler": run(lambda V: ours(case, V, scheme="backward-euler-full")),
+    }
     if not with_peers:
         return found
     finer = int(np.ceil(found["backward Euler"][1] / found["adaptive"][1]))
     found["backward Euler, as accurate"] = run(lambda V: ours(case, V, finer, scheme="backward-euler-full"), 1)
     for method in ("BDF", "Radau") if case != "3D part" else ("BDF",):
-        found[f"solve_ivp, {method}"] = loosest(lambda V, rtol, method=method: by_scipy(case, V, method, rtol), [1e-2, 3e-3, 1e-3, 3e-4, 1e-4])
+        found[f"solve_ivp, {method}"] = loosest(
+            lambda V, rtol, method=method: by_scipy(case, V, method, rtol), [1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
+        )
     linear = multigrid if case == "3D part" else taped.LU | {"pc_type": "cholesky"}
     for method in ("Alexander", "RadauIIA(2)") if case != "3D part" else ("Alexander",):
         solver = steel.loop_options(5) if case not in LINEAR else linear if method == "Alexander" else taped.LU
-        found[f"Irksome, {method}"] = loosest(lambda V, n, method=method, solver=solver: by_irksome(case, V, method, n, solver), [1, 2, 3, 4, 6, 8])
+        found[f"Irksome, {method}"] = loosest(
+            lambda V, n, method=method, solver=solver: by_irksome(case, V, method, n, solver), [1, 2, 3, 4, 6, 8]
+        )
     return found

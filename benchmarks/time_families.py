@@ -36,7 +36,13 @@ def wall(seed: int, kind: str) -> Wall:
     film = k / length * _between(random, 0.03, 30)
     flux = rise / (1 / (film + capacity * length / duration) + min(length / k, (duration / capacity / k) ** 0.5))
     ends = np.array([COLDEST, HOTTEST])
-    found = Wall(length, np.linspace(0, duration, random.integers(10, 51) + 1), start, (ends, capacity * ends), (ends, np.full(2, k)))
+    found = Wall(
+        length,
+        np.linspace(0, duration, random.integers(10, 51) + 1),
+        start,
+        (ends, capacity * ends),
+        (ends, np.full(2, k)),
+    )
     period, swing = duration * _between(random, 0.1, 2), random.choice([0, 0.5]) * rise
     found.film, found.outside = lambda t: film, lambda t: start + swing * np.sin(2 * np.pi * t / period)
     if kind == "pulsed":
@@ -67,7 +73,11 @@ def wall(seed: int, kind: str) -> Wall:
 
 def _add_switches(random: np.random.Generator, found: Wall, flux: float, film: float) -> None:
     duration = found.times[-1]
-    period, duty, fan = duration * _between(random, 0.03, 0.7), random.uniform(0.1, 0.9), random.uniform(0.1, 0.9) * duration
+    period, duty, fan = (
+        duration * _between(random, 0.03, 0.7),
+        random.uniform(0.1, 0.9),
+        random.uniform(0.1, 0.9) * duration,
+    )
     found.flux = [
         lambda t: flux if t % period < duty * period else 0,
         lambda t: flux * (math.fmod(t, period) < duty * period),
@@ -122,8 +132,9 @@ def arguments(found: Wall, k: Any = None, film_factor: Any = 1) -> dict[str, Any
             "initial_state": found.start,
             "diffusivity": 0,
             "enthalpy": lambda y: enthalpy(y) * v * fd.dx,
-            "nonlinear_form": lambda y: factor * conductivity(y) * y.dx(0) * v.dx(0) * rule
-            + radiation * (y**4 - found.start**4) * v * fd.ds(2),
+            "nonlinear_form": lambda y: (
+                factor * conductivity(y) * y.dx(0) * v.dx(0) * rule + radiation * (y**4 - found.start**4) * v * fd.ds(2)
+            ),
         }
     fields = {
         "initial_state": found.start,
@@ -143,7 +154,9 @@ def arguments(found: Wall, k: Any = None, film_factor: Any = 1) -> dict[str, Any
 
 def _by_position(solution: Any, V: Any) -> np.ndarray:
     order = np.argsort(V.sub(0).mesh().coordinates.dat.data_ro)
-    return np.array([np.concatenate([part.dat.data_ro[order] for part in each.subfunctions]) for each in solution.state])
+    return np.array(
+        [np.concatenate([part.dat.data_ro[order] for part in each.subfunctions]) for each in solution.state]
+    )
 
 
 def _sensor(found: Wall, node: int, *given: Any, **named: Any) -> fem_ocp.Sensor:
@@ -156,10 +169,16 @@ def simulation(seed: int, tolerance: float) -> tuple[str, Any, float]:
     given = arguments(found)
     solution = fem_ocp.ControlProblem(**given, tolerance=tolerance).simulate()
     exact = found.states(found.times, rtol=min(1e-8, tolerance * 1e-5))
-    pairs = (np.split(each, exact.shape[1] // (CELLS + 1), axis=1) for each in (_by_position(solution, given["V"]), exact))
+    pairs = (
+        np.split(each, exact.shape[1] // (CELLS + 1), axis=1) for each in (_by_position(solution, given["V"]), exact)
+    )
     error = max(abs(ours - theirs).max() / np.ptp(theirs) for ours, theirs in zip(*pairs, strict=True))
     is_right = error <= tolerance and error <= 3 * solution.time_error
-    return "" if is_right else f"the error is {error:.1e}, estimated as {solution.time_error:.1e}", solution, error / tolerance
+    return (
+        "" if is_right else f"the error is {error:.1e}, estimated as {solution.time_error:.1e}",
+        solution,
+        error / tolerance,
+    )
 
 
 def fit(seed: int, tolerance: float) -> tuple[str, Any, float]:
@@ -186,7 +205,9 @@ def schedule(seed: int, tolerance: float) -> tuple[str, Any, float]:
     dense = np.union1d(dense, [each for each in found.breaks if 0 < each < dense[-1]])
     idle = found.states(dense, rtol=1e-6)[:, : CELLS + 1]
     rise = max(np.ptp(idle), 30)
-    power = rise * (found.conductivity[1][0] / found.length + found.enthalpy[1][-1] / HOTTEST * found.length / dense[-1])
+    power = rise * (
+        found.conductivity[1][0] / found.length + found.enthalpy[1][-1] / HOTTEST * found.length / dense[-1]
+    )
     cap, node = idle.max() + rise * random.uniform(0.05, 1), random.choice([0, 0, 3])
     given = arguments(found)
     v = fd.TestFunctions(given["V"])[0]
@@ -198,7 +219,9 @@ def schedule(seed: int, tolerance: float) -> tuple[str, Any, float]:
         sensors["front"] = _sensor(found, node, bounds=(None, cap))
     actuators = {"heater": fem_ocp.Actuator(v * fd.ds(1), bounds=(0, power * _between(random, 1, 10)))}
     gamma = _between(random, 1e-5, 1e-2) / power**2 / dense[-1]
-    solution = fem_ocp.ControlProblem(**given, gamma=gamma, actuators=actuators, sensors=sensors, tolerance=tolerance).solve()
+    solution = fem_ocp.ControlProblem(
+        **given, gamma=gamma, actuators=actuators, sensors=sensors, tolerance=tolerance
+    ).solve()
     replay = found.states(dense, solution.amplitudes["heater"], rtol=1e-7)[:, : CELLS + 1]
     limited = replay if is_everywhere else replay[:, node]
     excess = (limited[dense >= found.times[1]].max() - cap) / np.ptp(limited) / tolerance
@@ -216,7 +239,9 @@ def failures(family: str, seeds: Any, tolerance: float = 1e-3, is_verbose: bool 
             fault, solution, measure = FAMILIES[family](seed, tolerance)
             report = solution._record.report
             if is_verbose:
-                work = f"{len(solution.times) - 1} steps, {report.sub_steps} sub-steps, {solution.iterations} iterations"
+                work = (
+                    f"{len(solution.times) - 1} steps, {report.sub_steps} sub-steps, {solution.iterations} iterations"
+                )
                 seconds = sum(report.seconds.values())
                 print(f"{seed} {KINDS[seed % len(KINDS)]}: {measure:.2f}, {work}, {seconds:.2f} s {fault}", flush=True)
         except (fd.ConvergenceError, ValueError) as error:

@@ -62,7 +62,9 @@ class Wall:
         curing = np.zeros(0)
         if self.reaction:
             factor, activation, heat = self.reaction
-            rate = factor * np.exp(activation / self.start - activation / (VALUES @ y)) * (1 - VALUES @ state[CELLS + 1 :])
+            rate = (
+                factor * np.exp(activation / self.start - activation / (VALUES @ y)) * (1 - VALUES @ state[CELLS + 1 :])
+            )
             load = VALUES.T @ (SHARES * rate)
             gain += heat * size * load
             curing = np.linalg.solve(VALUES.T @ (SHARES[:, None] * VALUES), load)
@@ -84,7 +86,9 @@ class Wall:
             def rates(t: float, state: np.ndarray, inside: Any = inside, amplitude: float = amplitude) -> np.ndarray:
                 return self._rates(min(max(t, inside[0]), inside[1]), state, amplitude)
 
-            solved = solve_ivp(rates, (first, last), state, "Radau", dense_output=True, rtol=rtol, atol=rtol * scales / 100)
+            solved = solve_ivp(
+                rates, (first, last), state, "Radau", dense_output=True, rtol=rtol, atol=rtol * scales / 100
+            )
             assert solved.success, solved.message
             state = solved.y[:, -1]
             for row in np.flatnonzero((first < times) & (times <= last)):

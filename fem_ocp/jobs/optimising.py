@@ -38,9 +38,7 @@ def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
             with settings.history("Solving", job.statement.members.whole) as history:
 
                 def search(starts: list[Point], is_warm: bool) -> tuple[list[Point], Outcome]:
-                    outcome = best_schedule(
-                        run.staged(False, is_warm), starts[0], history, not (guess or is_warm)
-                    )
+                    outcome = best_schedule(run.staged(False, is_warm), starts[0], history, not (guess or is_warm))
                     return [outcome.point], outcome
 
                 start = first_point(run, first_variables(run, guess), "actuators")

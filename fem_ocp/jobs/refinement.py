@@ -181,7 +181,9 @@ class Refinement:
         """Return a point whose hard limits are at other places in time."""
         x, grid = point.x, point.model.grid
         _, reading_bounds = self._posing.assembled(x).sensors.readings(grid, places)
-        model = replace(point.model, reading_bounds=reading_bounds, state_bounds=self._posing.state_bounds(x, grid, places))
+        model = replace(
+            point.model, reading_bounds=reading_bounds, state_bounds=self._posing.state_bounds(x, grid, places)
+        )
         return Point(point.problem, x, model, point.trajectory, point.widths)
 
     def _excess_by_sub_steps(self, point: Point, other: Point, places: Places) -> np.ndarray:
@@ -197,7 +199,10 @@ class Refinement:
     def rings(self, point: Point) -> bool:
         """Return whether the reported states break bounds that only each step's mean has had to keep. If so, both must."""
         posing = self._posing
-        if posing.limits_reported_states or self._excess_by_sub_steps(point, point, point.model.grid.limited).max() <= self._tolerance:
+        if (
+            posing.limits_reported_states
+            or self._excess_by_sub_steps(point, point, point.model.grid.limited).max() <= self._tolerance
+        ):
             return False
         posing.limit_reported_states()
         return True
@@ -211,7 +216,9 @@ class Refinement:
         fine = self._swept(x, least.halved(), local, coarse, keeps_all=True)
         error, time = self._error(x, coarse, fine, is_of_coarse=True)
         finer = self._point(x, fine)
-        excess = self._excess_by_sub_steps(point, finer, fine.grid.places(np.arange(fine.grid.reported[1], fine.grid.size)))
+        excess = self._excess_by_sub_steps(
+            point, finer, fine.grid.places(np.arange(fine.grid.reported[1], fine.grid.size))
+        )
         better = None
         if error > self._tolerance:
             self._require_room(parts, error, time)

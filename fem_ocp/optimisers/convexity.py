@@ -15,7 +15,7 @@ from .riccati import Riccati, scaled_eigenpairs
 from .units import Units
 
 #: The factors by which the limits are stiffened, and the shares of the curvature, in the order in which they are tried.
-STIFFENINGS, SHARES = (1.0, 30.0, 1000.0), (1.0, 0.7, 0.3)
+STIFFENINGS, SHARES = (1.0, 30.0, 1000.0), (1.0, 0.97, 0.7, 0.3)
 #: Curvature below this share of the largest, or of a stage's part of J, is rounding.
 ROUNDING = 1e-9
 

@@ -57,6 +57,8 @@ WELL_SCALED = 1e-2
 
 #: The multiples of a direction of negative curvature that are tried, in both senses.
 SADDLE_SHARES = np.outer(0.3 ** np.arange(5), [1, -1]).ravel()
+#: The penalty prices only a small excess rightly, so such a trial may break a limit by at most this share of its unit.
+SADDLE_EXCESS = 0.01
 #: A jump of the state is looked for with this share of a step.
 JUMP_PROBE = 10 * SHORTEST
 #: The state jumps if it misses its prediction by this multiple of the predicted change.
@@ -419,6 +421,8 @@ class SQP:
             return None
         for share in SADDLE_SHARES:
             trial = self._attempt(iteration.subproblem, direction.times(share))
+            if trial is None or self.limits.excess(trial) > SADDLE_EXCESS:
+                continue
             if merit(trial) < merit(point) - GAP * point.size - merit.noise:
                 return trial
         return None

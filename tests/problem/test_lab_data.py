@@ -12,10 +12,10 @@ from problems import assert_same_fields
 from scipy.optimize import brentq
 
 from fem_ocp import AccuracyWarning, Actuator, ControlProblem, Sensor, Table, Unknown
-from fem_ocp.forms import kinks
-from fem_ocp.forms.assemblers import VectorAssembler
 from fem_ocp.data.evaluators import frozen
 from fem_ocp.data.snapshots import Snapshot, State
+from fem_ocp.forms import kinks
+from fem_ocp.forms.assemblers import VectorAssembler
 
 pytestmark = pytest.mark.filterwarnings("error::fem_ocp.AccuracyWarning")
 V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
