@@ -11,6 +11,8 @@ import numpy as np
 import fem_ocp
 
 PRECONDITIONERS = {name: {"pc_python_type": f"fem_ocp.{name}PC"} for name in ("Multigrid", "PRESB", "RBD")}
+#: The scheme of the simulations that these problems are timed against.
+FIXED = "backward-euler-full"
 
 
 def moving_disc(mesh: Any) -> Callable[[Any], Any]:
@@ -141,6 +143,7 @@ def actuated(mesh: Any, steps: int, count: int, variant: str = "linear") -> dict
     graded = {"final_time": None, "steps": None, "times": [(k / steps) ** 2 for k in range(steps + 1)]}
     more = {"cubic": EXTENSIONS["cubic"], "unequal steps": graded, "state bounds": EXTENSIONS["state bounds"]}
     given = {"target": lambda t: level * disc(t), "gamma": 1e-7, "actuators": actuators, "level": level}
+    given["scheme"] = FIXED
     return arguments | given | more.get(variant, {})
 
 
@@ -153,6 +156,7 @@ def fitted(mesh: Any, steps: int, count: int) -> dict[str, Any]:
     strips, start = [fd.Constant(0.1 + 0.05 * k) for k in range(count or 1)], fd.Function(V)
     start.interpolate(fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]) * (1 + x[0]))
     arguments = {"V": V, "final_time": 1, "steps": steps, "bcs": fd.DirichletBC(V, 0, "on_boundary"), "source": 1}
+    arguments["scheme"] = FIXED
     strip = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(len(strips) * x[0])
     arguments["diffusivity"] = sum(fd.conditional(abs(strip - k - 0.5) < 0.5, a, 0) for k, a in enumerate(strips))
     arguments["initial_state"], places = (

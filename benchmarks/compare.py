@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import Any
 
 import meshing
+import quenches
 from cases import CAPPED, CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
 from cost_model import Cycle
 from firedrake.petsc import PETSc
@@ -163,6 +164,16 @@ def stepper() -> None:
                 yield [f"{shape} × {steps}", job, f"{seconds:.2f}", f"{seconds / loop:.2f}"]
 
     print_table("Cooling steel, against Firedrake's own loop", ["case", "job", "s", "loops"], rows())
+
+
+def adaptive() -> None:
+    def rows() -> Rows:
+        for case in quenches.MESHES:
+            results = measure("quench", case=case, with_peers=True)
+            for way, (seconds, error) in results.items():
+                yield [case, way, f"{seconds:.3g}", f"{error:.0e}", f"{seconds / results['adaptive'][0]:.2g}"]
+
+    print_table("Quenched steel in 30 steps", ["case", "way", "s", "error", "over the adaptive scheme's time"], rows())
 
 
 def systems() -> None:
@@ -480,6 +491,7 @@ TABLES = {
         blocks,
         fits,
         stepper,
+        adaptive,
         systems,
         checkouts,
         simulation,

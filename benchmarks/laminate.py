@@ -33,6 +33,7 @@ def curing(W: Any, steps: int) -> dict[str, Any]:
         "gamma": 1e-5,
         "final_time": FINAL_TIME,
         "steps": steps,
+        "scheme": "backward-euler-full",
         "bcs": [],
         "diffusivity": {"y": 2e-7},
         "nonlinear_form": reaction,

@@ -17,6 +17,7 @@ import laminate
 import meshing
 import numpy as np
 import psutil
+import quenches
 import steel
 import taped
 from firedrake.petsc import PETSc
@@ -219,6 +220,11 @@ def steel_job(job: str, shape: str, steps: int, lag: int = 1, repeats: int = 1) 
     return _least_time(prepare, repeats)
 
 
+def quench(case: str, with_peers: bool) -> dict[str, Any]:
+    """Time the adaptive scheme beside the other ways."""
+    return quenches.compared(case, FORWARD_SOLVERS["CG, BoomerAMG"], with_peers)
+
+
 def wind(has_walls: bool, is_bounded: bool, gammas: list[float]) -> dict[str, Any]:
     """Count the iterations at default settings, for three speeds of a wind through a square."""
     V = fd.FunctionSpace(fd.UnitSquareMesh(32, 32), "CG", 1)
@@ -290,7 +296,7 @@ def schedule_optimiser(path: str, steps: int, count: int, variant: str, most: in
     def prepare(mesh: Any, length: int) -> Callable[[], dict[str, Any]]:
         arguments = cases.actuated(mesh, length, count, variant)
         del arguments["level"]
-        V, solution = arguments["V"], fem_ocp.ControlProblem(**arguments, scheme="backward-euler").solve()
+        V, solution = arguments["V"], fem_ocp.ControlProblem(**arguments | {"scheme": "backward-euler"}).solve()
         optimum = np.column_stack(list(solution.amplitudes.values()))[:-1]
         times = solution.times[1:-1] if variant == "moving" else [None]
         shapes = [[fd.Function(V).interpolate(b).dat.data_ro for b in cases.heaters(V, count, t)] for t in times]
@@ -363,7 +369,7 @@ def optimiser(
     """Time firedrake.adjoint, until its control is within 1e-3 of the optimal one or for `most` iterations."""
 
     def prepare(mesh: Any, count: int) -> Callable[[], dict[str, Any]]:
-        arguments = _arguments(mesh, case, count, gamma)
+        arguments = _arguments(mesh, case, count, gamma) | {"scheme": "backward-euler"}
         optimum = np.array([u.dat.data_ro for u in fem_ocp.ControlProblem(**arguments).solve().control[1:-1]])
         return lambda: taped.OPTIMISERS[algorithm](arguments, optimum, 1e-3, most if count == steps else 1)
 

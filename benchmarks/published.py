@@ -93,6 +93,7 @@ def betts() -> dict[str, Any]:
         "gamma": 2e-3,
         "final_time": 5,
         "steps": 250,
+        "scheme": "backward-euler-full",
         "bcs": [],
         "actuators": {f"end {end}": fd.DirichletBC(V, 1, end) for end in (1, 2)},
         "state_bounds": (lambda t: fd.sin(x) * fd.sin(fd.pi * t / 5) - 0.7, None),
@@ -111,6 +112,7 @@ def betts_furnace(cells: int = 36, steps: int = 500) -> dict[str, Any]:
         "gamma": 0,
         "final_time": 0.2,
         "steps": steps,
+        "scheme": "backward-euler-full",
         "bcs": [],
         "diffusivity": {"y": 1},
         "capacity": {"furnace": 0.04},
@@ -127,6 +129,7 @@ def loheac(steps: int = 450) -> dict[str, Any]:
         "target": None,
         "final_time": time,
         "steps": steps,
+        "scheme": "backward-euler-full",
         "bcs": [],
         "initial_state": 1,
         "actuators": {f"end {end}": fem_ocp.Actuator(fd.TestFunction(V) * fd.ds(end), (-20, 20)) for end in (1, 2)},
@@ -141,6 +144,7 @@ def moose() -> dict[str, Any]:
     (x, y), a = fd.SpatialCoordinate(V.mesh()), {name: fd.Constant(value) for name, value in MOOSE.items()}
     below, above = (fd.conditional(x < 0.5, a[f"{row} left"], a[f"{row} right"]) for row in ("lower", "upper"))
     plate = {"V": V, "final_time": 1, "steps": 10, "source": 1, "bcs": fd.DirichletBC(V, 0, (2, 4))}
+    plate["scheme"] = "backward-euler-full"
     plate["diffusivity"] = fd.conditional(y < 0.5, below, above)
     places = dict(zip(a, [(0.25, 0.25), (0.75, 0.25), (0.25, 0.75), (0.75, 0.75)], strict=True))
     watching = {name: fem_ocp.Sensor(place, None, 0) for name, place in places.items()}
@@ -166,11 +170,57 @@ def dopelib_start(cells: int = 16, steps: int = 50) -> dict[str, Any]:
         "terminal_target": b,
         "final_time": 1,
         "steps": steps,
+        "scheme": "backward-euler-full",
         "bcs": fd.DirichletBC(V, 0, "on_boundary"),
         "initial_state": start,
         "source": lambda t: (3 - 2 * t) * fd.exp(t - t**2) * b + (fd.exp(t - t**2) * b) ** 2,
         "nonlinear_form": lambda y, t: y**2 * fd.TestFunction(V) * fd.dx,
         "unknowns": {"start": fem_ocp.Unknown(start, prior=b, weight=1)},
+    }
+
+
+def nafems_bar(cells: int = 200) -> float:
+    """Return the temperature of NAFEMS T3 at 0.08 m and 32 s, from four steps. One end follows a sine."""
+    V = fd.FunctionSpace(fd.IntervalMesh(cells, 0.1), "CG", 1)
+    bar = fem_ocp.ControlProblem(
+        V,
+        final_time=32,
+        steps=4,
+        bcs=lambda t: [fd.DirichletBC(V, 0, 1), fd.DirichletBC(V, 100 * fd.sin(fd.pi * t / 40), 2)],
+        capacity=7200 * 440.5,
+        diffusivity=35,
+        sensors={"probe": fem_ocp.Sensor((0.08,))},
+    )
+    return float(bar.simulate().readings["probe"][-1])
+
+
+def iso_wall(cells: int = 40) -> tuple[float, float]:
+    """Return the periodic transmittance of ISO 13786's concrete wall, and its lag in hours, from 24 steps."""
+    V = fd.FunctionSpace(fd.IntervalMesh(cells, 0.2), "CG", 1)
+    y, v, day = fd.TrialFunction(V), fd.TestFunction(V), 86_400
+    inner, outer = 0.13, 0.04
+    wall = fem_ocp.ControlProblem(
+        V,
+        final_time=day,
+        steps=24,
+        bcs=[],
+        periodic=True,
+        capacity=2.4e6,
+        diffusivity=1.8,
+        form=lambda t: y / inner * v * fd.ds(1) + (y - fd.cos(2 * fd.pi * t / day)) / outer * v * fd.ds(2),
+        sensors={"surface": fem_ocp.Sensor((0.0,))},
+    )
+    wave = np.fft.rfft(wall.simulate().readings["surface"][:-1] / inner)[1] / 12
+    return float(abs(wave)), float(-np.angle(wave) * 24 / (2 * np.pi))
+
+
+def in_time() -> dict[str, tuple[float, float]]:
+    """Return our value and the published one for each benchmark of time stepping."""
+    transmittance, lag = iso_wall()
+    return {
+        "NAFEMS T3, °C": (nafems_bar(), 36.60),
+        "ISO 13786, W/m²K": (transmittance, 1.827),
+        "ISO 13786, hours of lag": (lag, 5.68),
     }
 
 
@@ -204,4 +254,6 @@ def _row(name: str) -> list[str]:
 
 if __name__ == "__main__":
     print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))
+    rows = ([name, f"{ours:.4g}", theirs, f"{ours / theirs - 1:+.0e}"] for name, (ours, theirs) in in_time().items())
+    print_table("Benchmarks in time", ["problem", "ours", "theirs", "difference"], rows)
     print(f"MOOSE's conductivities are {fem_ocp.ControlProblem(**moose()).solve().estimates}.")

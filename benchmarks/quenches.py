@@ -111,7 +111,7 @@ def _timed(case: str, simulate: Callable[[Any], np.ndarray], repeats: int) -> tu
 
 
 def compared(case: str, multigrid: dict[str, Any], with_peers: bool) -> dict[str, Any]:
-    """Return the seconds and the error of each way. A peer gets its loosest setting that meets the default tolerance."""
+    """Return the seconds and the error of each way. A peer gets its loosest setting that meets our tolerance."""
     repeats = 2 if case in LINEAR else 4
     exact = ours(case, fd.FunctionSpace(MESHES[case](), "CG", 1), tolerance=1e-5)
 

@@ -15,6 +15,8 @@ import fem_ocp
 
 #: A limit may be broken by this fraction of its reading's range.
 YIELD = 1e-6
+#: Crank–Nicolson's reported states may break `state_bounds` by this fraction, if the steps' means keep them.
+RINGING = 1e-3
 
 
 @contextmanager
@@ -315,7 +317,7 @@ def _add_aims(slab: Slab, random: np.random.Generator, has_free_time: bool) -> N
     readings = ["0", "0.45", "1", "mean", "radiated", *["oven"] * (slab.drive == "oven")]
 
     def limit(reading: str, is_terminal: bool, is_upper: bool) -> Limit:
-        values = slab.reading(reading, states[-1:] if is_terminal else means)
+        values = slab.reading(reading, states[-1:] if is_terminal else np.vstack([means, states[1:]]))
         size = np.ptp(slab.reading(reading, states))
         margin = size * between(random, 1e-3, 0.1)
         penalty = between(random, 1, 1e4) / size**2 / (1 if is_terminal else period)
@@ -341,7 +343,11 @@ def judge_schedule(slab: Slab, tolerance: float, constants: int = 0) -> str:
     amplitudes, final_time = solution.amplitudes["u"], np.array([[solution.times[-1]]])
     # A slab that cures may have a cold and a hot periodic state, so the reference looks near ours.
     slab.periodic_guess = [part.dat.data_ro.mean() for part in solution.state[0].subfunctions]
+    slab.bounds_reported_states = True
     (value,), room = slab.judged(amplitudes[None], final_time)
+    if -RINGING < room.min(initial=0) < -YIELD:
+        slab.bounds_reported_states = False
+        (value,), room = slab.judged(amplitudes[None], final_time)
     if said:
         return f"it warns: {said[0].message}"
     if not room.min(initial=0) >= -YIELD:

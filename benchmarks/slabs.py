@@ -67,6 +67,8 @@ class Slab:
     time_bounds: tuple[float, float] | None = None
     #: Each component's value, from which the search for a periodic state starts.
     periodic_guess: list[float] | None = None
+    #: Whether Crank–Nicolson's bounds on all nodes hold at the steps' ends too, as those on a reading do.
+    bounds_reported_states: bool = False
 
     @cached_property
     def _cure_basis(self) -> np.ndarray:
@@ -199,7 +201,11 @@ class Slab:
             target = first + (last - first) * (np.arange(self.steps) + self.theta) / self.steps
             running = running + weight / 2 * (self.reading(name, means) - target) ** 2
         for limit in self.limits:
-            values = self.reading(limit.reading, states[:, -1:] if limit.is_terminal else means)
+            limited = states[:, -1:] if limit.is_terminal else means
+            if self.theta < 1 and not (limit.penalty or limit.is_terminal):
+                if limit.reading != "all" or self.bounds_reported_states:
+                    limited = np.concatenate([means, states[:, 1:]], axis=1)
+            values = self.reading(limit.reading, limited)
             sides = [side for side in (values - limit.lower, limit.upper - values) if not np.isinf(side).any()]
             if not limit.penalty:
                 history = self.reading(limit.reading, states[0].real)

@@ -45,6 +45,7 @@ def cooling(V: Any, steps: int, h: Any = 500, emissivity: Any = 0.5) -> dict[str
         "gamma": 1,
         "final_time": FINAL_TIME,
         "steps": steps,
+        "scheme": "backward-euler-full",
         "bcs": [],
         "initial_state": START,
         "diffusivity": 0,

@@ -197,7 +197,7 @@ def fit(seed: int, tolerance: float) -> tuple[str, Any, float]:
 
 
 def schedule(seed: int, tolerance: float) -> tuple[str, Any, float]:
-    """Return what is wrong with a schedule that warms the back under a cap, its solution, and its excess in tolerances."""
+    """Return what is wrong with a schedule under a cap, its solution, and its excess in tolerances."""
     found, random = wall(seed, KINDS[seed % len(KINDS)]), np.random.default_rng([8, seed])
     found.held = None
     steps = len(found.times) - 1

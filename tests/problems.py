@@ -39,9 +39,16 @@ def general(mesh=None, degree=1, **changes):
     } | changes
 
 
+def discrete_problem(V, *target, **arguments):
+    """Return the problem under the fixed scheme that the references have, unless it names another."""
+    is_papers = len(V) == 1 and not (arguments.get("actuators") or arguments.get("unknowns"))
+    scheme = "backward-euler" if is_papers else "backward-euler-full"
+    return fem_ocp.ControlProblem(V, *target, **{"scheme": scheme} | arguments)
+
+
 def solved(arguments, parameters=None):
     """Return the solution. If RBD or PRESB is asked for, the multigrid must not have served in its place."""
-    solution = fem_ocp.ControlProblem(**arguments).solve(parameters)
+    solution = discrete_problem(**arguments).solve(parameters)
     if (parameters or {}).get("pc_python_type") in (RBD["pc_python_type"], PRESB["pc_python_type"]):
         assert solution._record.report.cycles == 0
     return solution

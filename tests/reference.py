@@ -105,7 +105,7 @@ class Reference:
             return function.dat.data_ro
 
         self.given = at_each_time(boundary_values, in_time(bcs))
-        self.given[0] = interpolated(initial_state)
+        self.given[0] = np.where(self.is_free | (self.theta == 1), interpolated(initial_state), self.given[0])
 
         def by_step(bounds):
             return [

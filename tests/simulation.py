@@ -25,6 +25,9 @@ class Simulation:
         self.theta = 0.5 if scheme == "crank-nicolson" else 1
         self.counted = steps - (scheme == "backward-euler")
         self.start = Function(V).interpolate(initial_state)
+        if self.theta < 1:
+            for condition in bcs if isinstance(bcs, list) else [bcs]:
+                condition.apply(self.start)
         self.y, self.before, self.u, self.t = Function(V), Function(V), Function(V), Constant(0)
         v, tau, theta = TestFunction(V), Constant(self.tau), Constant(self.theta)
         y, middle = theta * self.y + (1 - theta) * self.before, self.t - (1 - theta) * tau

@@ -84,7 +84,8 @@ def check_for_solving(statement: Statement) -> None:
         return
     if statement.scheme.is_adaptive:
         raise ValueError(
-            'scheme="adaptive" can simulate a control field, but not solve for one; leave scheme out, or give actuators.'
+            'scheme="adaptive" can simulate a control field, but not solve for one; leave scheme out, or give '
+            "actuators."
         )
     if statement.is_periodic:
         raise ValueError("periodic=True does not combine with a control field; give actuators in its place.")

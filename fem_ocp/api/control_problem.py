@@ -58,8 +58,8 @@ class ControlProblem:
     initial_state
         y₀. It is interpolated into V, or if it has jumps projected so that it keeps its heat.
     scheme
-        ``"adaptive"`` divides each step as finely as `tolerance` needs. It is the default, but for a control field, whose
-        default is ``"backward-euler-full"``. The other fixed schemes are ``"backward-euler"`` and ``"crank-nicolson"``.
+        ``"adaptive"`` divides each step as finely as `tolerance` needs. It is the default, but a control field's is
+        ``"backward-euler-full"``. The other fixed schemes are ``"backward-euler"`` and ``"crank-nicolson"``.
     tolerance
         The error in time that the adaptive scheme may leave, as a share of each component's range: 1e-3 by default.
     control_bounds

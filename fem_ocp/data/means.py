@@ -38,7 +38,7 @@ def is_missed(history: History, scheme: Scheme, V: Any, component: Component) ->
     ends = [steps.instant(1, 0.0, side=1), *map(steps.end, range(1, steps.count + 1))]
 
     def misses(signals: Callable[[list[Instant]], np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return what the scheme misses of some signals' integrals beyond any smooth curve, in all, and their values."""
+        """Return what the scheme misses of some signals' integrals beyond a smooth curve, in all, and their values."""
         fine, coarse = np.split(np.nan_to_num(signals([*between, *ends]), posinf=0, neginf=0), [len(between)])
         true = weights @ fine
         by_spline = CubicSpline(steps.times, coarse).integrate(0, steps.final_time)

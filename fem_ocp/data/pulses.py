@@ -35,7 +35,7 @@ Signals = Callable[[np.ndarray], np.ndarray]
 
 @dataclass
 class Survey:
-    """A callable's `signals`, their `values` at some `probes`, the times of its `breaks`, and the `jumps` among those."""
+    """A callable's `signals`, their `values` at some `probes`, the times of its `breaks`, and which are `jumps`."""
 
     signals: Signals
     probes: np.ndarray

@@ -226,7 +226,7 @@ class TimeData:
         return sample
 
     def at(self, instant: Instant, pieces: Pieces | None = None, watched: Callable[[], list[Any]] = list) -> Any:
-        """Return the sample at an instant, whose time is the one to read. While it stays the same, so does the object."""
+        """Return the sample at an instant. While its value stays the same, so does the object."""
         if not self._has_changed():
             return self._last
         if self.is_callable:

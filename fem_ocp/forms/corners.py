@@ -37,7 +37,7 @@ class AtCorner:
 
 
 class Corners(Region):
-    """The corners of a region's cells in a `space`, where the `lumped` components of the `state`'s numbering are collapsed."""
+    """The corners of a region's cells in a `space`, onto which the `state`'s `lumped` components are collapsed."""
 
     def __init__(self, region: Region, space: Any, state: Any = None, lumped: tuple[int, ...] = ()) -> None:
         self._region = region

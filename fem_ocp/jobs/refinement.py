@@ -197,7 +197,7 @@ class Refinement:
         return excess
 
     def rings(self, point: Point) -> bool:
-        """Return whether the reported states break bounds that only each step's mean has had to keep. If so, both must."""
+        """Return whether the reported states break bounds that only the steps' means keep. If so, both must."""
         posing = self._posing
         if (
             posing.limits_reported_states
@@ -239,7 +239,7 @@ def _excess_by_nodes(point: Point) -> np.ndarray:
 
 
 def _divided(sub_steps: SubSteps, excess: np.ndarray) -> SubSteps:
-    """Return sub-steps that are halved until an excess over what is aimed at, which falls fourfold each time, is gone."""
+    """Return sub-steps that are halved until an `excess`, which falls fourfold each time, is below one."""
     while (excess > 1).any():
         sub_steps = sub_steps.halved(excess > 1)
         excess = np.repeat(excess / 4, 1 + (excess > 1))
@@ -250,7 +250,8 @@ def out_of_reach(tolerance: float, error: float, time: float, count: int) -> Con
     """Return the error for a tolerance that refining does not meet."""
     return ConvergenceError(
         f"tolerance={tolerance:g} cannot be met from t = {time:.4g} on: with {count:,} sub-steps the error in time is "
-        f"still {error:.1g} of the state's range. The state may be unstable there; shorten final_time, or raise tolerance."
+        f"still {error:.1g} of the state's range. The state may be unstable there; shorten final_time, or raise "
+        "tolerance."
     )
 
 
@@ -260,9 +261,9 @@ def until_accurate(
     search: Callable[[list[Point], bool], tuple[list[Point], T]],
     is_warm: bool = False,
 ) -> tuple[list[Point], T, list[Verdict | None]]:
-    """Search from some points, and go on on finer sub-steps until the answer is accurate. There is a point for each run.
+    """Search from a point for each run, and go on on finer sub-steps until the answer is accurate.
 
-    `search` is also told whether its starts are an earlier answer. It returns its points, and whatever else it has found.
+    `search` is also told whether its starts are an earlier answer. It returns its points, and what else it found.
     """
     failures = 0
     for count in range(MOST_ROUNDS):

@@ -195,7 +195,7 @@ def refuse_jumps_in_time(posing: Posing, x: np.ndarray) -> None:
             continue
         for time in survey.jumps if survey else ():
             raise ValueError(
-                f"{name} jumps at t = {time:.6g}, and final_time is an unknown, which would move the steps across that. "
+                f"{name} jumps at t = {time:.6g}, and final_time is an unknown, which would move the steps across it. "
                 "Give the jump a ramp, as a Table has, or give a sequence, which stretches with the steps."
             )
 

@@ -1,8 +1,8 @@
 """A reduced basis for an equation with steady matrices, from a block Krylov space.
 
 The response to an impulse lies in the Krylov space of A⁻¹B, where A and B are the matrices of a step. Where sub-steps
-have many lengths, the matrices for a few take turns, which makes it a rational Krylov space. Each block comes from those
-combinations of the last that the responses still use, and a proper orthogonal decomposition thins the space at the end.
+have many lengths, the matrices for a few take turns, which makes it a rational Krylov space. Each block comes from
+those combinations of the last that the responses still use, and a proper orthogonal decomposition thins the space.
 """
 
 from collections.abc import Iterator

@@ -89,7 +89,7 @@ class Projection:
         return starts, ends
 
     def state_maps(self, fraction: float) -> np.ndarray:
-        """Return by node the matrices from its stage's vector to the state's coordinates a fraction of the way to it."""
+        """Return by node the matrix from its stage's vector to the state's coordinates a fraction of the way to it."""
         return mixed(*self._state_maps, fraction)
 
     def maps_at(self, places: Places) -> np.ndarray:

@@ -52,7 +52,7 @@ class Solution:
     objective
         J.
     time_error
-        The estimated error in time of the states, as a share of each component's range. It is None under a fixed scheme.
+        The estimated error in time of the states, as a share of each component's range. None under a fixed scheme.
     """
 
     def __init__(self, record: Record) -> None:

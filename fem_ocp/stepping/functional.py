@@ -73,7 +73,7 @@ class Functional(Sum):
         return variable.collect(total, self.grid)
 
     def projected_gradient(self, states: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """Return by node the derivative by the last node's coordinates and then by its own, in a basis (entry, field)."""
+        """Return by node the derivative by the last node's coordinates and its own, in a basis (entry, field)."""
         total = np.zeros((len(states), 2, basis.shape[1]))
         for fraction, nodes, entries, values in self._slopes(STATE, states):
             total[np.ravel(nodes)] += np.array([[1 - fraction], [fraction]]) * (values @ basis[entries])[..., None, :]

@@ -97,14 +97,15 @@ def failure_message(failure: str, model: Model, time: float, size: float) -> str
     if failure == "blows up":
         return (
             f"The state blows up at t = {time:.4g} under the last control, after reaching {size:.3g}. Shorten "
-            f"final_time, {'take shorter steps, ' * is_fixed}or give the control more reach by its bounds or its measure."
+            f"final_time, {'take shorter steps, ' * is_fixed}or give the control more reach by its bounds or its "
+            "measure."
         )
     if failure == "is not finite":
         return f"At t = {time:.4g} the state reaches values at which {laws} is NaN or infinite; extend the law."
     if failure == "is inaccurate":
         return (
-            f"The tolerance cannot be met at t = {time:.4g}, however short the sub-steps are. The state or its data may "
-            "be singular there; smooth them, or raise tolerance."
+            f"The tolerance cannot be met at t = {time:.4g}, however short the sub-steps are. The state or its data "
+            "may be singular there; smooth them, or raise tolerance."
         )
     cause = "is too sharp for it; " + ("take shorter steps" if is_fixed else "smooth it")
     if model.has_kinks:

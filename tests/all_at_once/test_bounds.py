@@ -4,10 +4,19 @@ import cases
 import numpy as np
 import pytest
 from firedrake import *
-from problems import DISC, PLATE, TOP, assert_same_fields, difference, general, nodal, solved, unstructured
+from problems import (
+    DISC,
+    PLATE,
+    TOP,
+    assert_same_fields,
+    difference,
+    discrete_problem,
+    general,
+    nodal,
+    solved,
+    unstructured,
+)
 from reference import Reference
-
-import fem_ocp
 
 
 def variations():
@@ -89,7 +98,7 @@ def test_where_the_objective_leaves_a_time_out_the_control_is_clipped():
 
 def test_a_changed_bound_is_seen_and_a_guess_helps():
     upper = Constant(3)
-    problem = fem_ocp.ControlProblem(**general(control_bounds=(-2, upper)))
+    problem = discrete_problem(**general(control_bounds=(-2, upper)))
     first = problem.solve()
     upper.assign(2.9)
     cold, warm = solved(general(control_bounds=(-2, 2.9))), problem.solve(initial_guess=first)
@@ -127,6 +136,6 @@ def test_a_lumped_control_is_no_field_of_the_linear_solves(more):
     arguments = general(control_bounds=(-2, 3), **more)
     whole = dx(domain=arguments["V"].mesh())
     measures = whole(scheme="KMV", degree=1), 1 * whole(scheme="KMV", degree=1) + 1e-9 * whole
-    problems = [fem_ocp.ControlProblem(**arguments | {"control_measure": measure}) for measure in measures]
+    problems = [discrete_problem(**arguments | {"control_measure": measure}) for measure in measures]
     assert_same_fields(*(problem.solve() for problem in problems))
     assert [problem._workspace._krylov.system.layout.fields for problem in problems] == [2, 3]

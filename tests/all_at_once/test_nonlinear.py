@@ -6,7 +6,7 @@ import numpy as np
 import published
 import pytest
 from firedrake import *
-from problems import DISC, RIGHT, TOP, assert_same_fields, general, nodal, solved, unstructured
+from problems import DISC, RIGHT, TOP, assert_same_fields, discrete_problem, general, nodal, solved, unstructured
 from simulation import assert_is_a_minimum
 
 import fem_ocp
@@ -160,7 +160,7 @@ def test_a_state_that_blows_up_is_told_with_its_time():
 
 
 def test_saving_and_resuming(tmp_path):
-    problem = fem_ocp.ControlProblem(**nonlinear("state cost"))
+    problem = discrete_problem(**nonlinear("state cost"))
     solution = problem.solve()
     solution.save(tmp_path / "a.h5")
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")

@@ -10,7 +10,7 @@ from firedrake import *
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 from paper_examples import as_petsc, five_point_stiffness
 from petsc4py import PETSc
-from problems import DISC, MULTIGRID, PRESB, RBD, ROOT, assert_same_fields, general, solved
+from problems import DISC, MULTIGRID, PRESB, RBD, ROOT, assert_same_fields, discrete_problem, general, solved
 from reference import assert_matches_direct_solve
 from small_systems import SmallSystem, on_a_grid
 
@@ -173,7 +173,7 @@ def test_help_lists_the_options_of_the_manual():
     script = """
 from firedrake import *
 import fem_ocp
-problem = fem_ocp.ControlProblem(FunctionSpace(UnitIntervalMesh(4), "CG", 1), 1, gamma=1, final_time=1, steps=2, bcs=[])
+problem = discrete_problem(FunctionSpace(UnitIntervalMesh(4), "CG", 1), 1, gamma=1, final_time=1, steps=2, bcs=[])
 for name in ("RBD", "Multigrid"):
     problem.solve({"pc_python_type": f"fem_ocp.{name}PC"})
 """
@@ -191,7 +191,7 @@ def test_view_says_what_hypre_does(chosen, capfd):
 
 
 def test_a_solve_under_annotation_warns_that_it_is_not_taped():
-    problem = fem_ocp.ControlProblem(**general(control_measure=dx(DISC)))
+    problem = discrete_problem(**general(control_measure=dx(DISC)))
     continue_annotation()
     try:
         for job in (problem.solve, problem.simulate):
@@ -208,7 +208,7 @@ def test_kernels_follow_firedrakes_quadrature_degree(monkeypatch):
 
     def state(measure):
         rod = {"final_time": 1, "steps": 2, "bcs": [], "initial_state": 3 * x, "capacity": 1}
-        problem = fem_ocp.ControlProblem(V, **rod, nonlinear_form=lambda y: y**5 * v * measure)
+        problem = discrete_problem(V, **rod, nonlinear_form=lambda y: y**5 * v * measure)
         return problem.simulate().state[2].dat.data_ro
 
     exact, rough = state(dx), state(dx(degree=2))

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from firedrake import *
+from problems import discrete_problem
 
-from fem_ocp import Actuator, ControlProblem, Sensor, Table
+from fem_ocp import Actuator, Sensor, Table
 
 # Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
@@ -16,7 +17,7 @@ def test_a_concave_cost_takes_full_power():
     y, v = TrialFunction(V), TestFunction(V)
     rod = {"gamma": 1e-3, "final_time": 1, "steps": 20, "bcs": [], "diffusivity": 0.1, "form": y * v * ds(2)}
     heater = {"heater": Actuator(v * ds(1), (0, 80))}
-    solution = ControlProblem(
+    solution = discrete_problem(
         V, None, **rod, actuators=heater, state_cost=lambda y: -exp(y / 10) * dx(degree=3)
     ).solve()
     assert (solution.amplitudes["heater"] == 80).all() and solution.objective == pytest.approx(-2.04694828e9)
@@ -28,7 +29,7 @@ def slab(target, latent, melting, width, capacity, **more):
     law = Table(melting + width / 2 * np.arange(-1, 2), [capacity, capacity + latent / width, capacity])
     shape = 7500 * (293 - y) * v * ds(2) if target is None else 3e6 * v * ds(2)
     dial = {"u": Actuator(shape, (0, 1))}
-    return ControlProblem(
+    return discrete_problem(
         V, target, bcs=[], enthalpy=lambda y: law.integral(y) * v * dx(degree=5), actuators=dial, **more
     )
 
@@ -59,7 +60,7 @@ def test_a_start_on_a_limit_takes_few_steps():
     )
     block = {"final_time": 200, "steps": 4, "bcs": [], "initial_state": 25, "capacity": 1.65e6, "diffusivity": 0.15}
     top = {"top": Actuator(DirichletBC(V, 1, 4), (25, 250), rate_weight=1e-3)}
-    solution = ControlProblem(
+    solution = discrete_problem(
         V, 160, target_measure=dx(7), gamma=1e-5, state_bounds=(25, 200, dx(7)), actuators=top, **block
     ).solve()
     assert solution.objective == pytest.approx(4556.875, rel=1e-6) and solution.iterations < 8

@@ -4,8 +4,9 @@ import families
 import numpy as np
 import pytest
 from firedrake import *
+from problems import discrete_problem
 
-from fem_ocp import Actuator, ControlProblem, Sensor
+from fem_ocp import Actuator, Sensor
 
 #: Some seeds in a row, and others that need one safeguard each.
 SEEDS = {
@@ -30,7 +31,7 @@ TWINS = {"final_time": None, "steps": None, "times": np.union1d(np.linspace(0, 1
 
 
 def solve(parameters=None, **changes):
-    return ControlProblem(**PLAIN | changes).solve(parameters)
+    return discrete_problem(**PLAIN | changes).solve(parameters)
 
 
 def rod(grid=None, **dial):
@@ -97,7 +98,7 @@ def test_a_flux_on_graded_steps_takes_few_iterations():
     """The value is that of Riccati's recursion."""
     W = FunctionSpace(RectangleMesh(48, 16, 3, 1), "CG", 1)
     a, b = SpatialCoordinate(W.mesh())
-    solution = ControlProblem(
+    solution = discrete_problem(
         W,
         Function(W).interpolate(12 * a * (1 - a) * b * (1 - b)),
         gamma=1e-4,
@@ -146,7 +147,7 @@ def test_errors_name_the_true_cause(changes, parameters, message):
 
 def test_steps_that_stall_at_a_fold_go_on_from_a_simulation():
     """J has many local minima here. They are known from 1.68e-3 up."""
-    problem = ControlProblem(
+    problem = discrete_problem(
         V=FunctionSpace(UnitIntervalMesh(16), "CG", 1),
         gamma=1e-4,
         final_time=0.2,

@@ -6,10 +6,23 @@ import pytest
 from firedrake import *
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import BOTTOM, DISC, LEFT, PLATE, PRESB, RIGHT, TOP, difference, general, nodal, solved, unstructured
+from problems import (
+    BOTTOM,
+    DISC,
+    LEFT,
+    PLATE,
+    PRESB,
+    RIGHT,
+    TOP,
+    difference,
+    discrete_problem,
+    general,
+    nodal,
+    solved,
+    unstructured,
+)
 from schedule_reference import ScheduleReference, assert_is_the_optimum, flat
 
-import fem_ocp
 from fem_ocp import Actuator, Sensor
 
 V = general()["V"]
@@ -140,7 +153,7 @@ def test_on_a_fine_mesh_the_model_is_small_and_one_step_suffices():
     w = TestFunction(space)
     actuators = {"heater": Actuator(w * dx(DISC), (0, 9)), "value": DirichletBC(space, 1, TOP)}
     arguments = general(space.mesh(), steps=40, actuators=actuators, gamma=1e-6, target=lambda t: 1 + t)
-    problem = fem_ocp.ControlProblem(**arguments)
+    problem = discrete_problem(**arguments)
     solution = problem.solve()
     assert solution._record.report.newton_steps == 1 and len(basis_of(problem).groups) < 80
     assert_is_the_optimum(solution, arguments)
@@ -176,7 +189,7 @@ def test_solving_again_reuses_the_responses_until_they_change():
     level, price, start, width, gamma = Constant(1), Constant(0), Function(V), Constant(1), Constant(1e-3)
     actuators = {"heater": Actuator(width * v * dx(DISC), (-5, 5), price), "value": DirichletBC(V, 1, TOP)}
     arguments = general(target=level * x[0], initial_state=start, gamma=gamma, actuators=actuators)
-    problem = fem_ocp.ControlProblem(**arguments | {"sensors": {"core": Sensor((0.4, 0.6), level)}})
+    problem = discrete_problem(**arguments | {"sensors": {"core": Sensor((0.4, 0.6), level)}})
     first, responses = problem.solve(), basis_of(problem)
     before = flat(first)
     for changed, value in [(level, 2), (price, 0.01), (start, 1), (gamma, 1e-4), (width, 3)]:
@@ -211,7 +224,7 @@ def test_a_bill_without_a_minimum_is_refused():
 
 def test_amplitudes_that_are_best_at_zero_end_there():
     level, actuators = Constant(0), {"free": v * dx(DISC), "bounded": Actuator(v * ds(TOP), (0, 1))}
-    problem = fem_ocp.ControlProblem(**general(target=level, source=0, initial_state=0, bcs=[], actuators=actuators))
+    problem = discrete_problem(**general(target=level, source=0, initial_state=0, bcs=[], actuators=actuators))
     assert not flat(problem.solve()).any()
     level.assign(1)
     size = abs(flat(problem.solve())).max()

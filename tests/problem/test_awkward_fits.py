@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
+from problems import discrete_problem
 
-from fem_ocp import AccuracyWarning, Actuator, ControlProblem, Sensor, Table, Unknown
+from fem_ocp import AccuracyWarning, Actuator, Sensor, Table, Unknown
 
 # Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
@@ -17,7 +18,7 @@ y, v = TrialFunction(V), TestFunction(V)
 
 def rod(readings=None, weight=1, times=None, **more):
     sensors = {"middle": Sensor((0.5,), readings, weight, times)}
-    return ControlProblem(V, None, **{"final_time": 1, "steps": 10, "bcs": [], "sensors": sensors} | more)
+    return discrete_problem(V, None, **{"final_time": 1, "steps": 10, "bcs": [], "sensors": sensors} | more)
 
 
 def readings_of(**arguments):
@@ -28,7 +29,7 @@ def plate(measured, stamps, options=None, **unknowns):
     """Fit a plate that cools from 850 °C, with k = 30 and h = 800."""
     bar = FunctionSpace(IntervalMesh(20, 0.05), "CG", 1)
     given = {"k": Constant(10), "h": Constant(100)} | unknowns
-    return ControlProblem(
+    return discrete_problem(
         bar,
         None,
         final_time=600,
@@ -124,7 +125,7 @@ def test_an_actuators_bound_may_be_unknown():
     most = Constant(1)
     heated = {"gamma": 1e-3, "final_time": 1, "steps": 10, "bcs": []}
     heated["actuators"] = {"heater": Actuator(v * ds(1), (0, most))}
-    sized = ControlProblem(V, 2, **heated, unknowns={"most": Unknown(most, (0.5, 5))}).solve()
+    sized = discrete_problem(V, 2, **heated, unknowns={"most": Unknown(most, (0.5, 5))}).solve()
     most.assign(5)
     assert sized.estimates == {"most": 5}
-    assert sized.objective == pytest.approx(ControlProblem(V, 2, **heated).solve().objective, rel=1e-6)
+    assert sized.objective == pytest.approx(discrete_problem(V, 2, **heated).solve().objective, rel=1e-6)

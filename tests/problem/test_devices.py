@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from firedrake import *
-from problems import DISC, LEFT, TOP, assert_same_fields, difference, general, nodal, solved
+from problems import DISC, LEFT, TOP, assert_same_fields, difference, discrete_problem, general, nodal, solved
 from reference import Reference, constrained_minimum
 from schedule_reference import point_vector
 
-import fem_ocp
 from fem_ocp import Actuator, Sensor
 
 V = general()["V"]
@@ -57,7 +56,7 @@ def test_a_sensor_without_weight_only_records():
 
 def test_a_sensor_follows_its_constants_and_the_mesh():
     mesh, point, weight = UnitSquareMesh(3, 3), Constant((0.2, 0.3)), Constant(0)
-    problem = fem_ocp.ControlProblem(
+    problem = discrete_problem(
         **general(mesh, sensors={"a": Sensor(point, 9, weight)}, initial_state=mesh.coordinates[0])
     )
     assert problem.solve().readings["a"][0] == pytest.approx(0.2)
@@ -113,7 +112,7 @@ def test_what_is_wrong_is_named(changes, message):
 
 
 def test_a_guess_must_have_the_same_actuators():
-    problems = [fem_ocp.ControlProblem(**general(actuators=each)) for each in (None, {"a": HEATER})]
+    problems = [discrete_problem(**general(actuators=each)) for each in (None, {"a": HEATER})]
     for problem, other in (problems, problems[::-1]):
         with pytest.raises(ValueError, match="initial_guess has other actuators"):
             problem.solve(initial_guess=other.solve())

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from firedrake import *
+from problems import discrete_problem
 
 import fem_ocp
-from fem_ocp import ControlProblem, Sensor, Unknown
+from fem_ocp import Sensor, Unknown
 
 V = FunctionSpace(IntervalMesh(20, 0.05), "CG", 1)
 y, v = TrialFunction(V), TestFunction(V)
@@ -25,10 +26,10 @@ def experiments(noise=0.3, prior_weight=0):
         rod = {"V": V, "target": None, "final_time": final_time, "steps": steps, "bcs": [], "initial_state": 20}
         rod |= {"capacity": 4e6, "diffusivity": k, "form": h * (y - 20) * v * ds(2), "scheme": "backward-euler-full"}
         rod["load"] = lambda t, inflow=inflow: inflow(t) * v * ds(1)
-        truth = ControlProblem(**rod, sensors={"log": Sensor((place,))}).simulate()
+        truth = discrete_problem(**rod, sensors={"log": Sensor((place,))}).simulate()
         data = truth.readings["log"][1:] + noise * np.sin(7 * np.arange(1, steps + 1) + number)
         log = Sensor((place,), data, sigma**-2, truth.times[1:])
-        problems.append(ControlProblem(**rod, sensors={"log": log}, unknowns=unknowns))
+        problems.append(discrete_problem(**rod, sensors={"log": log}, unknowns=unknowns))
     k.assign(10)
     h.assign(1000)
     return problems
@@ -61,6 +62,6 @@ def test_what_is_wrong_with_a_list_of_problems_is_named():
     with pytest.raises(ValueError, match=r"problems\[1\] has unknowns\['k'\] with another value"):
         fem_ocp.fit([experiments()[0], experiments()[1]])
     with pytest.raises(ValueError, match=r"problems\[0\] has no unknowns"):
-        fem_ocp.fit([ControlProblem(V, final_time=1, steps=2, bcs=[])])
+        fem_ocp.fit([discrete_problem(V, final_time=1, steps=2, bcs=[])])
     with pytest.raises(TypeError, match="problems must be a list"):
         fem_ocp.fit([])

@@ -8,10 +8,10 @@ import ufl
 from firedrake import *
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import assert_same_fields
+from problems import assert_same_fields, discrete_problem
 from scipy.optimize import brentq
 
-from fem_ocp import AccuracyWarning, Actuator, ControlProblem, Sensor, Table, Unknown
+from fem_ocp import AccuracyWarning, Actuator, Sensor, Table, Unknown
 from fem_ocp.data.evaluators import frozen
 from fem_ocp.data.snapshots import Snapshot, State
 from fem_ocp.forms import kinks
@@ -28,7 +28,7 @@ def stored(law):
 
 
 def rod(**changes):
-    return ControlProblem(V, **{"final_time": 1, "steps": 4, "bcs": []} | changes)
+    return discrete_problem(V, **{"final_time": 1, "steps": 4, "bcs": []} | changes)
 
 
 def last(solution):

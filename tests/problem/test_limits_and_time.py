@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import slab_families
 from firedrake import *
-from problems import solved
+from problems import discrete_problem, solved
 from slabs import Limit, Slab
 
-from fem_ocp import Actuator, ControlProblem, Sensor, Unknown
+from fem_ocp import Actuator, Sensor, Unknown
 from fem_ocp.stepping.linearisation import Linearisation
 
 
@@ -42,7 +42,7 @@ def test_soft_and_hard_limits_on_readings(is_soft, most_mean, least):
 
 
 def test_a_terminal_limit_is_met_if_full_power_meets_it_and_named_if_not():
-    reached = ControlProblem(**limited(most_mean=99)).simulate({"u": 2}).readings["mean"][-1]
+    reached = discrete_problem(**limited(most_mean=99)).simulate({"u": 2}).readings["mean"][-1]
     assert solved(limited(terminal_bounds=(0.9999 * reached, None))).readings["mean"][-1] >= 0.999899 * reached
     with pytest.raises(ConvergenceError, match=r"sensors\['mean'\].terminal_bounds cannot be met.* at t = 2"):
         solved(limited(terminal_bounds=(1.0001 * reached, None)))
@@ -94,19 +94,19 @@ def wall(thickness=0.2, previous=None, comm=COMM_WORLD, **changes):
 
 
 def test_a_walls_day_is_simulated_and_scheduled():
-    problem = ControlProblem(**wall())
+    problem = discrete_problem(**wall())
     readings = problem.simulate({"u": 25}).readings
     assert readings["out"][[0, -1]] == pytest.approx(16.46904381) and readings["in"][0] == pytest.approx(19.94788022)
     assert problem.solve().objective == pytest.approx(0.1330353176, rel=1e-6)
     with pytest.raises(ValueError, match="previous cannot be given with periodic=True"):
-        ControlProblem(**wall(previous=0))
+        discrete_problem(**wall(previous=0))
 
 
 def test_a_heavy_wall_takes_a_few_sweeps(monkeypatch):
     """Its slowest mode takes two months to decay. Over a day, all that goes in must come out."""
     sweeps, forward = [], Linearisation._forward
     monkeypatch.setattr(Linearisation, "_forward", lambda *given: sweeps.append(1) or forward(*given))
-    readings = ControlProblem(**wall(2.0)).simulate({"u": 25}).readings
+    readings = discrete_problem(**wall(2.0)).simulate({"u": 25}).readings
     assert readings["out"][1:].mean() == pytest.approx(4 + 25 / 2) and readings["in"][0] == pytest.approx(
         readings["in"][-1]
     )

@@ -6,8 +6,9 @@ import pytest
 from firedrake import *
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import discrete_problem
 
-from fem_ocp import Actuator, ControlProblem, Sensor, load_solution
+from fem_ocp import Actuator, Sensor, load_solution
 
 V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
 u, v = TrialFunction(V), TestFunction(V)
@@ -47,7 +48,7 @@ def test_a_log_beside_readings_with_gaps(scheme, is_field, seed):
     log_weights, weights = 10 ** random.uniform(-2, 1, len(stamps)), random.uniform(0, 2, 8)
     sensors = {"log": Sensor((0.33,), logged, log_weights, stamps), "regular": Sensor((0.8,), regular, weights)}
     control = {} if is_field else {"actuators": {"a": v * ds(1)}}
-    problem = ControlProblem(**ROD, **control, times=times, scheme=scheme, sensors=sensors, initial_state=290 + x)
+    problem = discrete_problem(**ROD, **control, times=times, scheme=scheme, sensors=sensors, initial_state=290 + x)
     solution = problem.solve()
 
     first, second = (readings(times, theta, M if is_field else FLUX[:, None], 290 + X, at) for at in (0.33, 0.8))
@@ -70,12 +71,12 @@ def test_a_gap_may_be_spelt_in_any_way(gap, container):
     data = (1 + np.sin(3 * np.arange(11) / 10)).tolist()
     data[0] = data[4] = data[5] = np.nan if container is np.ma.masked_invalid else gap
     more = {"actuators": {"a": v * ds(1)}, "sensors": {"s": Sensor((0.5,), container(data))}}
-    assert ControlProblem(**ROD, **more, final_time=1, steps=10).solve().objective == pytest.approx(0.016952851)
+    assert discrete_problem(**ROD, **more, final_time=1, steps=10).solve().objective == pytest.approx(0.016952851)
 
 
 def test_a_log_is_read_anew_saved_and_drawn(tmp_path):
     stamps, values = np.array([0.15, 0.6]), [1.0, None]
-    problem = ControlProblem(**ROD, final_time=1, steps=4, sensors={"s": Sensor((0.5,), values, 1e4, stamps)})
+    problem = discrete_problem(**ROD, final_time=1, steps=4, sensors={"s": Sensor((0.5,), values, 1e4, stamps)})
     problem.solve()
     stamps[0], values[1] = 0.5, 3.0
     problem.solve().save(tmp_path / "log.h5")
@@ -90,7 +91,7 @@ def test_previous_counts_in_the_first_change():
 
     def solve(**dial):
         more = {"actuators": {"a": Actuator(v * ds(1), previous=previous, **dial)}, "sensors": {"s": Sensor((0.5,), 1)}}
-        return ControlProblem(**ROD, **more, times=times).solve()
+        return discrete_problem(**ROD, **more, times=times).solve()
 
     rows = readings(times, 1, FLUX[:, None], 0 * X, 0.5)[1:] - np.eye(1, 9)
     changes = np.diff(np.diag([5.0, *[1] * 8]), axis=0)

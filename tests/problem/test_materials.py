@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 from firedrake import *
-from problems import assert_same_fields, difference, general, nodal, solved
+from problems import assert_same_fields, difference, discrete_problem, general, nodal, solved
 from scipy.optimize import brentq, minimize
 from scipy.special import erf
 
-from fem_ocp import Actuator, ControlProblem, Sensor, Table
+from fem_ocp import Actuator, Sensor, Table
 
 SCHEMES = ["backward-euler-full", "crank-nicolson"]
 
@@ -29,7 +29,7 @@ def test_a_linear_enthalpy_and_conduction_in_the_nonlinear_form_are_the_plain_pr
     plain = general(scheme=scheme, terminal_target=1)
     v, x, a, c = TestFunction(plain["V"]), SpatialCoordinate(plain["V"].mesh()), plain["diffusivity"], Constant(1)
     laws = {"enthalpy": lambda y: c * (2 + x[0]) * y * v * dx, "diffusivity": 0}
-    problem = ControlProblem(**plain | laws, nonlinear_form=lambda y, t: a * inner(grad(y), grad(v)) * dx)
+    problem = discrete_problem(**plain | laws, nonlinear_form=lambda y, t: a * inner(grad(y), grad(v)) * dx)
     c.assign(3)
     assert_same_fields(problem.solve(), solved(plain | {"capacity": 3 * (2 + x[0])}))
 
@@ -40,7 +40,7 @@ def test_a_manufactured_optimum_has_each_schemes_order(scheme, order):
         V, x, v = rod(steps, degree=2)
         state, adjoint = (lambda t: sin(2 * t + 1) * cos(pi * x)), (lambda t: 0.1 * (1 - t) * cos(pi * x))
         slope = lambda t: 1 + 3 * state(t) ** 2  # noqa: E731
-        solution = ControlProblem(
+        solution = discrete_problem(
             V,
             lambda t: state(t) + 0.1 * slope(t) * cos(pi * x) + pi**2 * adjoint(t),
             gamma=0.1,
@@ -64,7 +64,7 @@ def test_a_stefan_problems_front():
     V, x, v = rod(200)
     speed = brentq(lambda s: s * np.exp(s**2) * erf(s) - 0.5 / np.sqrt(np.pi), 0.1, 2)
     melting = Table([0, 0.005, 0.01], [1, 401, 1])  # a latent heat of 2
-    problem = ControlProblem(
+    problem = discrete_problem(
         V,
         0,
         gamma=1,
@@ -84,7 +84,7 @@ def test_a_stefan_problems_front():
 def test_a_latent_peak_from_the_default_start(scheme, kind):
     V, x, v = rod(16)
     measure, control = dx(degree=5), {"actuators": {"u": Actuator(v * ds(1), (0, 20))}} if kind == "actuator" else {}
-    problem = ControlProblem(
+    problem = discrete_problem(
         V,
         lambda t: t,
         gamma=1e-3,
@@ -121,7 +121,7 @@ def test_tabulated_steel_in_kelvin_follows_a_plain_simulation():
     k = Table(STEEL, np.maximum(54 - (STEEL - 273) / 30, 27.3))
     c = Table(STEEL, 7850 * (440 + (STEEL.clip(0, 1100) - 293) / 4 + 4000 / (1 + ((STEEL - 1008) / 12) ** 2)))
     conduction = lambda y, t: k(y) * y.dx(0) * v.dx(0) * dx(degree=3)  # noqa: E731
-    solution = ControlProblem(
+    solution = discrete_problem(
         V, None, terminal_target=1200, gamma=1e-13, final_time=600, steps=20, bcs=[], initial_state=293, diffusivity=0,
         enthalpy=lambda y: c.integral(y) * v * dx(degree=3), nonlinear_form=conduction,
         actuators={"flux": Actuator(v * ds(2), (0, 1e6))},
@@ -159,7 +159,7 @@ def test_a_spray_with_bounds_ramps_and_a_limit_is_slsqps(scheme):
         lambda a: objective(a) / 1e4, np.ones(steps), method="SLSQP", bounds=[(0, 4)] * steps, jac="3-point", tol=1e-13,
         constraints=[{"type": "ineq", "fun": each} for each in limits],
     ).x  # fmt: skip
-    solution = ControlProblem(
+    solution = discrete_problem(
         V, None, gamma=100, final_time=1, steps=steps, bcs=[], initial_state=850, scheme=scheme,
         actuators={"spray": Actuator((20 - u) * v * ds(2), (0, 4), max_rate=8)},
         sensors={"core": Sensor((0.0,), 300)}, state_bounds=(250, None, ds(2)),
@@ -172,9 +172,9 @@ def test_a_fan_that_has_no_effect_until_the_heater_has_run():
     V, x, v = rod(8)
     actuators = {"heater": Actuator(v * ds(1), (0, 9)), "fan": Actuator((20 - TrialFunction(V)) * v * dx, (0, 9))}
     given = {"gamma": 1e-4, "final_time": 1, "steps": 10, "bcs": [], "initial_state": 20}
-    solution = ControlProblem(V, lambda t: 21 if t < 0.5 else 20, **given, actuators=actuators).solve()
+    solution = discrete_problem(V, lambda t: 21 if t < 0.5 else 20, **given, actuators=actuators).solve()
     assert solution.amplitudes["fan"][5] == 9 and solution.amplitudes["heater"][0] > 5
-    assert ControlProblem(V, 21, **given, actuators={"fan": actuators["fan"]}).solve().objective == pytest.approx(0.5)
+    assert discrete_problem(V, 21, **given, actuators={"fan": actuators["fan"]}).solve().objective == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_what_is_wrong_is_named(changes, message):
 def test_a_simulation_through_a_latent_peak_conserves_heat(scheme, seed):
     V, _, v = rod(16)
     given = {"gamma": 1, "final_time": 1, "steps": 16, "bcs": [], "scheme": scheme, "actuators": {"u": v * ds(1)}}
-    problem = ControlProblem(V, 0, **given, enthalpy=lambda y: latent(y) * v * dx(degree=5))
+    problem = discrete_problem(V, 0, **given, enthalpy=lambda y: latent(y) * v * dx(degree=5))
     flux = np.random.default_rng(seed).uniform(1, 2.5, 16)
     heat = np.diff([assemble(latent(y) * dx(degree=5)) for y in problem.simulate({"u": flux}).state])
     assert 16 * heat == pytest.approx(flux, rel=1e-5)

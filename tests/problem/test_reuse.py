@@ -7,10 +7,8 @@ import psutil
 import pytest
 from firedrake import *
 from firedrake.petsc import PETSc
-from problems import LEFT, assert_same_fields, general, nodal, solved, unstructured
+from problems import LEFT, assert_same_fields, discrete_problem, general, nodal, solved, unstructured
 from reference import assert_matches_direct_solve
-
-import fem_ocp
 
 
 def adjustable():
@@ -28,7 +26,7 @@ def adjustable():
 @pytest.mark.parametrize("name", adjustable()[0])
 def test_a_change_is_seen_and_leaves_the_earlier_solution(name):
     knobs, arguments = adjustable()
-    problem = fem_ocp.ControlProblem(**arguments)
+    problem = discrete_problem(**arguments)
     first = problem.solve()
     before = {field: nodal(getattr(first, field)) for field in ("state", "adjoint", "control", "target")}
     knobs[name].assign(0.3)
@@ -48,7 +46,7 @@ def test_only_what_changed_is_rebuilt(name, set_ups, coarsenings):
 
     PETSc.Log.begin()
     knobs, arguments = adjustable()
-    problem = fem_ocp.ControlProblem(**arguments | {"terminal_target": None, "terminal_weight": None})
+    problem = discrete_problem(**arguments | {"terminal_target": None, "terminal_weight": None})
     problem.solve()
     before = counts()
     knobs[name].assign(0.3)
@@ -58,7 +56,7 @@ def test_only_what_changed_is_rebuilt(name, set_ups, coarsenings):
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
 def test_a_guess_saves_iterations(scheme):
-    problem = fem_ocp.ControlProblem(**general(scheme=scheme))
+    problem = discrete_problem(**general(scheme=scheme))
     rough = problem.solve({"ksp_rtol": 1e-5})
     cold, warm = problem.solve(), problem.solve(initial_guess=rough)
     assert_same_fields(warm, cold)
@@ -67,7 +65,7 @@ def test_a_guess_saves_iterations(scheme):
 
 def test_a_guess_from_another_grid_is_refused():
     with pytest.raises(ValueError, match="initial_guess"):
-        fem_ocp.ControlProblem(**general()).solve(initial_guess=solved(general(steps=3)))
+        discrete_problem(**general()).solve(initial_guess=solved(general(steps=3)))
 
 
 def live_communicators():
@@ -92,10 +90,10 @@ def test_the_count_of_communicators_sees_a_single_one():
 def test_a_hundred_solves_leak_neither_memory_nor_communicators(anew):
     diffusivity = Constant(1)
     arguments = cases.tracking(unstructured("square", 2), 8) | {"gamma": 1e-4, "diffusivity": diffusivity}
-    problem, usage = fem_ocp.ControlProblem(**arguments), []
+    problem, usage = discrete_problem(**arguments), []
     for count in range(110):
         diffusivity.assign(1 + count / 100)
-        (fem_ocp.ControlProblem(**arguments) if anew else problem).solve()
+        (discrete_problem(**arguments) if anew else problem).solve()
         if count in (9, 109):
             gc.collect()
             usage.append((psutil.Process().memory_info().rss, live_communicators()))

@@ -6,11 +6,11 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from problems import DISC, RIGHT, TOP, difference, general, nodal
+from problems import DISC, RIGHT, TOP, difference, discrete_problem, general, nodal
 from reference import Reference
 
 import fem_ocp
-from fem_ocp import Actuator, ControlProblem, Sensor
+from fem_ocp import Actuator, Sensor
 
 V = general()["V"]
 x, v = SpatialCoordinate(V.mesh()), TestFunction(V)
@@ -30,7 +30,7 @@ CUBIC = {"nonlinear_form": lambda y, t: y**3 * v * dx}
     ids=["plain", "bounded flux", "nonlinear", "actuators"],
 )
 def test_a_solution_simulated_is_itself(scheme, changes):
-    problem = ControlProblem(**general(scheme=scheme, **changes))
+    problem = discrete_problem(**general(scheme=scheme, **changes))
     solution = problem.solve()
     again = problem.simulate(solution)
     assert difference(nodal(again.state), nodal(solution.state)) < 1e-5
@@ -41,14 +41,14 @@ def test_a_solution_simulated_is_itself(scheme, changes):
 @pytest.mark.parametrize("scheme", ["backward-euler-full", "crank-nicolson"])
 def test_a_control_field_gives_the_state_and_the_cost_of_a_plain_simulation(scheme):
     arguments = general(scheme=scheme, control_bounds=(0, 0.1))
-    ours, reference = ControlProblem(**arguments).simulate(lambda t: 3 * t + x[0]), Reference(**arguments)
+    ours, reference = discrete_problem(**arguments).simulate(lambda t: 3 * t + x[0]), Reference(**arguments)
     controls = reference.means(np.array([3 * t + V.mesh().coordinates.dat.data_ro[:, 0] for t in ours.times]))
     assert difference(nodal(ours.state), reference.simulate(controls)) < 1e-5
     assert ours.objective == pytest.approx(reference.objective(controls), rel=1e-6)
 
 
 def test_amplitudes_may_be_numbers_sequences_or_callables_and_break_their_limits(tmp_path):
-    problem = ControlProblem(**general(actuators=DIALS))
+    problem = discrete_problem(**general(actuators=DIALS))
     first = problem.simulate({"heater": lambda t: 100 * t, "wall": 3})
     second = problem.simulate({"wall": [3] * 6, "heater": 100 * first.times[1:]})
     loaded = general(load=lambda t: 100 * t * v * dx(DISC))
@@ -61,7 +61,7 @@ def test_amplitudes_may_be_numbers_sequences_or_callables_and_break_their_limits
 
 @pytest.mark.parametrize("bounds", [None, (0, 2)])
 def test_a_saved_control_field_acts_as_it_did_even_if_the_file_does_not_say_how(bounds, tmp_path):
-    problem = ControlProblem(**general(scheme="crank-nicolson", control_bounds=bounds))
+    problem = discrete_problem(**general(scheme="crank-nicolson", control_bounds=bounds))
     (solution := problem.solve()).save(tmp_path / "best.h5")
     with h5py.File(tmp_path / "best.h5", "a") as file:
         record = json.loads(file["fem_ocp"][()])
@@ -84,6 +84,6 @@ def test_a_saved_control_field_acts_as_it_did_even_if_the_file_does_not_say_how(
     ],
 )
 def test_what_is_wrong_is_named(changes, control, message):
-    control = ControlProblem(**general()).solve() if control == "solution" else control
+    control = discrete_problem(**general()).solve() if control == "solution" else control
     with pytest.raises((TypeError, ValueError, ConvergenceError), match=message):
-        ControlProblem(**general(**changes)).simulate(control)
+        discrete_problem(**general(**changes)).simulate(control)

@@ -6,8 +6,9 @@ import pytest
 from firedrake import *
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import discrete_problem
 
-from fem_ocp import Actuator, ControlProblem, Sensor, Table
+from fem_ocp import Actuator, Sensor, Table
 from fem_ocp.internals import complaint
 
 V = FunctionSpace(UnitIntervalMesh(6), "CG", 1)
@@ -44,7 +45,7 @@ def test_every_spelling_gives_the_same_before_and_after_an_edit(name, seed, sche
     first, second = np.random.default_rng(seed).uniform(0.2, 0.9, (2, 8))
 
     def problem(data):
-        return ControlProblem(**PLAIN | stated(data), scheme=scheme)
+        return discrete_problem(**PLAIN | stated(data), scheme=scheme)
 
     expected = [problem(lambda t, at=at: np.interp(t, TIMES, at)).solve().objective for at in (first, second)]
     assert expected[0] != pytest.approx(expected[1], rel=1e-5)
@@ -63,7 +64,7 @@ def test_every_spelling_gives_the_same_before_and_after_an_edit(name, seed, sche
 def test_a_callable_is_asked_for_round_times_and_only_for_those_that_are_used(name, scheme):
     asked = set()
     arguments = PLAIN | ARGUMENTS[name][0](lambda t: asked.add(t) or 0.5) | {"initial_state": Function(V)}
-    assert ControlProblem(**arguments, scheme=scheme).solve().times.tolist() == TIMES
+    assert discrete_problem(**arguments, scheme=scheme).solve().times.tolist() == TIMES
     middles = [0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65]
     assert sorted(asked) == (TIMES[1:] if scheme != "crank-nicolson" else TIMES if name == "source" else middles)
 
@@ -86,7 +87,7 @@ STAMPS = np.arange(8) * np.timedelta64(10**8, "ns")
 )
 def test_time_stamps_are_no_numbers(changes):
     with pytest.raises(TypeError, match="has dates or durations"):
-        ControlProblem(**PLAIN | changes()).solve()
+        discrete_problem(**PLAIN | changes()).solve()
 
 
 @given(st.integers(0, 999), st.integers(1, 9))
@@ -115,7 +116,7 @@ def test_a_bad_table_is_refused(points, values, message):
 def test_a_table_is_a_law():
     def objective(law):
         term = {"nonlinear_form": lambda y, t: law(y) * y.dx(0) * v.dx(0) * dx, "load": v * ds(1)}
-        return ControlProblem(**PLAIN | term).solve().objective
+        return discrete_problem(**PLAIN | term).solve().objective
 
     assert objective(Table([-9, 0.5, 9], [-45, 2.5, 45])) == pytest.approx(objective(lambda y: 5 * y), rel=1e-7)
 
@@ -139,7 +140,7 @@ def by_nodes(y, t):
 )
 def test_a_term_that_takes_values_out_of_y_is_refused(name, term):
     with pytest.raises(ValueError, match=f"{name} takes values out of y.*Table"):
-        ControlProblem(**PLAIN | {name: term}).solve()
+        discrete_problem(**PLAIN | {name: term}).solve()
 
 
 def test_a_term_that_reads_y_unseen_is_found_out_with_the_final_state():
@@ -147,14 +148,14 @@ def test_a_term_that_reads_y_unseen_is_found_out_with_the_final_state():
         return y.copy(deepcopy=True) * y * v * dx
 
     with pytest.raises(ValueError, match="nonlinear_form gives another form when it is called again"):
-        ControlProblem(**PLAIN, nonlinear_form=hidden).solve()
+        discrete_problem(**PLAIN, nonlinear_form=hidden).solve()
 
 
 def test_facet_terms_on_an_extruded_mesh_are_those_on_squares():
     def objective(mesh, facets):
         W = FunctionSpace(mesh, "CG", 1)
         term = {"V": W, "nonlinear_form": lambda y, t: avg(y) ** 3 * avg(TestFunction(W)) * facets}
-        return ControlProblem(**PLAIN | term).solve().objective
+        return discrete_problem(**PLAIN | term).solve().objective
 
     squares = objective(UnitSquareMesh(3, 1, quadrilateral=True), dS)
     assert objective(ExtrudedMesh(UnitIntervalMesh(3), 1), dS_v) == pytest.approx(squares, rel=1e-6)

@@ -6,10 +6,10 @@ import numpy as np
 import published
 import pytest
 from firedrake import *
-from problems import solved
+from problems import discrete_problem, solved
 
 import fem_ocp
-from fem_ocp import Actuator, ControlProblem, Sensor
+from fem_ocp import Actuator, Sensor
 
 SCHEMES = {"backward-euler-full": 1, "crank-nicolson": 2}
 
@@ -30,7 +30,7 @@ def three_kinds(steps, scheme, size=1.0, is_algebraic=False, comm=COMM_WORLD):
         _, z, w = split(state)
         return (z / unit * w * unit * v + z**3 / unit**2 * s) * dx(degree=2)
 
-    return ControlProblem(
+    return discrete_problem(
         W,
         final_time=1,
         steps=steps,
@@ -101,7 +101,7 @@ LIMITS = {
 
 
 def test_a_cure_is_simulated_and_scheduled():
-    problem = ControlProblem(**laminate())
+    problem = discrete_problem(**laminate())
     steady = problem.simulate({"u": 400})
     assert steady.objective == pytest.approx(12394.84192, rel=1e-7)
     assert (steady.readings["core"][-1], steady.readings["cure"][-1]) == pytest.approx((403.0703111, 0.9568849741))
@@ -119,8 +119,8 @@ def test_a_rate_constant_and_an_activation_energy_from_two_oven_runs():
     for oven in (380, 420):
         run = laminate(**unknowns, target=None, actuators=None, unknowns=unknowns)
         run["load"] = 5e-5 * oven * TestFunctions(run["V"])[0] * ds(2)
-        log = ControlProblem(**run).simulate().readings["core"]
-        runs.append(ControlProblem(**run | {"sensors": {"core": Sensor((0.0,), log, component="y")}}))
+        log = discrete_problem(**run).simulate().readings["core"]
+        runs.append(discrete_problem(**run | {"sensors": {"core": Sensor((0.0,), log, component="y")}}))
     unknowns["prefactor"].assign(2e4)
     unknowns["activation"].assign(7500)
     assert fem_ocp.fit(runs)[0].estimates == pytest.approx({"prefactor": 3e5, "activation": 8000}, rel=1e-5)
@@ -139,10 +139,10 @@ def test_gray_scotts_two_initial_fields_from_their_final_values():
 
     model = {"final_time": 2.5, "steps": 5, "bcs": [], "diffusivity": {"y": 8e-5, "z": 4e-5}}
     model |= {"nonlinear_form": reaction, "initial_state": starts, "unknowns": starts}
-    ends = dict(zip("yz", ControlProblem(W, **model).simulate().state[-1].subfunctions, strict=True))
+    ends = dict(zip("yz", discrete_problem(W, **model).simulate().state[-1].subfunctions, strict=True))
     starts["y"].assign(1)
     starts["z"].assign(0)
-    found = ControlProblem(W, **model, terminal_target=ends).solve().estimates
+    found = discrete_problem(W, **model, terminal_target=ends).solve().estimates
     assert found["z"].dat.data_ro == pytest.approx(spot.dat.data_ro, abs=1e-6)
     assert found["y"].dat.data_ro == pytest.approx(1 - 2 * spot.dat.data_ro, abs=1e-6)
 
@@ -172,7 +172,7 @@ def test_fitzhugh_nagumo_with_a_control_field():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_bounded_control_field_is_a_minimum_in_as_many_steps_on_a_finer_mesh(scheme):
     bounded = {"control_bounds": {"y": (-0.5, 0.6)}, "scheme": scheme}
-    problem = ControlProblem(**fitzhugh_nagumo(**bounded))
+    problem = discrete_problem(**fitzhugh_nagumo(**bounded))
     solution = problem.solve()
     values = np.array([each.dat[0].data_ro for each in solution.control])
     assert (values.min(), values.max()) == (-0.5, 0.6)

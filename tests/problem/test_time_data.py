@@ -6,11 +6,9 @@ import math
 import numpy as np
 import pytest
 from firedrake import *
-from problems import LEFT, assert_same_fields, general, solved, unstructured
+from problems import LEFT, assert_same_fields, discrete_problem, general, solved, unstructured
 from pyop2 import global_kernel
 from reference import assert_matches_direct_solve
-
-import fem_ocp
 
 V = general()["V"]
 x = SpatialCoordinate(unstructured())
@@ -154,7 +152,7 @@ def test_fixed_arguments_follow_a_constant_that_a_callable_assigns(setter, schem
         "bcs": lambda t: DirichletBC(V, t * x[1], LEFT),
     }
     ours = {name: given(now) for name, given in timed.items()} | {setter: lambda t: timed[setter](now.assign(t))}
-    problem = fem_ocp.ControlProblem(**general(scheme=scheme, **ours, initial_state=now, terminal_target=now))
+    problem = discrete_problem(**general(scheme=scheme, **ours, initial_state=now, terminal_target=now))
     for _ in range(2):
         expected = general(scheme=scheme, **timed, initial_state=0, terminal_target=0.7)
         assert_matches_direct_solve(problem.solve(), expected)

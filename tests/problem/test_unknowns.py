@@ -4,10 +4,10 @@ import numpy as np
 import published
 import pytest
 from firedrake import *
-from problems import difference, general
+from problems import difference, discrete_problem, general
 from scipy.optimize import least_squares
 
-from fem_ocp import ControlProblem, Sensor, Unknown, load_solution
+from fem_ocp import Sensor, Unknown, load_solution
 
 SCHEMES = ["backward-euler-full", "crank-nicolson"]
 V = FunctionSpace(IntervalMesh(12, 0.05), "CG", 1)
@@ -19,7 +19,7 @@ BAR = {"V": V, "target": None, "final_time": 600, "steps": 20, "bcs": [], "capac
 def logs(arguments, noise=0.0, seed=0, control=None):
     """Return sensors with what the problem gives as its Constants and Functions are now."""
     watching = {name: Sensor((place,), None, 0) for name, place in PLACES.items()}
-    truth = ControlProblem(**arguments | {"target": 0, "gamma": 1, "sensors": watching}).simulate(control)
+    truth = discrete_problem(**arguments | {"target": 0, "gamma": 1, "sensors": watching}).simulate(control)
     random = np.random.default_rng(seed)
     return {
         name: Sensor(
@@ -33,13 +33,13 @@ def test_mooses_four_conductivities():
     arguments = published.moose()
     last = [each.target[-1] for each in arguments["sensors"].values()]
     assert last == pytest.approx([0.75857238, 0.48407276, 0.48407276, 0.52220524], rel=1e-6)
-    fit = ControlProblem(**arguments).solve()
+    fit = discrete_problem(**arguments).solve()
     assert fit.estimates == pytest.approx(published.MOOSE, rel=1e-5)
     assert [float(each.value) for each in arguments["unknowns"].values()] == [0.01] * 4
 
 
 def test_dopelibs_initial_state():
-    fit = ControlProblem(**(arguments := published.dopelib_start())).solve()
+    fit = discrete_problem(**(arguments := published.dopelib_start())).solve()
     assert errornorm(arguments["unknowns"]["start"].prior, fit.estimates["start"]) < 0.02 and fit.objective < 2e-4
 
 
@@ -50,7 +50,7 @@ def test_starts_that_are_wrong_by_a_factor_of_ten(scheme, factors):
     bar = BAR | {"diffusivity": k, "form": h * (u - 293) * v * ds(2), "scheme": scheme}
     sensors = logs(bar)
     k.assign(30 * factors[0]), h.assign(800 * factors[1])
-    fit = ControlProblem(**bar, sensors=sensors, unknowns={"k": Unknown(k, (1, 1000)), "h": h}).solve()
+    fit = discrete_problem(**bar, sensors=sensors, unknowns={"k": Unknown(k, (1, 1000)), "h": h}).solve()
     assert fit.estimates == pytest.approx({"k": 30, "h": 800}, rel=1e-5) and fit._record.report.newton_steps < 20
 
 
@@ -72,7 +72,7 @@ def test_constants_in_any_argument(scheme):
     sensors = logs(bar)
     for name, value in c.items():
         value.assign(0 if name == "source" else 1.3 * true[name])
-    assert ControlProblem(**bar, sensors=sensors, unknowns=c).solve().estimates == pytest.approx(true, rel=1e-4)
+    assert discrete_problem(**bar, sensors=sensors, unknowns=c).solve().estimates == pytest.approx(true, rel=1e-4)
 
 
 def test_standard_errors_match_the_scatter():
@@ -80,7 +80,7 @@ def test_standard_errors_match_the_scatter():
     bar = BAR | {"diffusivity": k, "form": h * (u - 293) * v * ds(2), "steps": 8}
     sensors, random = logs(bar), np.random.default_rng(1)
     exact = {name: each.target.copy() for name, each in sensors.items()}
-    problem, fits = ControlProblem(**bar, sensors=sensors, unknowns={"k": k, "h": h}), []
+    problem, fits = discrete_problem(**bar, sensors=sensors, unknowns={"k": k, "h": h}), []
     for _ in range(200):
         for name, each in sensors.items():
             each.target[:] = exact[name] + 0.5 * random.normal(size=41)
@@ -98,7 +98,7 @@ def test_a_function_from_a_few_noisy_sensors_is_scipys(scheme, kind):
     sensors, weight, smoothing, top = logs(bar, 0.5), 1e4 / size**2, 1 / size**2, 1.25 * size
     m.assign(size)
     unknown = Unknown(m, (None, top), weight=weight, smoothing=smoothing)
-    fit = ControlProblem(**bar, sensors=sensors, unknowns={"m": unknown}).solve()
+    fit = discrete_problem(**bar, sensors=sensors, unknowns={"m": unknown}).solve()
 
     order, nodes = np.argsort(V.mesh().coordinates.dat.data_ro), np.linspace(0, 0.05, 13)
     M, D = assemble(u * v * dx).petscmat[:, :][np.ix_(order, order)], np.diff(np.eye(13), axis=0)
@@ -124,7 +124,7 @@ def test_steps_stay_level_as_the_mesh_is_refined():
         W = FunctionSpace(UnitSquareMesh(cells, cells), "CG", 1)
         m, sensors = Function(W), {str(k): Sensor((k / 4, k % 2 / 2 + 0.25), lambda t, k=k: t * k) for k in (1, 2, 3)}
         unknowns = {"m": Unknown(m, weight=1e-3, smoothing=1e-4)}
-        fit = ControlProblem(
+        fit = discrete_problem(
             W, None, final_time=1, steps=8, bcs=[], source=m, sensors=sensors, unknowns=unknowns
         ).solve()
         return fit._record.report.newton_steps
@@ -138,9 +138,9 @@ def test_a_conductivity_beside_an_unknown_flux(tmp_path):
     flux = -1e5 * np.sin(np.arange(20) / 6)
     sensors = logs(bar, control={"flux": flux})
     k.assign(10)
-    fit = ControlProblem(**bar, sensors=sensors, unknowns={"k": k}).solve()
+    fit = discrete_problem(**bar, sensors=sensors, unknowns={"k": k}).solve()
     assert fit.estimates["k"] == pytest.approx(30, rel=1e-4) and difference(fit.amplitudes["flux"], flux) < 1e-3
-    problem = ControlProblem(**bar, gamma=0, sensors=sensors)
+    problem = discrete_problem(**bar, gamma=0, sensors=sensors)
 
     def readings(change):
         k.assign(30 + change[0])
@@ -156,7 +156,7 @@ def test_a_fit_is_printed_saved_simulated_and_resumed(tmp_path):
     bar = BAR | {"diffusivity": 30, "form": h * (u - 293) * v * ds(2), "source": f}
     sensors = logs(bar, 0.5)
     h.assign(500), f.assign(0)
-    problem = ControlProblem(**bar, sensors=sensors, unknowns={"f": Unknown(f, weight=1e-9, smoothing=1e-12), "h": h})
+    problem = discrete_problem(**bar, sensors=sensors, unknowns={"f": Unknown(f, weight=1e-9, smoothing=1e-12), "h": h})
     (fit := problem.solve()).save(tmp_path / "fit.h5")
     loaded = load_solution(tmp_path / "fit.h5")
     assert abs(fit.estimates["h"] - 800) < 4 * fit.standard_errors["h"] < 40 and fit.control is None
@@ -172,7 +172,7 @@ def test_unknowns_that_the_sensors_cannot_tell_apart_are_named():
     sensors = logs(bar, 0.5)
     k.assign(60), wall.assign(400)
     with pytest.warns(UserWarning, match="cannot tell 'k' and 'c' apart"):
-        fit = ControlProblem(**bar, sensors=sensors, unknowns={"k": k, "c": c, "wall": wall}).solve()
+        fit = discrete_problem(**bar, sensors=sensors, unknowns={"k": k, "c": c, "wall": wall}).solve()
     assert fit.estimates["k"] / fit.estimates["c"] == pytest.approx(7.5e-6, rel=1e-2)
     assert fit.standard_errors["k"] == np.inf > fit.standard_errors["wall"]
 
@@ -200,7 +200,7 @@ K, M = Constant(30), Function(V).assign(30)
 )
 def test_what_is_wrong_is_named(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        ControlProblem(**BAR | {"diffusivity": K, "sensors": {"a": Sensor((0.0,), 900)}} | changes).solve()
+        discrete_problem(**BAR | {"diffusivity": K, "sensors": {"a": Sensor((0.0,), 900)}} | changes).solve()
     assert float(K) == 30 and (M.dat.data_ro == 30).all()
 
 
@@ -209,7 +209,7 @@ def test_an_initial_state_for_a_target_with_a_jump_is_the_least_of_the_reported_
     arguments = general(steps=3, scheme=scheme)
     start, x = Function(arguments["V"]), SpatialCoordinate(arguments["V"].mesh())
     unknowns = {"start": Unknown(start, weight=0.1, prior=0)}
-    problem = ControlProblem(**arguments | {"initial_state": start}, unknowns=unknowns)
+    problem = discrete_problem(**arguments | {"initial_state": start}, unknowns=unknowns)
     fit = problem.solve()
 
     def objective(change):

@@ -12,7 +12,20 @@ import numpy as np
 import pytest
 import threadpoolctl
 from firedrake import *
-from problems import DISC, LEFT, MULTIGRID, PLATE, PRESB, RIGHT, ROOT, TOP, difference, general, solved
+from problems import (
+    DISC,
+    LEFT,
+    MULTIGRID,
+    PLATE,
+    PRESB,
+    RIGHT,
+    ROOT,
+    TOP,
+    difference,
+    discrete_problem,
+    general,
+    solved,
+)
 
 import fem_ocp
 from fem_ocp.kernels.threads import thread_count
@@ -102,7 +115,7 @@ def test_the_serial_solution_in_as_many_iterations(members):
         assert abs(solution.iterations - serial.iterations) <= 3, (changes, parameters)
 
     arguments = [general(mesh) for mesh in meshes]
-    problem = fem_ocp.ControlProblem(**arguments[0] | everything(arguments[0]["V"]), ensemble=ensemble)
+    problem = discrete_problem(**arguments[0] | everything(arguments[0]["V"]), ensemble=ensemble)
     solution = problem.solve()
     assert_agree(solution, solved(arguments[1] | everything(arguments[1]["V"])))
     assert problem.solve(initial_guess=solution).iterations < solution.iterations
@@ -191,7 +204,7 @@ def test_files_pictures_and_errors(members):
     with pytest.raises(ValueError, match="target"):
         solved(arguments | {"target": lambda t: np.nan if last else 1.0})
     held = Function(arguments["V"]).assign(1)
-    view, problem = held.dat.data, fem_ocp.ControlProblem(**arguments | {"diffusivity": held})
+    view, problem = held.dat.data, discrete_problem(**arguments | {"diffusivity": held})
     problem.solve()
     view[:] = 0.01
     assert problem.solve().objective == pytest.approx(solved(arguments | {"diffusivity": 0.01}).objective)
@@ -214,7 +227,7 @@ def test_files_pictures_and_errors(members):
     assert_agree(fem_ocp.load_solution(folder / "one.h5", ensemble=ensemble), serial)
 
     resumed = fem_ocp.load_solution(folder / "one.h5", ensemble=ensemble)
-    assert fem_ocp.ControlProblem(**arguments).solve(initial_guess=resumed).iterations <= 2
+    assert discrete_problem(**arguments).solve(initial_guess=resumed).iterations <= 2
 
     solution.write_vtk(folder / "film.pvd")
     assert (folder / "film.pvd").read_text().count("<DataSet") == 5
@@ -239,7 +252,7 @@ def test_logs_simulations_and_a_callable_that_fails_on_one_rank(members):
         v, log = TestFunction(arguments["V"]), fem_ocp.Sensor((0.6, 0.4), [1, None, 2], 0.1, [0.1, 0.2, 0.6])
         return arguments | {"sensors": {"log": log}, "nonlinear_form": lambda y, t: y**3 * v * dx}
 
-    problem = fem_ocp.ControlProblem(**stated(square(comm), ensemble=ensemble))
+    problem = discrete_problem(**stated(square(comm), ensemble=ensemble))
     solution, serial = problem.solve(), solved(stated(square(COMM_SELF)))
     assert_agree(solution, serial)
     assert problem.simulate(solution).objective == pytest.approx(serial.objective, rel=1e-5)
@@ -298,7 +311,7 @@ def test_each_rank_keeps_to_one_thread_and_frees_the_functions_that_it_hands_out
         return 0
 
     with threadpoolctl.threadpool_limits(2):
-        problem = fem_ocp.ControlProblem(**general(square(COMM_WORLD), source=source))
+        problem = discrete_problem(**general(square(COMM_WORLD), source=source))
         seen.clear()
         solution = problem.solve()
     assert set(seen) == {1} and thread_count() == 1

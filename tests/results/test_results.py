@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from PIL import Image
-from problems import DISC, ROOT, assert_same_fields, general, nodal, solved, unstructured
+from problems import DISC, ROOT, assert_same_fields, discrete_problem, general, nodal, solved, unstructured
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -60,7 +60,7 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
     path, mesh = ROOT / "tests" / "results" / "version-1.h5", UnitSquareMesh(2, 2)
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     given = dict(gamma=1e-2, final_time=1, steps=2, bcs=DirichletBC(V, 0, 1), initial_state=x[0], terminal_target=1)
-    expected = fem_ocp.ControlProblem(V, lambda t: t * x[0] + x[1] ** 2, **given).solve()
+    expected = discrete_problem(V, lambda t: t * x[0] + x[1] ** 2, **given).solve()
     with h5py.File(path) as file:
         record = json.loads(file["fem_ocp"][()])
     assert record["format_version"] == 1
@@ -80,7 +80,7 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     V = FunctionSpace(mesh, "CG", 1)
     heater = fem_ocp.Actuator(TestFunction(V) * ds(2), (None, lambda t: 1 + t), price=0.01)
     given = {"actuators": {"heater": heater}, "sensors": {"middle": fem_ocp.Sensor((0.5, 0.5), [0, 1, 2])}}
-    expected = fem_ocp.ControlProblem(V, 1, gamma=1e-2, final_time=1, steps=2, bcs=[], **given).solve()
+    expected = discrete_problem(V, 1, gamma=1e-2, final_time=1, steps=2, bcs=[], **given).solve()
     with h5py.File(path) as file:
         record = json.loads(file["fem_ocp"][()])
     assert record["format_version"] == 2
@@ -103,7 +103,7 @@ def test_a_file_of_version_3_opens_whole(tmp_path):
     log = fem_ocp.Sensor((0.5, 0.5), [1, None, 2, 4], 100, [0.2, 0.4, 0.5, 1])
     unknowns = {"flux": flux, "source": fem_ocp.Unknown(source, weight=1), "start": fem_ocp.Unknown(start, weight=1)}
     given = {"load": flux * TestFunction(V) * ds(2), "source": source, "initial_state": start, "unknowns": unknowns}
-    expected = fem_ocp.ControlProblem(V, None, final_time=1, steps=2, bcs=[], sensors={"log": log}, **given).solve()
+    expected = discrete_problem(V, None, final_time=1, steps=2, bcs=[], sensors={"log": log}, **given).solve()
     with h5py.File(path) as file:
         record = json.loads(file["fem_ocp"][()])
     assert record["format_version"] == 3
@@ -122,13 +122,53 @@ def test_a_file_of_version_3_opens_whole(tmp_path):
         assert loaded.objective == pytest.approx(expected.objective) and loaded.iterations == record["iterations"]
 
 
+def version_4_solutions(make):
+    mesh = UnitIntervalMesh(2)
+    W = FunctionSpace(mesh, "CG", 1, name="y") * FunctionSpace(mesh, "R", 0, name="oven")
+    (y, oven), (v, r) = TrialFunctions(W), TestFunctions(W)
+    film, source, start = Constant(1), Constant(1), Function(FunctionSpace(mesh, "CG", 1))
+    given = {"final_time": 1, "steps": 3, "bcs": [], "diffusivity": {"y": 1}, "source": {"y": source}}
+    given |= {"form": film * (y - oven) * v * ds(2) + oven * r * dx, "initial_state": {"y": start}}
+    log = {"log": fem_ocp.Sensor((0.5,), [0.2, None, 0.42, 0.7], 100, [0.2, 0.4, 0.5, 1], component="y")}
+    fit = make(W, **given, sensors=log, unknowns={"film": film, "source": source}).solve()
+    limits = {"air": fem_ocp.Sensor(None, component="oven", bounds=(-1, 9), terminal_bounds=(0.5, None))}
+    given |= {"actuators": {"dial": r * dx}, "state_bounds": {"y": (None, 7)}, "sensors": log | limits}
+    run = make(W, **given, unknowns={"film": film, "start": start}).simulate({"dial": [1, 2, 3]}, gradient=True)
+    return {"fit": fit, "simulation": run}
+
+
+def test_files_of_version_4_open_whole(tmp_path):
+    """Commit c1417e1 wrote them."""
+
+    def values(field):
+        return np.sort(np.concatenate([part.dat.data_ro for part in field.subfunctions]))
+
+    for job, expected in version_4_solutions(discrete_problem).items():
+        path = ROOT / "tests" / "results" / f"version-4-{job}.h5"
+        with h5py.File(path) as file:
+            assert file["fem_ocp"].attrs["format_version"] == 4
+        fem_ocp.load_solution(path).save(tmp_path / "again.h5")
+        for loaded in map(fem_ocp.load_solution, (path, tmp_path / "again.h5")):
+            for ours, theirs in zip(loaded.state, expected.state, strict=True):
+                assert values(ours) == pytest.approx(values(theirs), rel=1e-4)
+            for kind, named in vars(expected._record.signals).items():
+                assert getattr(loaded._record.signals, kind).keys() == named.keys()
+                for name, numbers in named.items():
+                    assert getattr(loaded._record.signals, kind)[name] == pytest.approx(numbers, 1e-4, nan_ok=True)
+            assert (loaded.gradient or {}).keys() == (expected.gradient or {}).keys()
+            for name, slope in (expected.gradient or {}).items():
+                numbers = values if name == "start" else np.asarray
+                assert numbers(loaded.gradient[name]) == pytest.approx(numbers(slope))
+            assert loaded.covariance == pytest.approx(expected.covariance, rel=1e-3)
+            assert loaded.reduced_chi_squared == pytest.approx(expected.reduced_chi_squared)
+            assert loaded.objective == pytest.approx(expected.objective) and loaded.time_error is None
+
+
 def test_a_loaded_solution_can_be_saved_again_and_be_a_guess(tmp_path, solution):
     solution.save(tmp_path / "a.h5")
     fem_ocp.load_solution(tmp_path / "a.h5").save(tmp_path / "a.h5")
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")
-    again = fem_ocp.ControlProblem(**general(loaded.state[0].function_space().mesh(), steps=4)).solve(
-        initial_guess=loaded
-    )
+    again = discrete_problem(**general(loaded.state[0].function_space().mesh(), steps=4)).solve(initial_guess=loaded)
     assert_same_fields(again, loaded)
     assert again.iterations <= 2
 
@@ -161,9 +201,9 @@ def test_files_that_cannot_be_loaded_are_named(tmp_path, solution):
     (tmp_path / "empty.h5").touch()
     h5py.File(tmp_path / "foreign.h5", "w").close()
     with h5py.File(tmp_path / "newer.h5", "a") as file:
-        file["fem_ocp"].attrs["format_version"] = 5
+        file["fem_ocp"].attrs["format_version"] = 99
     for name, cause in {
-        "newer": "version 5.*upgrade",
+        "newer": "version 99.*upgrade",
         "cut": "cut short",
         "empty": "",
         "foreign": "not a saved",
@@ -297,7 +337,7 @@ shell.displayhook.write_format_data = lambda data, *_: values.append(data)
 for cell in (
     "import matplotlib; matplotlib.use('module://matplotlib_inline.backend_inline')",
     "import firedrake as fd, fem_ocp; V = fd.FunctionSpace(fd.UnitIntervalMesh(4), 'CG', 1)",
-    "s = fem_ocp.ControlProblem(V, 1, gamma=1e-3, final_time=1, steps=4, bcs=[]).solve()",
+    "s = discrete_problem(V, 1, gamma=1e-3, final_time=1, steps=4, bcs=[]).solve()",
     "s.plot()", "s.plot()", "figure = s.plot_convergence()",
 ):
     with capture_output() as captured:

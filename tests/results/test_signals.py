@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from problems import DISC, TOP, general, solved, unstructured
+from problems import DISC, TOP, discrete_problem, general, solved, unstructured
 
 import fem_ocp
 from fem_ocp import Actuator, Sensor
@@ -55,7 +55,7 @@ def test_a_saved_schedule_comes_back_whole_and_is_a_guess(tmp_path, solution):
     np.testing.assert_equal((loaded.amplitudes, loaded.readings), (solution.amplitudes, solution.readings))
     assert loaded.control is None and str(loaded) == str(solution) and "(price)" in str(loaded)
     assert norm(loaded.adjoint[2]) == pytest.approx(norm(solution.adjoint[2]))
-    again = fem_ocp.ControlProblem(**with_dials()).solve(initial_guess=loaded)
+    again = discrete_problem(**with_dials()).solve(initial_guess=loaded)
     assert again.objective == pytest.approx(solution.objective, rel=1e-9)
     loaded.write_vtk(tmp_path / "a.pvd")
     loaded.animate().save(tmp_path / "a.gif", writer="pillow", dpi=20)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from firedrake import *
+from problems import discrete_problem
 
-from fem_ocp import Actuator, ControlProblem, Sensor, Unknown
+from fem_ocp import Actuator, Sensor, Unknown
 
-SCHEMES = ["backward-euler", "backward-euler-full", "crank-nicolson"]
+SCHEMES = ["adaptive", "backward-euler", "backward-euler-full", "crank-nicolson"]
 V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
 x, u, v = SpatialCoordinate(V.mesh())[0], TrialFunction(V), TestFunction(V)
 TIMES = np.array([0, 0.1, 0.3, 0.4, 0.7, 1])
@@ -18,7 +19,7 @@ def every_kind_of_variable(scheme):
     start = Function(V).interpolate(0.5 + x**2)
     capacity = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(1 + x)
     unknowns = {"in UFL": k, "in Python": decay, "initial state": start, "coefficient": capacity}
-    problem = ControlProblem(
+    problem = discrete_problem(
         V,
         lambda t: wall + t * x,
         gamma=0.1,
@@ -79,4 +80,4 @@ def test_gradients_have_the_types_of_their_variables_and_are_there_only_on_reque
     assert gradient["initial state"].function_space() == V.dual()
     assert problem.simulate(amplitudes).gradient is None
     with pytest.raises(ValueError, match="gradient=True gives derivatives by actuators and unknowns"):
-        ControlProblem(V, final_time=1, steps=2, bcs=[]).simulate(gradient=True)
+        discrete_problem(V, final_time=1, steps=2, bcs=[]).simulate(gradient=True)

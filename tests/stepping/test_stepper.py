@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 import steel
 from firedrake import *
-from problems import difference, nodal
+from problems import difference, discrete_problem, nodal
 
-from fem_ocp import Actuator, ControlProblem, Sensor
+from fem_ocp import Actuator, Sensor
 from fem_ocp.stepping import layout
 
 
 def test_the_steel_rod_follows_firedrakes_loop_and_its_fit_finds_the_truth():
     V = steel.space("rod")
-    cooled = ControlProblem(**steel.cooling(V, 60)).simulate()
+    cooled = discrete_problem(**steel.cooling(V, 60)).simulate()
     assert difference(cooled.state[-1].dat.data_ro, steel.loop(V, 60, lag=1).dat.data_ro) < 1e-6
-    fit = ControlProblem(**steel.fitted(V, 60, cooled.readings["middle"])).solve()
+    fit = discrete_problem(**steel.fitted(V, 60, cooled.readings["middle"])).solve()
     assert fit.estimates == pytest.approx({"h": 500, "emissivity": 0.5}, rel=1e-5)
 
 
@@ -23,7 +23,7 @@ def test_hypre_gives_the_states_and_the_gradient_of_a_factorisation(monkeypatch)
     y, v = TrialFunction(V), TestFunction(V)
 
     def simulated():
-        problem = ControlProblem(
+        problem = discrete_problem(
             V,
             1,
             gamma=1e-3,
@@ -51,7 +51,7 @@ def test_a_fit_with_hypre_and_guesses_from_earlier_steps_has_the_estimates_of_a_
 
     def fitted():
         a.assign(1)
-        return ControlProblem(V, **plate, sensors=sensors, unknowns={"a": a}).solve()
+        return discrete_problem(V, **plate, sensors=sensors, unknowns={"a": a}).solve()
 
     direct = fitted()
     monkeypatch.setattr(layout, "LARGEST_SEPARATOR", 0)
@@ -68,7 +68,7 @@ def test_a_law_of_y_alone_is_called_a_few_times_and_a_problem_needs_no_gamma_to_
         return y**3 * TestFunction(V) * dx
 
     rod = {"final_time": 1, "steps": 200, "bcs": [], "initial_state": 1, "sensors": {"middle": Sensor((0.5,))}}
-    problem = ControlProblem(V, nonlinear_form=reaction, **rod)
+    problem = discrete_problem(V, nonlinear_form=reaction, **rod)
     solution = problem.simulate()
     assert solution.readings["middle"] == pytest.approx(1 / np.sqrt(1 + 2 * solution.times), rel=2e-3)
     assert len(calls) < 10
@@ -80,7 +80,7 @@ def test_the_monitor_prints_each_iteration(capfd):
     V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
     heater = {"heater": Actuator(TestFunction(V) * ds(1), (0, 3))}
     cubic = {"nonlinear_form": lambda y: y**3 * TestFunction(V) * dx}
-    problem = ControlProblem(V, 1, gamma=1e-3, final_time=1, steps=8, bcs=[], actuators=heater, **cubic)
+    problem = discrete_problem(V, 1, gamma=1e-3, final_time=1, steps=8, bcs=[], actuators=heater, **cubic)
     solution = problem.solve({"ocp_monitor": None})
     lines = capfd.readouterr().out.splitlines()
     assert [int(line.split()[0]) for line in lines] == list(range(solution.iterations + 1))
