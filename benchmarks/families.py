@@ -242,6 +242,10 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
     """Return what is wrong with a solution, if anything."""
     controls = controls_of(solution, rod, units)
     means = rod.simulate(controls)[0]
+    # Under Crank–Nicolson, a schedule's reported states keep the limits too, unless they break them by very little.
+    rod.bounds_ends = rod.theta < 1 and solution.control is None
+    if YIELD < rod.excess(controls, means) / np.ptp(np.append(means, rod.start)) < 2 * slab_families.RINGING:
+        rod.bounds_ends = False
     ours, excess = rod.objective(controls, means), rod.excess(controls, means)
     # No term of J is negative, but the reference has an error of its own.
     least = max(0, rod.descended(controls) if rod.laws else rod.least_objective())

@@ -60,6 +60,8 @@ class Rod:
     soft_weight: float = 0.0
     soft_limit: Any = None
     laws: dict[str, Law] = field(default_factory=dict)
+    #: Whether the state's bounds hold at the steps' ends as well as for their means.
+    bounds_ends: bool = False
 
     @cached_property
     def taus(self) -> np.ndarray:
@@ -107,6 +109,15 @@ class Rod:
                 )
         return vector, matrix
 
+    def bounded(self, means: np.ndarray, start: float) -> np.ndarray:
+        """Return the states, or with the `start` zero their slopes, that the limits hold for."""
+        if not self.bounds_ends:
+            return means
+        ends = [np.full(means.shape[1:], float(start))]
+        for mean in means:
+            ends.append((mean - (1 - self.theta) * ends[-1]) / self.theta)
+        return np.concatenate([means, ends[1:]])
+
     def simulate(self, controls: np.ndarray, derive: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the state that stands for each step, and if asked its derivative by the flattened controls."""
         count, size = controls.size * derive, self.shape[1]
@@ -143,16 +154,21 @@ class Rod:
         """Return the controls' two bounds and the state's two, with infinities for none."""
         given = self.lower, self.upper, self.floor, self.ceiling
         shapes = self.shape, self.shape, *[(len(self.taus), len(X))] * 2
-        return [
+        found = [
             np.broadcast_to((-1) ** (k + 1) * np.inf if side is None else side, shape)
             for k, (side, shape) in enumerate(zip(given, shapes, strict=True))
         ]
+        if self.bounds_ends:  # between two steps, the looser limit holds
+            pairs = zip(found[2:], (np.minimum, np.maximum), strict=True)
+            found[2:] = [np.vstack([side, looser(side[:-1], side[1:]), side[-1:]]) for side, looser in pairs]
+        return found
 
     def excess(self, controls: np.ndarray, means: np.ndarray) -> float:
         """Return the most by which a limit is broken."""
         lower, upper, floor, ceiling = self.bounds()
         ramps = abs(np.diff(controls, axis=0)) - self.taus[1:, None] * self.max_rate
-        return max(each.max() for each in (lower - controls, controls - upper, floor - means, means - ceiling, ramps))
+        y = self.bounded(means, self.start)
+        return max(each.max() for each in (lower - controls, controls - upper, floor - y, y - ceiling, ramps))
 
     def least_objective(self) -> float:
         """Return the least J of a linear rod, from Clarabel. The unknowns are controls, changes and shortfalls."""
@@ -164,9 +180,9 @@ class Rod:
         gradient += (taus[:, None] * np.broadcast_to(self.price, self.shape)).ravel()
         changes, most = same[count:] - same[:-count], (taus[1:, None] * self.max_rate * np.ones(count)).ravel()
         lower, upper, floor, ceiling = self.bounds()
-        rows = np.vstack([same, changes, slopes.reshape(-1, size)])
-        high = np.concatenate([upper.ravel(), most, (ceiling - idle).ravel()])
-        low = np.concatenate([lower.ravel(), -most, (floor - idle).ravel()])
+        rows = np.vstack([same, changes, self.bounded(slopes, 0).reshape(-1, size)])
+        high = np.concatenate([upper.ravel(), most, (ceiling - self.bounded(idle, self.start)).ravel()])
+        low = np.concatenate([lower.ravel(), -most, (floor - self.bounded(idle, self.start)).ravel()])
         rows, room = np.vstack([rows, -rows]), np.concatenate([high, -low])
         soft = self.soft_limit - idle[:, -1] if self.soft_weight else np.full(steps, -np.inf)
         # Stiff terms have unknowns of their own, each with the weight one.
@@ -204,7 +220,8 @@ class Rod:
                 means, slopes = self.simulate(u, derive=True)
                 pull = np.einsum("k,ki,kia->a", self.taus, (means - self._target[0]) @ self._target[1], slopes)
                 gradient = pull + (self.taus[:, None] * (u @ self._price_mass + self.price)).ravel()
-                value, limits = self.objective(u, means), ((ceiling - means)[is_capped], -scale * slopes[is_capped])
+                value, room = self.objective(u, means), ceiling - self.bounded(means, self.start)
+                limits = room[is_capped], -scale * self.bounded(slopes, 0)[is_capped]
                 seen.append((flat.copy(), value / unit, scale * gradient / unit, *limits, self.excess(u, means)))
             return seen[-1][1:]
 

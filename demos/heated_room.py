@@ -24,7 +24,7 @@ HOURS, STEPS = 24, 96
 
 
 def tariff(t):
-    """The price of a watt hour, in the step that ends at t."""
+    """The price of a watt hour."""
     return 1e-3 * (0.12 if t % 24 <= 6 or t % 24 > 22 else 0.45 if 16 < t % 24 <= 20 else 0.25)
 
 
@@ -82,30 +82,29 @@ def thermostat(arguments):
     """Simulate a thermostat that opens all radiators alike, just far enough to hold the coldest lived-in spot at
     20 °C. Its timer has the shortest head start that will do. Return each step's power, and the sofa's temperatures.
     """
-    V, tau, t = arguments["V"], HOURS / STEPS, Constant(0)
-    y, v, before, after = TrialFunction(V), TestFunction(V), Function(V), Function(V)
-    rate = arguments["capacity"] / tau
-    a = (rate * y * v + arguments["diffusivity"] * inner(grad(y), grad(v))) * dx + arguments["form"]
-    problem = LinearVariationalProblem(a, rate * before * v * dx + arguments["load"](t), after, constant_jacobian=True)
-    unheated, per_watt = LinearVariationalSolver(problem), Function(V)
-    solve(3 * a == sum(each.shape for each in arguments["actuators"].values()), per_watt)
-    lived_in = assemble(v * arguments["state_bounds"][2]).dat.data_ro > 0
-    sofa = PointEvaluator(V.mesh(), [arguments["sensors"]["sofa"].point])
+    problem, tau = fem_ocp.ControlProblem(**arguments), HOURS / STEPS
+    lived_in = assemble(TestFunction(arguments["V"]) * arguments["state_bounds"][2]).dat.data_ro > 0
+
+    def simulate(powers):
+        return problem.simulate(dict.fromkeys(arguments["actuators"], powers / 3))
+
+    # The room is linear, so its response to one step of heat tells all.
+    unheated, heated = (
+        np.array([state.dat.data_ro[lived_in] for state in simulate(power * np.eye(STEPS)[0]).state[1:]])
+        for power in (0, 3 * POWER)
+    )
+    per_watt = (heated - unheated) / (3 * POWER)
 
     for lead in range(STEPS):
-        before.assign(arguments["initial_state"])
-        powers, temperatures = [], [sofa.evaluate(before).item()]
-        for step in range(1, STEPS + 1):
-            t.assign(step * tau)
-            unheated.solve()
-            lacking = ((WARM - after.dat.data_ro) / per_watt.dat.data_ro)[lived_in]
-            needed = max(V.mesh().comm.allgather(lacking.max(initial=0)))
-            if is_home(step * tau) and needed > 3 * POWER:
+        temperatures, powers = unheated.copy(), np.zeros(STEPS)
+        for step in range(STEPS):
+            needed = max(COMM_WORLD.allgather(((WARM - temperatures[step]) / per_watt[0]).max(initial=0)))
+            if is_home((step + 1) * tau) and needed > 3 * POWER:
                 break
-            powers.append(min(needed, 3 * POWER) * any(is_home((step + k) * tau) for k in range(lead + 1)))
-            temperatures.append(sofa.evaluate(before.assign(after + powers[-1] * per_watt)).item())
+            powers[step] = min(needed, 3 * POWER) * any(is_home((step + 1 + k) * tau) for k in range(lead + 1))
+            temperatures[step:] += powers[step] * per_watt[: STEPS - step]
         else:
-            return np.array(powers), temperatures
+            return powers, simulate(powers).readings["sofa"]
     raise ValueError("The radiators are too small.")
 
 

@@ -3,7 +3,7 @@
     ρc ∂y/∂t = ∇·(k∇y),    −k ∂y/∂n = (h₀ + h₁ u) (y − WATER)  on the surface,    0 ≤ u ≤ 1
 
 First h₀ and h₁ are fitted to a trial in which the spray u came on after a minute. Its log is simulated, on a finer
-mesh and with shorter steps, and has noise and gaps. Then u is chosen to cool the core fastest, while the surface stays
+mesh, and has noise and gaps. Then u is chosen to cool the core fastest, while the surface stays
 above MARTENSITE, where it would crack. Units are SI and °C. The bar is round, so every integral carries the radius r.
 """
 
@@ -28,28 +28,27 @@ def bar(cells, steps, h0, h1, spray):
     return steel | dict(form=h0 * cooling, actuators={"spray": fem_ocp.Actuator(-h1 * cooling, (0, 1), max_rate=0.1)})
 
 
-# The trial, and its log: a reading every 1.7 s, but for half a minute in which the logger failed.
+# The trial, and its log: a reading every 1.8 s, but for half a minute in which the logger failed.
 trial = fem_ocp.Table([60, 70], [0, 0.5])
-watching = {name: fem_ocp.Sensor((depth,), None, weight=0) for name, depth in DEPTHS.items()}
-fine = bar(100, 360, *map(Constant, TRUE.values()), trial) | dict(target=0)
-truth = fem_ocp.ControlProblem(**fine, gamma=1, sensors=watching).simulate()
-stamps, random = np.arange(0, SECONDS, 1.7), np.random.default_rng(0)
+watching = {name: fem_ocp.Sensor((depth,)) for name, depth in DEPTHS.items()}
+truth = fem_ocp.ControlProblem(**bar(200, 100, *map(Constant, TRUE.values()), trial), sensors=watching).simulate()
+stamps, random = truth.times, np.random.default_rng(0)
 logs = {}
 for name, depth in DEPTHS.items():
-    values = np.interp(stamps, truth.times, truth.readings[name]) + random.normal(0, NOISE, len(stamps))
+    values = truth.readings[name] + random.normal(0, NOISE, len(stamps))
     values[(stamps > 100) & (stamps < 130)] = np.nan
     logs[name] = fem_ocp.Sensor((depth,), values, weight=1 / NOISE**2, times=stamps)
 
 # The fit starts from a handbook's guesses.
 h0, h1 = Constant(20), Constant(10_000)
-fit = fem_ocp.ControlProblem(**bar(25, 90, h0, h1, trial), sensors=logs, unknowns={"h0": h0, "h1": h1}).solve()
+fit = fem_ocp.ControlProblem(**bar(50, 30, h0, h1, trial), sensors=logs, unknowns={"h0": h0, "h1": h1}).solve()
 h0.assign(fit.estimates["h0"]), h1.assign(fit.estimates["h1"])
 
 # The schedule, on the fitted model.
 schedule = fem_ocp.ControlProblem(
-    **bar(25, 180, h0, h1, None),
+    **bar(50, 180, h0, h1, None),
     gamma=100,
-    sensors={"core": fem_ocp.Sensor((0.0,), MARTENSITE), "surface": fem_ocp.Sensor((RADIUS,), None, weight=0)},
+    sensors={"core": fem_ocp.Sensor((0.0,), MARTENSITE), "surface": fem_ocp.Sensor((RADIUS,))},
     state_bounds=(MARTENSITE, None, ds(2)),
 ).solve(options_prefix="")
 

@@ -179,8 +179,10 @@ class Reference:
         """Return backward Euler's adjoint for a running target, by stepping back in time."""
         free, adjoint, tau = self.is_free, np.zeros_like(state), self.taus[0]
         factor = scipy.sparse.linalg.splu((self.C / tau + self.Ks[0].T)[free][:, free].tocsc())
-        for k in reversed(range(self.N)):
-            adjoint[k, free] = factor.solve((self.G[k] - self.Mt @ state[k] + self.C @ adjoint[k + 1] / tau)[free])
+        later = adjoint[-1]
+        for k in reversed(range(self.N + self.is_full)):
+            adjoint[k, free] = factor.solve((self.G[k] - self.Mt @ state[k] + self.C @ later / tau)[free])
+            later = adjoint[k]
         return adjoint
 
     def objective(self, controls):

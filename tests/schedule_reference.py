@@ -57,6 +57,7 @@ class ScheduleReference:
         self.ramps = np.outer(base.taus[1:], [at(a.max_rate, 0, np.inf) for a in self.actuators]).ravel()
         rates = np.outer(1 / base.taus[1:], [a.rate_weight for a in self.actuators]).ravel()
         self.own = base.gamma * np.diag(self.taus) + self.changes.T * rates @ self.changes
+        self.bounds_ends = False
         self.counted = base.N if base.is_full or base.theta < 1 else base.N - 1
         self.y, self.t = Function(base.V), Constant(0)
         self.form, self.cost = (each and each(self.y, self.t) for each in (self.form, self.cost))
@@ -113,16 +114,32 @@ class ScheduleReference:
                 self.y.dat.data[:], _ = mean[:, 0], self.t.assign(self.middles[k])
                 value += tau * assemble(self.cost)
                 gradient += tau * assemble(derivative(self.cost, self.y)).dat.data_ro @ mean[:, 1:]
-        return value, gradient, hessian, means[:, self.limited].reshape(-1, 1 + len(amplitudes))
+        bounded = np.concatenate([means, states[1:]]) if self.bounds_ends else means
+        return value, gradient, hessian, bounded[:, self.limited].reshape(-1, 1 + len(amplitudes))
 
     def constraints(self, amplitudes, bounded):
         """Return rows, and the least and the most that they may give for a step."""
         rows = np.vstack([np.eye(len(amplitudes)), self.changes, bounded[:, 1:]])
         now = np.concatenate([amplitudes, self.changes @ amplitudes, bounded[:, 0]])
-        sides = zip((self.lower, self.upper), (-self.ramps, self.ramps), self.base.state_bounds, strict=True)
+        limits = self.base.state_bounds
+        if self.bounds_ends:  # between two steps, the looser limit holds
+            pairs = zip(limits, (np.minimum, np.maximum), strict=True)
+            limits = [np.vstack([side, looser(side[:-1], side[1:]), side[-1:]]) for side, looser in pairs]
+        sides = zip((self.lower, self.upper), (-self.ramps, self.ramps), limits, strict=True)
         return rows, *(np.concatenate([own, ramp, state[:, self.limited].ravel()]) - now for own, ramp, state in sides)
 
     def optimum(self):
+        """If the states at the steps' ends break the limits of the means by 1e-3 of their range, they keep them too."""
+        self.bounds_ends = False
+        amplitudes = self._optimum()
+        self.bounds_ends = self.base.theta < 1
+        _, least, most = self.constraints(amplitudes, self.expand(amplitudes)[3])
+        if np.maximum(least, -most).max() > 1e-3 * np.ptp(self.simulate(amplitudes)[..., 0]):
+            return self._optimum()
+        self.bounds_ends = False
+        return amplitudes
+
+    def _optimum(self):
         """Take Gauss–Newton steps until they vanish. Without a Hessian the problem is a linear program."""
         amplitudes = np.zeros(len(self.lower))
         for _ in range(100):

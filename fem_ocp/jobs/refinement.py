@@ -199,10 +199,10 @@ class Refinement:
     def rings(self, point: Point) -> bool:
         """Return whether the reported states break bounds that only the steps' means keep. If so, both must."""
         posing = self._posing
-        if (
-            posing.limits_reported_states
-            or self._excess_by_sub_steps(point, point, point.model.grid.limited).max() <= self._tolerance
-        ):
+        if posing.limits_reported_states:
+            return False
+        places = point.model.grid.limited(point.model.is_periodic)
+        if self._excess_by_sub_steps(point, point, places).max() <= self._tolerance:
             return False
         posing.limit_reported_states()
         return True
@@ -216,9 +216,8 @@ class Refinement:
         fine = self._swept(x, least.halved(), local, coarse, keeps_all=True)
         error, time = self._error(x, coarse, fine, is_of_coarse=True)
         finer = self._point(x, fine)
-        excess = self._excess_by_sub_steps(
-            point, finer, fine.grid.places(np.arange(fine.grid.reported[1], fine.grid.size))
-        )
+        places = fine.grid.limited(point.model.is_periodic, np.arange(fine.grid.size))
+        excess = self._excess_by_sub_steps(point, finer, places)
         better = None
         if error > self._tolerance:
             self._require_room(parts, error, time)

@@ -120,7 +120,7 @@ class Library:
         """Return what `make` gives, which must keep the `origin` alive; or the same as before, if that lives."""
         key = kind, *map(id, origin)
         term = self._terms.get(key)
-        if term is None:
+        if not self.numbering.all(term is not None):  # each rank collects its garbage when it likes
             term = self._terms[key] = make(origin)
         return term
 

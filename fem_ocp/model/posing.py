@@ -188,13 +188,14 @@ class Posing:
             if self._grid.sub_steps is not parts or not np.array_equal(self._grid.steps.times, samples.times):
                 self._grid = Grid(self.scheme, samples.steps, parts)
             grid = self._grid
+            limited = grid.limited(self.statement.is_periodic)
             placed = assembled.placed = Placed(
                 grid,
                 assembled.equation.summands(grid),
                 assembled.costs.summands(grid),
                 assembled.sensors.series(grid),
-                *assembled.sensors.readings(grid, grid.limited),
-                self.state_bounds(x, grid, grid.limited if self.limits_reported_states else grid.standing),
+                *assembled.sensors.readings(grid, limited),
+                self.state_bounds(x, grid, limited if self.limits_reported_states else grid.standing),
             )
             if self.expands_misfits:
                 centre = self.library.numbering.consistent(self._initial_state.values(samples, x[:0]).at(0, x, {}))

@@ -311,6 +311,11 @@ class Newton:
                 residuals[length] = self._residual(state + length * correction)
             return float(self._numbering.sum(direction @ residuals[length]))
 
+        if len(self._numbering.components) > 1 and math.isfinite(slope(1.0)):
+            # The residual of a system is no gradient, so a good step may seem to go uphill (Deuflhard, 2004).
+            following = self.solver.solve(-residuals[1.0], FORCING)
+            if self._scales.size(following, state) < SLOWEST_CONTRACTION * self._scales.size(correction, state):
+                return 1.0, residuals[1.0]
         length = step_length(slope)
         return length, residuals[length]
 

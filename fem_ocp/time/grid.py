@@ -178,11 +178,14 @@ class Grid:
         """The places at which the state stands for each step."""
         return self.places(self.reported[1:], self.scheme.standing)
 
-    @cached_property
-    def limited(self) -> Places:
-        """The places at which hard limits hold: the ends of all sub-steps from t₁ on, and any steps' middles."""
-        ends = self.places(self.ends[self.ends >= self.reported[1]])
-        return Places(*map(np.append, self.standing, ends)) if self.scheme.is_centred else ends
+    def limited(self, is_periodic: bool, nodes: np.ndarray | None = None) -> Places:
+        """Return the places at which hard limits hold: any steps' middles, and some nodes or the sub-steps' ends.
+
+        A start may break the limits, so unless it `is_periodic` they hold from t₁ on.
+        """
+        nodes = self.ends if nodes is None else nodes
+        found = self.places(nodes[nodes >= (1 if is_periodic and self.scheme.is_adaptive else self.reported[1])])
+        return Places(*map(np.append, self.standing, found)) if self.scheme.is_centred else found
 
     def at_reports(self, by_step: np.ndarray) -> np.ndarray:
         """Return values at t₀ … t_N from those (step, …) that stand for the steps."""

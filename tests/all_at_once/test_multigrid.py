@@ -98,7 +98,7 @@ def test_bounds_with_convection(inflow, value):
 
 
 def test_view_says_where_it_serves_for_another(capfd):
-    arguments = general(control_measure=dx(DISC))
+    arguments = general(control_measure=dx(DISC), scheme="backward-euler")
     options = PRESB | {"ksp_view": None, "presb_sweeps": 3, "presb_block_pc_type": "lu"}
     solution = fem_ocp.ControlProblem(**arguments).solve(options)
     assert "the multigrid serves in the place of PRESBPC" in capfd.readouterr().out

@@ -173,7 +173,7 @@ def test_help_lists_the_options_of_the_manual():
     script = """
 from firedrake import *
 import fem_ocp
-problem = discrete_problem(FunctionSpace(UnitIntervalMesh(4), "CG", 1), 1, gamma=1, final_time=1, steps=2, bcs=[])
+problem = fem_ocp.ControlProblem(FunctionSpace(UnitIntervalMesh(4), "CG", 1), 1, gamma=1, final_time=1, steps=2, bcs=[])
 for name in ("RBD", "Multigrid"):
     problem.solve({"pc_python_type": f"fem_ocp.{name}PC"})
 """

@@ -31,7 +31,7 @@ SCHEMES = ["backward-euler", "backward-euler-full", "crank-nicolson"]
 
 
 def basis_of(problem):
-    return problem._job.library.bases._krylov[1]
+    return problem._job.library.bases._krylov[2]
 
 
 def point_source():
@@ -270,7 +270,10 @@ def test_a_bound_that_the_state_rests_on_out_of_the_heaters_reach_does_not_hold_
 
 
 def test_a_dial_on_one_node_is_the_control_field_there():
-    dial, field = (solved(published.mittelmann("III", 32, as_dial)) for as_dial in (True, False))
+    dial, field = (
+        solved(published.mittelmann("III", 32, as_dial) | {"scheme": "backward-euler-full"})
+        for as_dial in (True, False)
+    )
     assert dial.objective == pytest.approx(field.objective, rel=1e-6)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from problems import LEFT, RIGHT, assert_same_fields, general, solved, unstructured
+from problems import LEFT, RIGHT, assert_same_fields, discrete_problem, general, solved, unstructured
 from reference import assert_matches_direct_solve
 
 import fem_ocp
@@ -84,7 +84,7 @@ def test_bounds_hold_on_other_elements_with_nodes():
 def test_a_loaded_solution_is_a_guess_on_the_same_mesh_only(tmp_path):
     solved(general()).save(tmp_path / "a.h5")
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")
-    assert fem_ocp.ControlProblem(**general()).solve(initial_guess=loaded).iterations == 0
+    assert discrete_problem(**general()).solve(initial_guess=loaded).iterations == 0
     other = Mesh(Function(mesh.coordinates).assign(2 * mesh.coordinates))
     with pytest.raises(ValueError, match="initial_guess"):
         fem_ocp.ControlProblem(**general(other)).solve(initial_guess=loaded)

@@ -39,7 +39,7 @@ AT_ONCE = {
     "terminal_target": [Function(other)],
     "terminal_weight": [2],
     "bcs": [None, 0, DirichletBC(other, 0, 1), DirichletBC(V, 0, 99), DirichletBC(FunctionSpace(mesh, "CG", 2), 0, 1)],
-    "scheme": ["crank_nicolson", None],
+    "scheme": ["crank_nicolson", 1],
     "control_bounds": [0, (1, 0), (0, 1, 2), (np.nan, 1), (x[0], 0.5), (Function(other), None)],
     "control_measure": [3, dx(99), ds(99), ds(LEFT), dx(domain=other_mesh)],
     "target_measure": [dx(99), None],

@@ -1,7 +1,5 @@
 """Tables and logs as they come from the lab: long, with jumps, finer than the steps, or with units."""
 
-import warnings
-
 import numpy as np
 import pytest
 import ufl
@@ -123,41 +121,33 @@ def switched(t):
 
 @SCHEMES
 @pytest.mark.parametrize(
-    "subject, changes",
+    "changes",
     [
-        ("source", {"source": PULSE}),
-        ("source", {"source": switched}),
-        ("source", {"source": lambda t: conditional(And(t > 12, t < 18), 100, 0) * x}),
-        ("a Table in source", {"source": lambda t: IN_MINUTES(t / 60) * x}),
-        ("source", {"source": lambda t: x if 12 <= t < 18 else 0}),
-        ("load", {"load": lambda t: switched(t) * v * ds(1)}),
-        ("a Table in nonlinear_form", {"nonlinear_form": lambda y, t: (y**3 - PULSE(t)) * v * dx}),
+        {"source": PULSE},
+        {"source": switched},
+        {"source": lambda t: conditional(And(t > 12, t < 18), 200, 0) * x},
+        {"source": lambda t: IN_MINUTES(t / 60) * 2 * x},
+        {"source": lambda t: 200 * x if 12 <= t < 18 else 0},
+        {"load": lambda t: switched(t) * v * ds(1)},
     ],
 )
-def test_a_pulse_between_the_steps_is_named(subject, changes, scheme):
-    with pytest.warns(AccuracyWarning, match=f"(miss 100% of|add 67% to) the integral of {subject},"):
-        rod(final_time=60, steps=6, scheme=scheme, **changes).simulate()
+def test_a_pulse_between_the_steps_acts_by_its_mean(changes, scheme):
+    assert assemble(rod(final_time=60, steps=6, scheme=scheme, **changes).simulate().state[-1] * dx) == pytest.approx(
+        600
+    )
 
 
-def test_an_amplitude_that_one_step_happens_to_catch_is_named():
-    with pytest.warns(AccuracyWarning, match=r"add 4\d\d% to the integral of control\['u'\]"):
-        rod(final_time=60, steps=6, actuators={"u": v * dx}).simulate({"u": lambda t: 5.0 * (abs(t - 20) < 1)})
-
-
-def test_a_fine_log_is_named_and_its_means_keep_the_energy():
+def test_a_fine_log_keeps_its_energy():
     seconds, times, capacity = np.arange(121), np.linspace(0, 120, 13), Constant(30)
     power = Table(seconds, 100.0 * np.isin(seconds % 15, (0, 1, 2, 3, 4, 6, 7)))
     log = Sensor((0.5,), power.integral(times[4::4]) / 50, times=times[4::4])
     block = {"final_time": 120, "steps": 12, "capacity": capacity, "unknowns": {"c": capacity}, "sensors": {"log": log}}
-    with pytest.warns(AccuracyWarning, match="miss 29% of the integral of source"):
-        rod(**block, target=None, source=power).solve()
-    means = np.diff(power.integral(times)) / np.diff(times)
-    assert rod(**block, target=None, source=[0, *means]).solve().estimates["c"] == pytest.approx(50)
+    assert rod(**block, target=None, source=power).solve().estimates["c"] == pytest.approx(50)
 
 
 @SCHEMES
 @pytest.mark.parametrize("steps", [3, 4, 8, 50])
-def test_smooth_data_get_no_warning(steps, scheme):
+def test_smooth_data_are_read_at_the_steps(steps, scheme):
     looked_up = dict.fromkeys(np.linspace(0, 1, 2 * steps + 1).round(12).tolist(), 1.0)
     for source in [
         lambda t: np.sin(np.pi * t),
@@ -167,10 +157,9 @@ def test_smooth_data_get_no_warning(steps, scheme):
         lambda t: looked_up[round(t, 12)],
         Table(np.linspace(0, 1, 999), np.linspace(0, 1, 999) ** 2),
     ]:
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always", AccuracyWarning)
-            rod(steps=steps, scheme=scheme, source=source).simulate()
-        assert not said
+        given = source, [source(k / steps) for k in range(steps + 1)]
+        by_callable, by_sequence = (last(rod(steps=steps, scheme=scheme, source=each).simulate()) for each in given)
+        assert by_callable == pytest.approx(by_sequence, rel=1e-9)
 
 
 def test_probing_changes_no_result():
@@ -183,18 +172,6 @@ def test_probing_changes_no_result():
     solution = rod(target=1, gamma=1, source=source).solve()
     assert float(clock) == 1
     assert_same_fields(solution, rod(target=1, gamma=1, source=[k / 4 * x for k in range(5)]).solve(), 1e-12)
-
-
-def test_a_callable_with_a_memory_is_not_probed():
-    calls = 0
-
-    def counted(t):
-        nonlocal calls
-        calls += 1
-        return t
-
-    rod(source=lambda t: 2 * counted(t)).simulate()
-    assert calls < 10
 
 
 class Minutes(np.ndarray):

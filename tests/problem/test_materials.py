@@ -150,20 +150,30 @@ def test_a_spray_with_bounds_ramps_and_a_limit_is_slsqps(scheme):
             y = (found[-1] - (1 - theta) * y) / theta
         return np.array(found)
 
+    def ends(amplitudes):
+        found = [850.0]
+        for mean in means(amplitudes)[:, skin]:
+            found.append((mean - (1 - theta) * found[-1]) / theta)
+        return np.array(found[1:])
+
     def objective(amplitudes):
         return (((means(amplitudes)[:, core] - 300) ** 2).mean() + 100 * (amplitudes**2).mean()) / 2
 
     ramps = np.diff(np.eye(steps), axis=0)
     limits = [lambda a: (means(a)[:, skin] - 250) / 100, lambda a: 0.8 - ramps @ a, lambda a: 0.8 + ramps @ a]
-    best = minimize(
-        lambda a: objective(a) / 1e4, np.ones(steps), method="SLSQP", bounds=[(0, 4)] * steps, jac="3-point", tol=1e-13,
-        constraints=[{"type": "ineq", "fun": each} for each in limits],
-    ).x  # fmt: skip
+    if theta < 1:
+        limits.append(lambda a: (ends(a) - 250) / 100)
     solution = discrete_problem(
         V, None, gamma=100, final_time=1, steps=steps, bcs=[], initial_state=850, scheme=scheme,
         actuators={"spray": Actuator((20 - u) * v * ds(2), (0, 4), max_rate=8)},
         sensors={"core": Sensor((0.0,), 300)}, state_bounds=(250, None, ds(2)),
     ).solve()  # fmt: skip
+    # Limits on ends that ring give several local minima.
+    start = np.ones(steps) if theta == 1 else solution.amplitudes["spray"].round(1)
+    best = minimize(
+        lambda a: objective(a) / 1e4, start, method="SLSQP", bounds=[(0, 4)] * steps, jac="3-point", tol=1e-13,
+        constraints=[{"type": "ineq", "fun": each} for each in limits],
+    ).x  # fmt: skip
     assert solution.objective == pytest.approx(objective(best), rel=1e-6)
     assert solution.amplitudes["spray"] == pytest.approx(best, abs=1e-3) and nodal(solution.state)[:, skin].min() < 260
 

@@ -63,9 +63,9 @@ def test_a_guess_saves_iterations(scheme):
     assert warm.iterations < 0.7 * cold.iterations
 
 
-def test_a_guess_from_another_grid_is_refused():
-    with pytest.raises(ValueError, match="initial_guess"):
-        discrete_problem(**general()).solve(initial_guess=solved(general(steps=3)))
+def test_a_guess_may_have_other_times():
+    problem = discrete_problem(**general())
+    assert_same_fields(problem.solve(initial_guess=solved(general(steps=3))), problem.solve())
 
 
 def live_communicators():

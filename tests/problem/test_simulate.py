@@ -78,7 +78,7 @@ def test_a_saved_control_field_acts_as_it_did_even_if_the_file_does_not_say_how(
         ({"actuators": DIALS}, 1, "control must be a dict"),
         ({"actuators": DIALS}, {"heater": [1, 2], "wall": 0}, r"control\['heater'\] has 2 entries"),
         ({}, {"heater": 1}, "control must be a real number"),
-        ({"final_time": 1}, "solution", "at other times"),
+        ({"final_time": 1}, "solution", "before this problem does"),
         ({"actuators": DIALS}, "solution", "another kind of control"),
         ({"nonlinear_form": lambda y, t: -(y**4) * v * dx}, 100, "blows up"),
     ],

@@ -60,13 +60,13 @@ def test_every_spelling_gives_the_same_before_and_after_an_edit(name, seed, sche
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler-full", "crank-nicolson"])
-@pytest.mark.parametrize("name", ["source", "state_bounds", "price", "upper bound", "sensor's weight"])
+@pytest.mark.parametrize("name", ["state_bounds", "price", "upper bound", "sensor's weight"])
 def test_a_callable_is_asked_for_round_times_and_only_for_those_that_are_used(name, scheme):
     asked = set()
     arguments = PLAIN | ARGUMENTS[name][0](lambda t: asked.add(t) or 0.5) | {"initial_state": Function(V)}
     assert discrete_problem(**arguments, scheme=scheme).solve().times.tolist() == TIMES
     middles = [0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65]
-    assert sorted(asked) == (TIMES[1:] if scheme != "crank-nicolson" else TIMES if name == "source" else middles)
+    assert sorted(asked) == (TIMES[1:] if scheme != "crank-nicolson" else middles)
 
 
 STAMPS = np.arange(8) * np.timedelta64(10**8, "ns")

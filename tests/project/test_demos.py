@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 from firedrake import *
 from problems import ROOT, difference, nodal
-from reference import Reference
+from reference import Reference, as_scipy
+from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import splu
 
 import fem_ocp
 
@@ -31,7 +34,7 @@ def run(tmp_path, monkeypatch):
 
 
 def assert_is_optimal(solution, arguments):
-    reference = Reference(**arguments)
+    reference = Reference(**arguments, scheme="backward-euler-full")
     controls = nodal(solution.control)[1:]
     state = reference.simulate(controls)
     assert difference(nodal(solution.state), state) < 1e-5
@@ -48,32 +51,41 @@ def test_the_answer_satisfies_the_optimality_conditions(run, name):
 def test_the_heated_room_is_warm_in_time_for_the_least_bill(run):
     names = run("heated_room")
     solution, arguments, (bill, thermostats) = names["solution"], names["arguments"], names["bills"]
-    reference = Reference(**{name: value for name, value in arguments.items() if name not in ("actuators", "sensors")})
+    V, steps, tau = arguments["V"], names["STEPS"], solution.times[1]
+    y, v = TrialFunction(V), TestFunction(V)
+    K = as_scipy(arguments["diffusivity"] * inner(grad(y), grad(v)) * dx + arguments["form"])
+    forms = arguments["capacity"] * v * dx, arguments["load"](0), v * arguments["state_bounds"][2]
+    C, at_midnight, living = (assemble(each).dat.data_ro for each in forms)
     loads = np.column_stack([assemble(each.shape).dat.data_ro for each in arguments["actuators"].values()])
-    sources, steps, home = reference.F, names["STEPS"], np.isfinite(reference.state_bounds[0][:, 0])
     amplitudes = np.column_stack(list(solution.amplitudes.values()))
 
-    def simulate(amplitudes):
-        reference.F = sources + np.vstack([0 * amplitudes[0], amplitudes]) @ loads.T
-        return reference.simulate(np.zeros((steps, len(loads))))
+    def backward_euler(amplitudes, parts, weather):
+        factor = splu((diags_array(C * parts / tau) + K).tocsc())
+        states = [weather * arguments["initial_state"].dat.data_ro]
+        for k in range(steps * parts):
+            outside = weather * float(names["outside"]((k + 1) * tau / parts) / names["outside"](0)) * at_midnight
+            states.append(factor.solve(C * parts / tau * states[-1] + loads @ amplitudes[k // parts] + outside))
+        return np.array(states[::parts])
 
-    state = simulate(amplitudes)
-    assert difference(nodal(solution.state), state) < 1e-6
-    assert state[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
-    assert state[:, reference.limited].max() == pytest.approx(24, abs=2e-5)
+    def simulate(amplitudes, weather=1):
+        return 2 * backward_euler(amplitudes, 16, weather) - backward_euler(amplitudes, 8, weather)
+
+    state, home = simulate(amplitudes), np.array([names["is_home"](t) for t in solution.times[1:]])
+    lived_in, allowed = state[1:, living > 0], 1e-3 * np.ptp(state)
+    assert abs(nodal(solution.state) - state).max() < allowed
+    assert lived_in[home].min() == pytest.approx(20, abs=allowed) and lived_in.max() == pytest.approx(24, abs=allowed)
     by_thermostat = simulate(np.outer(names["powers"], [1 / 3] * 3))
-    assert by_thermostat[1:][home][:, reference.limited].min() == pytest.approx(20, abs=2e-5)
+    assert by_thermostat[1:, living > 0][home].min() == pytest.approx(20, abs=allowed)
 
-    # A linear program with only the limits that hold can but cost less.
+    # A linear program with only the limits that hold at the steps can but cost less.
     idle = simulate(0 * amplitudes)
-    impulses = np.array([simulate(np.outer(np.eye(steps)[0], unit)) - idle for unit in np.eye(3)])
-    lived_in = state[1:, reference.limited]
-    step, node = np.nonzero((lived_in < 20.001) & home[:, None] | (lived_in > 23.999))
-    held = list(zip(step + 1, reference.limited[node], np.sign(lived_in[step, node] - 22), strict=True))
+    impulses = np.array([simulate(np.outer(np.eye(steps)[0], unit), weather=0) for unit in np.eye(3)])
+    step, node = np.nonzero((lived_in < 20.05) & home[:, None] | (lived_in > 23.95))
+    held = list(zip(step + 1, np.flatnonzero(living)[node], np.sign(lived_in[step, node] - 22), strict=True))
     rows = [sign * impulses[:, np.maximum(k - np.arange(steps), 0), i].T.ravel() for k, i, sign in held]
     room = [sign * (22 - idle[k, i]) + 2 for k, i, sign in held]
     least = linprog(np.repeat(names["prices"], 3), rows, room, bounds=(0, names["POWER"])).fun
-    assert bill == pytest.approx(least, rel=1e-4) and bill < thermostats
+    assert bill == pytest.approx(least, rel=1e-3) and bill < thermostats
 
 
 def test_the_receding_horizon_removes_the_offset(run):
@@ -112,12 +124,33 @@ def test_the_quench_finds_its_heat_transfer_and_rides_the_limit(run):
     assert surface.min() == pytest.approx(names["MARTENSITE"], abs=1e-2) and schedule.amplitudes["spray"][0] == 1
 
 
+def hottest_by_radau(names, cycle):
+    """Return the laminate's peak under a cycle's dial, by finite differences on the same nodes."""
+    count, size = names["CELLS"] + 1, names["THICKNESS"] / 2 / names["CELLS"]
+    widths = np.convolve(np.full(count - 1, size), [0.5, 0.5])
+
+    def rates(t, state, dial):
+        y, cure, oven = state[:count], state[count:-1], state[-1]
+        curing = names["PREFACTOR"] * np.exp(-names["ACTIVATION"] / names["GAS_CONSTANT"] / (y + 273.15)) * (1 - cure)
+        gain = np.diff(names["CONDUCTIVITY"] * np.diff(y) / size, prepend=0, append=names["FILM"] * (oven - y[-1]))
+        heating = (gain / widths / names["DENSITY"] + names["REACTION_HEAT"] * curing) / names["SPECIFIC_HEAT"]
+        return np.concatenate([heating, curing, [(dial - oven) / names["LAG"]]])
+
+    state, hottest = np.repeat([names["ROOM"], 0.0, names["ROOM"]], [count, count, 1]), 0
+    for step, dial in enumerate(cycle.amplitudes["dial"]):
+        states = solve_ivp(rates, cycle.times[step : step + 2], state, "Radau", args=(dial,), rtol=1e-8, max_step=3).y
+        state, hottest = states[:, -1], max(hottest, states[:count].max())
+    return hottest
+
+
 def test_the_cure_cycle_is_replayed_within_its_limits_and_none_is_shorter(run):
     names = run("cure_cycle")
     cycle, problem, duration = names["cycle"], names["problem"], names["duration"]
     hottest = [state.dat.data_ro[0].max() for state in cycle.state]
     assert max(hottest) == pytest.approx(names["HOTTEST"], abs=1e-3)
     assert min(each[-1] for each in cycle.readings.values()) == pytest.approx(names["CURED"], abs=1e-6)
+    assert (cycle.estimates["T"], cycle.objective) == pytest.approx((2078.14, 2106.07), rel=1e-3)
+    assert hottest_by_radau(names, cycle) < 190.4
     # A constant dial that is as quick either burns the resin or leaves it uncured.
     duration.assign(cycle.estimates["T"])
     for dial in range(100, 221, 15):

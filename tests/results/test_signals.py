@@ -49,7 +49,7 @@ def test_a_saved_schedule_comes_back_whole_and_is_a_guess(tmp_path, solution):
     solution.save(tmp_path / "a.h5")
     with h5py.File(tmp_path / "a.h5") as file:
         record = json.loads(file["fem_ocp"][()], parse_constant=pytest.fail)
-    assert record["format_version"] == 4 and record["upper_bounds"][NAMES[0]] == [None, 2, 2, 2]
+    assert record["format_version"] == 5 and record["upper_bounds"][NAMES[0]] == [None, 2, 2, 2]
     loaded = fem_ocp.load_solution(tmp_path / "a.h5")
     np.testing.assert_equal(vars(loaded._record.signals), vars(solution._record.signals))
     np.testing.assert_equal((loaded.amplitudes, loaded.readings), (solution.amplitudes, solution.readings))

@@ -34,7 +34,7 @@ def test_hypre_gives_the_states_and_the_gradient_of_a_factorisation(monkeypatch)
             actuators={"heater": v * ds(2)},
         )
         solution = problem.simulate({"heater": 4}, gradient=True)
-        return solution, problem._job.library.kept["solvers"].later._ksp.pc.type
+        return solution, next(iter(problem._job.library.kept["solvers"]._by_kinds.values()))._ksp.pc.type
 
     direct, factorisation = simulated()
     monkeypatch.setattr(layout, "LARGEST_SEPARATOR", 0)
