@@ -20,9 +20,10 @@ class Region:
 
     def nodes(self, space: Any) -> np.ndarray:
         """Return them as (entity, node)."""
-        if (element := space.ufl_element()) not in self._nodes:
-            self._nodes[element] = self._entities.nodes(space)
-        return self._nodes[element]
+        key = space.ufl_element(), frozenset(space.boundary_set)  # a restricted space has its own numbering
+        if key not in self._nodes:
+            self._nodes[key] = self._entities.nodes(space)
+        return self._nodes[key]
 
     def tables(self, numbering: Any) -> list[np.ndarray]:
         """Return the nodes that a kernel adds to, for each component of a numbering's space."""

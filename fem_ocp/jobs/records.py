@@ -63,6 +63,9 @@ def record_of_sweep(
 ) -> Record:
     """Return the record of what a sweep has `found` for the variables' values x, on a model's grid."""
     statement, numbering, grid, states = run.statement, run.library.numbering, model.grid, found.states
+    readings = found.series[: len(statement.sensors), grid.reported]
+    if model.multipliers:
+        states = _with_first_multipliers(model, states, readings)
 
     @cache
     def adjoint() -> np.ndarray:
@@ -84,7 +87,7 @@ def record_of_sweep(
         series = {
             name: TimeSeries(name, statement.V, len(states), statement.members, each) for name, each in fields.items()
         }
-        of_sensors = sensor_signals(statement, samples, found.series[: len(statement.sensors), grid.reported])
+        of_sensors = sensor_signals(statement, samples, readings)
         signals = Signals(
             **_actuator_signals(run, x, model), **of_sensors, **_state_limit_signals(run, x, grid, states)
         )
@@ -109,6 +112,16 @@ def record_of_sweep(
     is_free = run.unknowns.prior.lower < run.unknowns.prior.upper
     record.logs = log_misfit(statement, samples, signals, int(is_free[: run.unknowns.numbers].sum()))
     return record
+
+
+def _with_first_multipliers(model: Model, states: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Return states whose multipliers have the first step's values at t₀, and give the `readings` those too."""
+    numbering, states = model.discretisation.numbering, states.copy()
+    for each in model.multipliers:
+        states[0, numbering.components[each]] = states[1, numbering.components[each]]
+    for row, series in zip(readings, model.series, strict=False):
+        row[0] = numbering.sum(sum(each.term.at(0, states[0], each.inputs)[0] for each in series.bound()))
+    return states
 
 
 def _actuator_signals(run: Run, x: np.ndarray, model: Model) -> dict[str, Named]:

@@ -25,7 +25,7 @@ from .run import Run
 T = TypeVar("T")
 Pair = tuple[SubSteps, SubSteps]
 
-#: If halving the sub-steps changes the states by d, the error after it is about d/3. With kinks, the order is lower.
+#: If halving the sub-steps changes the states by d, the error after it is about d/3. Kinks and multipliers have more.
 AFTER_HALVING, AFTER_HALVING_WITH_KINKS = 0.5, 1.0
 #: A sub-step's estimated error may be so many tolerances: if the answer is on its halves, and if it is on itself.
 LOCAL_IF_HALVED, LOCAL_IF_KEPT = 15, 8
@@ -129,7 +129,8 @@ class Refinement:
     def _error(self, x: np.ndarray, coarse: Sweep, fine: Sweep, is_of_coarse: bool = False) -> Difference:
         """Return the estimated error of the finer of two sweeps, or of the coarser."""
         share, time = self._difference(x, coarse, fine)
-        after_halving = AFTER_HALVING_WITH_KINKS if self._model(x).has_kinks else AFTER_HALVING
+        model = self._model(x)
+        after_halving = AFTER_HALVING_WITH_KINKS if model.has_kinks or model.multipliers else AFTER_HALVING
         return Difference((after_halving + is_of_coarse) * share + self._run.reduced.tolerance, time)
 
     def _model(self, x: np.ndarray) -> Model:

@@ -25,6 +25,7 @@ from ..optimisers.metric import Field
 from ..reduction.limits import Violation
 from ..reduction.staged import StagedProblem
 from ..results.solution import Solution
+from ..stepping.layout import Layout
 from ..stepping.reduced import Point, ReducedProblem
 from ..stepping.solver import FEWEST_KEPT, MOST_KEPT, Solvers
 from ..stepping.sweeps import Sweep
@@ -134,11 +135,14 @@ class Run:
         self.library.bases.forget_snapshots()
 
     def _solvers(self, settings: Settings) -> Solvers:
-        rows, kept = self.posing.rows, self.library.kept
-        layout = kept["solvers"].layout if "solvers" in kept else None
-        if layout is None or layout.given is not rows.given or layout.options != settings.step_options:
+        rows, kept, pattern = self.posing.rows, self.library.kept, self.library.discretisation.pattern
+        at_start, later = self.posing.floating
+        kind = id(rows), settings.step_options, [[each.label for each in some] for some in self.posing.floating]
+        if kept.get("solvers' kind", (None,))[0] != kind:
+            kept["solvers' kind"] = kind, rows
             kept["solvers"] = Solvers(
-                self.library.discretisation.pattern, rows.given_at_start, rows.given, settings.step_options
+                Layout(pattern, rows.given_at_start, settings.step_options, at_start),
+                Layout(pattern, rows.given, settings.step_options, later),
             )
         solvers: Solvers = kept["solvers"]
         solvers.most = MOST_KEPT if settings.sweeps_again or self.statement.is_periodic else FEWEST_KEPT

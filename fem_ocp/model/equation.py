@@ -3,7 +3,7 @@
 An algebraic component's equation holds at every node.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -63,8 +63,8 @@ class Rows:
         The rows whose values come from `bcs`, and from actuators. Together they are `given`, and the rest are `free`.
     differential, algebraic
         The free rows with a capacity, and without.
-    initial
-        The rows whose values at t₀ come from the initial state.
+    solved_at_start, initial
+        The rows whose values at t₀ come from their equations, and from the initial state.
     fixed_at_start, given_at_start
         The rows whose values at t₀ come from `bcs`, and all that are not solved for there.
     driven_differential, driven_algebraic
@@ -77,6 +77,7 @@ class Rows:
     free: np.ndarray
     differential: np.ndarray
     algebraic: np.ndarray
+    solved_at_start: np.ndarray
     initial: np.ndarray
     fixed_at_start: np.ndarray
     given_at_start: np.ndarray
@@ -84,9 +85,11 @@ class Rows:
     driven_algebraic: np.ndarray
 
 
-def _kinds_of_rows(statement: Statement, fixed: np.ndarray, driven: np.ndarray, is_algebraic: np.ndarray) -> Rows:
+def _kinds_of_rows(
+    statement: Statement, fixed: np.ndarray, driven: np.ndarray, is_algebraic: np.ndarray, is_multiplier: np.ndarray
+) -> Rows:
     given = fixed | driven
-    is_solved_at_start = is_algebraic & (not statement.is_periodic)
+    is_solved_at_start = is_algebraic & ~is_multiplier & (not statement.is_periodic)
     # Where the state at a step's start acts, a wall must have its value there.
     has_walls_at_start = statement.scheme.is_centred and not statement.is_periodic
     fixed_at_start = fixed & (is_solved_at_start | has_walls_at_start)
@@ -97,6 +100,7 @@ def _kinds_of_rows(statement: Statement, fixed: np.ndarray, driven: np.ndarray, 
         free=~given,
         differential=~given & ~is_algebraic,
         algebraic=~given & is_algebraic,
+        solved_at_start=~given & is_solved_at_start,
         initial=~is_solved_at_start & ~fixed_at_start,
         fixed_at_start=fixed_at_start,
         given_at_start=~is_solved_at_start | given,
@@ -105,7 +109,7 @@ def _kinds_of_rows(statement: Statement, fixed: np.ndarray, driven: np.ndarray, 
     )
 
 
-def rows_of(library: Library, samples: Samples) -> Rows:
+def rows_of(library: Library, samples: Samples, multipliers: Sequence[Component] = ()) -> Rows:
     """Return the rows of each kind of equation. While they stay the same, so does the object."""
     statement, numbering = library.statement, library.numbering
 
@@ -114,17 +118,19 @@ def rows_of(library: Library, samples: Samples) -> Rows:
         marks[nodes] = 1
         return numbering.consistent(numbering.additive(marks)) > 0
 
-    is_algebraic = np.zeros(numbering.size, bool)
+    is_algebraic, is_multiplier = np.zeros((2, numbering.size), bool)
     for each in algebraic_components(statement, samples):
         is_algebraic[numbering.components[each.index]] = True
+        is_multiplier[numbering.components[each.index]] = each in multipliers
     fixed = marked(samples["bcs"][1].all_nodes)
-    rows = _kinds_of_rows(statement, fixed, marked(statement.driven), is_algebraic)
-    last: Rows | None = library.kept.get("rows")
+    rows = _kinds_of_rows(statement, fixed, marked(statement.driven), is_algebraic, is_multiplier)
+    key = "rows", *multipliers
+    last: Rows | None = library.kept.get(key)
     if last is not None:
         is_same_here = np.array_equal(last.fixed, rows.fixed) and np.array_equal(last.algebraic, rows.algebraic)
         if numbering.all(is_same_here):
             return last
-    library.kept["rows"] = rows
+    library.kept[key] = rows
     return rows
 
 
@@ -168,6 +174,7 @@ class EquationBuilder:
             self._walls = library.values_at("bcs", rows.fixed, self._wall_vector, samples.history("bcs"))
         self._lifts = list(self._lift_tracks())
         self._has_algebraic = self._has(rows.algebraic)
+        self._solves_at_start = self._has(rows.solved_at_start)
         self._is_all_free = not self._has(~rows.differential)
         self._given_kinds = [
             each for each in (rows.fixed_at_start, rows.driven_differential, rows.driven_algebraic) if self._has(each)
@@ -193,18 +200,15 @@ class EquationBuilder:
                 found += self._named(name, placed(track, placement, sign, rows=differential, stores=True))
         # The equation at t₀ has the first node's weight, so that all its matrices are alike.
         own = grid.placed(scheme.fluxes[0])
-        at_start = grid.is_first * (not self._statement.is_periodic) * (own.weights[1] or grid.lengths[1])
-        constraint = Placement(at_start + grid.lengths * scheme.is_centred, 1.0, grid.instants())
+        at_start = Placement(grid.is_first * (own.weights[1] or grid.lengths[1]), 1.0, grid.instants())
+        constraints = [(at_start, rows.solved_at_start)] if self._solves_at_start else []
+        if self._has_algebraic and scheme.is_centred:
+            constraints.append((Placement(grid.lengths, 1.0, grid.instants()), rows.algebraic))
         flux_rows = rows.free if self._has_algebraic and not scheme.is_centred else differential
         for flux in self._fluxes:
-            for placement in _placements(flux, grid):
-                found += self._named(
-                    flux.name, placed(flux.track, placement, flux.sign, rows=flux_rows, factor=flux.factor)
-                )
-            if self._has_algebraic:
-                found += self._named(
-                    flux.name, placed(flux.track, constraint, flux.sign, rows=rows.algebraic, factor=flux.factor)
-                )
+            for placement, marks in [*((each, flux_rows) for each in _placements(flux, grid)), *constraints]:
+                summands = placed(flux.track, placement, flux.sign, rows=marks, factor=flux.factor)
+                found += self._named(flux.name, summands)
         return found + self._given_values(grid)
 
     def _named(self, name: str, summands: list[Summand]) -> list[Summand]:

@@ -6,7 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from firedrake import Constant
+from firedrake import Constant, TestFunction, dx
 from mpi4py import MPI
 
 from ..all_at_once.system.members import Members
@@ -14,9 +14,12 @@ from ..common.actuators import Actuators
 from ..data.samples import Samples
 from ..data.statement import Statement
 from ..data.time_data import TimeData
+from ..forms.assemblers import VectorAssembler
+from ..forms.components import Component
 from ..forms.derivatives import BLUR, WIDTH
 from ..internals import watching
 from ..stepping.equation import Equation
+from ..stepping.floating import Floating
 from ..stepping.functional import Functional
 from ..stepping.model import Model, StateBounds
 from ..stepping.readings import Readings
@@ -26,7 +29,7 @@ from ..stepping.terms import Inputs
 from ..stepping.variables import Variable, Variables
 from ..time.grid import Grid, Places
 from ..time.steps import Instant, SubSteps
-from . import limits, objective, sub_steps
+from . import constraints, limits, objective, sub_steps
 from .equation import EquationBuilder, algebraic_components, rows_of
 from .initial_state import InitialState
 from .library import Library, amplitude_symbol, control_symbol, unknown_symbol
@@ -86,6 +89,8 @@ class Posing:
         Those of the models that it poses. At first they are the ones that the data call for.
     limits_reported_states
         Whether `state_bounds` hold for the reported states. A centred scheme starts with each step's mean alone.
+    multipliers, floating
+        The components that t₀ does not determine; and those that are free by a constant, at t₀ and later.
     expands_misfits
         Whether a scalar problem without unknowns evaluates its misfits as polynomials, but in `reported_integrals`.
     """
@@ -108,7 +113,7 @@ class Posing:
         self.scheme = statement.scheme
         self.sub_steps = SubSteps.whole(statement.steps)
         with watching(self.readers.constants):
-            if algebraic_components(statement, self.samples):
+            if algebraic := algebraic_components(statement, self.samples):
                 self.scheme = self.scheme.restarted()
                 self.samples.include_start()
             if self.scheme.is_adaptive:
@@ -129,8 +134,40 @@ class Posing:
         #: By symbol, the largest size that a Constant has had, and the least that its differences need.
         self._largest_sizes: dict[str, float] = {}
         self._least_sizes: dict[str, float] = {}
+        self.multipliers: list[Component] = []
+        self.floating: list[tuple[Floating, ...]] = [(), ()]
+        self._begin()
+        if algebraic:
+            self._examine(algebraic)
+
+    def _begin(self) -> None:
         self._initial_state = InitialState(self.library, self.samples, self.rows.initial, self.by_name)
         self._kept = {self._key(self.present): self._assemble(self.samples)}
+
+    def _examine(self, algebraic: list[Component]) -> None:
+        """Find the `multipliers` and the `floating` components, with all actuators on."""
+        x = self.present.copy()
+        x[self.variables.amplitude_places] = 1
+        self.multipliers = constraints.multipliers(self.pose(x), algebraic, self.rows.free)
+        if self.multipliers:
+            if self.scheme.is_centred:
+                raise ValueError(
+                    f"The equation of the component {self.multipliers[0].label!r} is a constraint on the others (of "
+                    'index 2), under which scheme="crank-nicolson" rings for ever; leave scheme out.'
+                )
+            self.rows = rows_of(self.library, self.samples, self.multipliers)
+            self._begin()
+        model = self.pose(x)
+        self.floating = [
+            tuple(map(self._floating, constraints.floating(model, algebraic, node))) for node in (0, model.grid.ends[1])
+        ]
+
+    def _floating(self, component: Component) -> Floating:
+        numbering = self.library.numbering
+        stored = np.zeros(len(numbering.stored))
+        stored[component.stored] = VectorAssembler(component.space, TestFunction(component.space) * dx)()
+        shares = numbering.additive(stored) / numbering.sum(stored.sum())
+        return Floating(component.label, numbering.components[component.index], shares, numbering)
 
     def reported_integrals(self, point: Point) -> dict[str, float]:
         """Return J's integrals, with each misfit integrated as it is defined."""
@@ -287,6 +324,7 @@ class Posing:
             is_periodic=self.statement.is_periodic,
             given_at_start=rows.given_at_start,
             given_later=rows.given,
+            multipliers=[each.index for each in self.multipliers],
             first_guess=self.library.numbering.consistent(initial.at(0, x, inputs)),
             initial_slopes=self._initial_state.slopes(assembled.samples),
             costs={

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..forms.numbering import Pattern, is_real
+from .floating import Floating
 
 #: The size of the mesh's largest separator up to which a factorisation is faster than multigrid.
 LARGEST_SEPARATOR = 700
@@ -16,6 +17,8 @@ SEPARATOR_PER_SOLVE = 2
 FILL_PER_LEVEL = 10
 #: An entry of a sparse matrix takes a value and an index.
 BYTES_PER_ENTRY = 12
+#: The relative rounding error of a row's product. A component whose level is less sure than the second has none.
+ROUNDING, MOST_ROUNDING = 1e-15, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Layout:
     pattern: Pattern
     given: np.ndarray
     options: dict[str, Any]
+    floating: tuple[Floating, ...] = ()
 
     @cached_property
     def free_count(self) -> int:
@@ -76,7 +80,7 @@ class Layout:
     @cached_property
     def is_direct(self) -> bool:
         """Whether a solve is exact."""
-        if self.options:
+        if self.options.keys() & {"ksp_type", "pc_type"}:
             return self.options.get("ksp_type") == "preonly"
         return self.separator <= LARGEST_SEPARATOR
 
@@ -92,3 +96,19 @@ class Layout:
         fill = FILL_PER_LEVEL * np.log2(2 + self.separator) if dimension < 3 else self.separator / 2
         entries = 2 * self.pattern.size + fill * self.pattern.numbering.size
         return float(BYTES_PER_ENTRY * entries)
+
+    def rounding(self, matrix: np.ndarray) -> np.ndarray:
+        """Return by component the relative error that rounding leaves in a solve with a matrix.
+
+        It is large where conduction far exceeds the capacity and the losses, which alone decide the level.
+        """
+        pattern, numbering = self.pattern, self.pattern.numbering
+        found = []
+        for entries in numbering.components:
+            rows = slice(pattern.starts[entries.start], pattern.starts[entries.stop])
+            is_own = self.is_free[rows] & (entries.start <= pattern.column[rows]) & (pattern.column[rows] < entries.stop)
+            own = matrix[rows][is_own]
+            squares, total = numbering.sum(np.array([own @ own, own.sum()]))
+            error = ROUNDING * np.sqrt(squares)
+            found.append(error / abs(total) if error < MOST_ROUNDING * abs(total) else 0.0)
+        return np.array(found)

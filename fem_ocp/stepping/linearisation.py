@@ -52,6 +52,11 @@ class Linearisation:
                 self._matrices[node] = found
         return found
 
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """By component, the relative error that rounding leaves in the longest sub-step."""
+        return self._solvers.layout.rounding(self.matrices(int(self.model.grid.lengths.argmax()))[0])
+
     def expect_many_sweeps(self) -> None:
         """Give each node a factorisation of its own, if they differ, cost much and fit."""
         layout = self._solvers.layout
@@ -163,7 +168,7 @@ class Linearisation:
             return self._forward([lambda _: zero], [start], rtol)[0]
 
         for column in changes:
-            column += self.closure.close(unloaded_sweep, column, rtol)
+            column += self.closure.close(unloaded_sweep, column, max(rtol, *self.rounding))
         return changes
 
     def adjoints(self, gradient: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:
@@ -177,5 +182,5 @@ class Linearisation:
         def unloaded_sweep(start: np.ndarray) -> np.ndarray:
             return self._backward(no_gradient, -start * is_owned, rtol)
 
-        adjoints += self.closure.close(unloaded_sweep, adjoints, rtol, transposed=True)
+        adjoints += self.closure.close(unloaded_sweep, adjoints, max(rtol, *self.rounding), transposed=True)
         return adjoints

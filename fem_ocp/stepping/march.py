@@ -164,20 +164,27 @@ class March:
         self.scales.include(self.state)
         return states[1:]
 
+    def _filtered(self, defect: np.ndarray) -> np.ndarray:
+        """Return the change of the state that a defect causes. That of a multiplier says nothing of its error."""
+        change = self._newton.solver.solve(defect, FORCING)
+        for each in self._model.multipliers:
+            change[self._numbering.components[each]] = 0
+        return change
+
     def _excess(self, equation: Equation, states: list[np.ndarray], remaining: float) -> float:
         """Return a sub-step's error over what is allowed. The step goes on for the time `remaining`."""
         assert self._error is not None
-        storage, solver = equation.storage, self._newton.solver
+        storage = equation.storage
         weights = enumerate(self._scheme.local_error, 1)
         defect = sum(weight * storage.residual(node, states[node - 1], states[node]) for node, weight in weights)
-        error = solver.solve(np.asarray(defect), FORCING)
+        error = self._filtered(np.asarray(defect))
         self._reach.include(states[-1])
         sizes, ranges = np.array(self.scales.largest(error)), np.array(self._reach.ranges)
         if (sizes <= self._error.stiff * ranges).all():
             return _most(sizes, self._error.estimate * ranges)
         # One more solve shows how fast the error decays, and backward Euler what that leaves of it.
         capacity = storage.jacobian(1, states[-1], states[-1])
-        later = solver.solve(equation.discretisation.pattern.multiply(capacity, error), FORCING)
+        later = self._filtered(equation.discretisation.pattern.multiply(capacity, error))
         decay = np.nan_to_num(sizes / self.scales.largest(later) - 1, posinf=0).clip(0)
         left = 1 / (1 + decay * remaining / equation.grid.matrix_kinds[1])
         sizes = np.array([sizes * left**self._error.fades, left * self.scales.largest(error - later)])

@@ -58,6 +58,8 @@ class Model:
     ----------
     given_at_start, given_later
         Mark the entries whose equations just give them a value: at t₀, and in all steps.
+    multipliers
+        The components whose equations are constraints on the others. They have an error of first order in time.
     first_guess
         The initial state, which for algebraic components and in periodic time is only a guess.
     initial_slopes
@@ -84,6 +86,7 @@ class Model:
     is_periodic: bool
     given_at_start: np.ndarray
     given_later: np.ndarray
+    multipliers: list[int]
     first_guess: np.ndarray
     initial_slopes: dict[str, sparse.csr_array]
     costs: dict[str, Functional]

@@ -18,7 +18,7 @@ from .branches import is_off_branch
 from .equation import Equation
 from .layout import Layout
 from .line_search import step_length
-from .scales import Scales
+from .scales import ROUNDING, Scales
 from .solver import Solver, Solvers
 
 #: Simplified Newton goes on while each correction is below this share of the last.
@@ -113,6 +113,16 @@ class Newton:
 
     def solve(self, equation: Equation, node: int, before: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Return a node's state. It may overwrite the `guess`."""
+        state = self._root(equation, node, before, guess)
+        for each in self.solver.layout.floating:
+            through_walls = self._residual(np.where(self.solver.layout.given, state, 0))
+            terms = abs(self._numbering.consistent(through_walls)) * self._numbering.is_owned
+            matrix = abs(equation.jacobian(node, before, state))
+            terms += ROUNDING * equation.discretisation.pattern.multiply(matrix, abs(state))
+            each.require_balance(self._residual(state), terms, equation.grid.instants()[node].time)
+        return state
+
+    def _root(self, equation: Equation, node: int, before: np.ndarray, guess: np.ndarray) -> np.ndarray:
         self._use(self._solvers.of(equation.grid, node))
         self._equation = equation
         self._node = node
@@ -179,7 +189,10 @@ class Newton:
     def _is_rounding(self, correction: np.ndarray, state: np.ndarray) -> bool:
         """Return whether the last correction, and the residual that it is for, may be all rounding."""
         is_balanced = self._balance is None or self._balance.may_be_rounding
-        return is_balanced and self._scales.is_rounding(correction, state)
+        matrix = self.solver.values
+        return is_balanced and self._scales.is_rounding(
+            correction, state, None if matrix is None else self.solver.layout.rounding(matrix)
+        )
 
     def _solve_linear(self, state: np.ndarray) -> np.ndarray:
         """Return the solution of a linear step, after one correction if the solver is exact.

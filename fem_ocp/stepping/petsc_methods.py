@@ -6,7 +6,7 @@ import petsctools
 
 from ..common.options import amg_options
 from ..forms.numbering import is_real
-from .layout import Layout
+from .layout import LARGEST_SEPARATOR, Layout
 
 #: The size of the mesh's largest separator up to which PETSc's own LU is the fastest.
 SMALL_SEPARATOR = 200
@@ -15,11 +15,13 @@ TINY_SEPARATOR = 25
 #: A Krylov method has failed after this many iterations.
 MOST_ITERATIONS = 200
 #: CHOLMOD factorises fastest by supernodes, and solves fastest without.
-CHOLMOD_OPTIONS = {
+CHOLMOD_OPTIONS: dict[str, Any] = {
     "mat_cholmod_final_asis": False,
     "mat_cholmod_final_super": False,
     "mat_cholmod_final_resymbol": True,
 }
+#: Pivoting can need far more room than MUMPS expects. This is the margin in per cent that Firedrake gives it.
+MUMPS_OPTIONS: dict[str, Any] = {"mat_mumps_icntl_14": 200}
 #: One sweep on the way down and its mirror image on the way up take a third less time than BoomerAMG's default.
 SMOOTHER_OPTIONS = {
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
@@ -32,7 +34,16 @@ GUESS_OPTIONS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,40"}
 
 
 def choose_methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
-    """Return the options of each way to solve, the fastest first. Only the last pivots."""
+    """Return the options of each way to solve, the fastest first. The caller's options are laid over the first."""
+    tuned, *others = _tuned_methods(layout, is_symmetric)
+    if not layout.options:
+        return [tuned, *others]
+    first = {"ksp_atol": 0} | ({} if "pc_type" in layout.options else tuned) | layout.options
+    return [first, *(others or [tuned])]
+
+
+def _tuned_methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
+    """Only the last pivots."""
     packages = petsctools.get_external_packages()
     has_suitesparse = "cholmod" in packages
     is_parallel = layout.pattern.numbering.comm.size > 1
@@ -41,17 +52,14 @@ def choose_methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
         options: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_solver_type": package}
         if package == "petsc":
             options["pc_factor_mat_ordering_type"] = _ordering(layout, has_suitesparse)
-        if package == "cholmod":
-            options |= CHOLMOD_OPTIONS
+        options |= {"cholmod": CHOLMOD_OPTIONS, "mumps": MUMPS_OPTIONS}.get(package, {})
         if is_parallel and package != "mumps":
             options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {"ksp_type": "preonly"} | options
 
     kind = "cholesky" if is_symmetric else "lu"
     pivoting = direct("lu", "mumps" if "mumps" in packages else "petsc")
-    if layout.options:
-        return [{"ksp_atol": 0} | layout.options, pivoting]
-    if not layout.is_direct:
+    if not layout.is_direct and layout.separator > LARGEST_SEPARATOR:
         return [_multigrid(layout, is_symmetric), pivoting]
     if is_symmetric and has_suitesparse and not is_parallel:
         return [direct(kind, "cholmod"), pivoting]

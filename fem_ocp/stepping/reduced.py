@@ -131,7 +131,7 @@ class Point:
         """An estimate of how far rounding and the steps' tolerance may have moved J."""
         scales = self.trajectory.scales
         is_exact = self.model.equation.is_linear and self.problem.solvers.layout.is_direct
-        state_errors = ROUNDING * np.array(scales.largest(self.states))
+        state_errors = np.maximum(ROUNDING, self.linearisation.rounding) * scales.largest(self.states)
         if not is_exact:
             state_errors += scales.tolerance * np.array(scales.ranges)
         sensitivities = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]

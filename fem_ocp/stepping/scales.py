@@ -76,11 +76,11 @@ class Scales:
         """Let the ranges include a state that is not final, until the next is included."""
         self.ranges = self._ranges_with(state)[1]
 
-    def is_rounding(self, change: np.ndarray, state: np.ndarray) -> bool:
-        """Return whether a state's correction is small enough for rounding to be its cause."""
-        pairs = zip(self.largest(change), self._ranges_with(state)[1], strict=True)
-        for largest, unit in pairs:
+    def is_rounding(self, change: np.ndarray, state: np.ndarray, of_solve: np.ndarray | None) -> bool:
+        """Return whether rounding may be the cause of a state's correction, given the relative error `of_solve`."""
+        errors = np.multiply(0 if of_solve is None else of_solve, self.largest(state))
+        for largest, unit, error in zip(self.largest(change), self._ranges_with(state)[1], errors, strict=True):
             floor = MINUTE if unit < MINUTE_RANGE else 0.0
-            if not largest <= max(ROUNDING * unit, floor):
+            if not largest <= max(ROUNDING * unit, floor, error):
                 return False
         return True

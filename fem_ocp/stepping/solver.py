@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ..common.errors import SingularStep
 from ..common.options import default_options
-from ..forms.numbering import Pattern
 from ..time.grid import Grid
 from .layout import Layout
 from .petsc_methods import TINY_SEPARATOR, choose_methods
@@ -22,6 +21,10 @@ ROUNDING = 1e-13
 KEPT_BYTES = 1e9
 #: A simulation keeps the factors for this many lengths of sub-steps, and an optimiser for the second number.
 FEWEST_KEPT, MOST_KEPT = 3, 64
+#: A Krylov method tests its preconditioned residual. The true one may be this many times its tolerance, up to `HALF`.
+SLACK, HALF = 30, 0.5
+#: A residual below this share of the matrix's largest entry times the answer's is rounding.
+BACKWARD_ERROR = 1e-12
 OPTIONS_PREFIX = "fem_ocp_stepping_"
 
 
@@ -47,6 +50,9 @@ class Solver:
         self._is_direct = True
         self._is_symmetric = False
         self._is_transposed = False
+        #: Whether the present factors have given a small true residual.
+        self._is_verified = False
+        self._largest_entry = 0.0
         self._coupling = np.zeros(0)
         self._blocks: dict[int, tuple[Any, ...]] = {}
         #: The iterations for each digit that the first solve with the present preconditioner took.
@@ -119,8 +125,8 @@ class Solver:
         if not self.layout.free_count:
             return
         self._coupling = values[self.layout.coupling]
-        scaled = values * self._entry_scales
-        scaled[self._unit_entries] = 1
+        scaled = self._scaled()
+        self._largest_entry = self._numbering.largest(abs(scaled).max(initial=0))
         self._matrix.setValuesCOO(scaled)
         self._is_transposed = False
         if self._ksp is None:
@@ -131,8 +137,16 @@ class Solver:
             # CHOLMOD's factors have left the form in which it finds them fast, so it starts anew.
             self._methods.insert(0, self._method)
             self._next_method()
-        elif (self.layout.is_direct or self._first_rate == 0) and not self._set_up():
+        elif (self._is_direct or self._first_rate == 0) and not self._set_up():
             self._next_method()
+
+    def _scaled(self) -> np.ndarray:
+        """Return the entries that PETSc gets."""
+        scaled = self.values * self._entry_scales
+        scaled[self._unit_entries] = 1
+        for each in self.layout.floating:
+            scaled[self._pattern.diagonal[each.ground()]] += 1
+        return np.asarray(scaled)
 
     def _choose_methods(self, is_symmetric: bool) -> None:
         """List the methods that suit the matrix, and set up the first that works."""
@@ -154,6 +168,7 @@ class Solver:
         self._pc.setUp()
         self._pc.setReusePreconditioner(True)
         self._first_rate = None
+        self._is_verified = False
         return not self._pc.getFailedReason()
 
     def _next_method(self) -> None:
@@ -218,19 +233,24 @@ class Solver:
 
     def _solve_free(self, loads: Sequence[np.ndarray], rtol: float, transposed: bool) -> list[np.ndarray]:
         """Return the solutions on the free unknowns, with zeros on the given ones."""
-        if len(loads) > 1 and self._method.get("pc_factor_mat_solver_type") == "cholmod":
+        for each in self.layout.floating:
+            loads = list(map(each.balanced, loads))
+        answers = self._solve_grounded(loads, rtol, transposed)
+        for each in self.layout.floating:
+            for answer in answers:
+                each.centre(answer)
+        return answers
+
+    def _solve_grounded(self, loads: Sequence[np.ndarray], rtol: float, transposed: bool) -> list[np.ndarray]:
+        if len(loads) > 1 and self._is_verified and self._method.get("pc_factor_mat_solver_type") == "cholmod":
             return self._solve_together(loads)
-        load_vector, answer_vector, load_array, answer_array = self._vectors
+        _, _, load_array, answer_array = self._vectors
         transposed = transposed and not self._is_symmetric
         answers = []
         for load in loads:
             load_array[:] = self._numbering.to_owners(load * self._scales)
-            if not self._is_direct:
-                self._iterate(rtol, transposed)
-            elif transposed != self._is_transposed:
-                self._pc.applyTranspose(load_vector, answer_vector)
-            else:
-                self._pc.apply(load_vector, answer_vector)
+            while not (self._apply_factors(transposed) if self._is_direct else self._iterate(rtol, transposed)):
+                self._next_method()  # as strong convection, or a reaction that grows, can call for
             answers.append(self._numbering.from_owners(answer_array) * self._scales)
         return answers
 
@@ -248,34 +268,59 @@ class Solver:
         self._pc.matApply(load_block, answer_block)
         return [row * self._scales for row in answer_array]
 
-    def _iterate(self, rtol: float, transposed: bool) -> None:
-        """Solve by the Krylov method. If it fails, renew its preconditioner, and then turn to a factorisation."""
-        assert self._ksp is not None and self.values is not None
+    @cached_property
+    def _work(self) -> PETSc.Vec:
+        return self._vectors[0].duplicate()
+
+    def _has_solved(self, rtol: float, transposed: bool = False) -> bool:
+        """Return whether the true residual is within a tolerance, or is rounding."""
+        load, answer, load_array, answer_array = self._vectors
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(answer, self._work)
+        self._work.axpy(-1, load)
+        mine = [abs(each).max(initial=0) for each in (self._work.array_r, load_array, answer_array)]
+        residual, of_load, of_answer = self._numbering.largest(np.array(mine))
+        allowed = min(SLACK * rtol, HALF) * of_load + BACKWARD_ERROR * self._largest_entry * of_answer
+        return bool(residual <= allowed < np.inf)
+
+    def _apply_factors(self, transposed: bool) -> bool:
+        """Solve, and return whether the answer counts. Factors that were found without pivoting must prove themselves."""
+        load, answer, load_array, _ = self._vectors
+        transposed = transposed != self._is_transposed
+        (self._pc.applyTranspose if transposed else self._pc.apply)(load, answer)
+        if self._is_verified or not self._methods:
+            return True
+        if not 0 < self._numbering.sum(abs(load_array).sum()) < np.inf:
+            return True
+        self._is_verified = self._has_solved(0.0, transposed)
+        return self._is_verified
+
+    def _iterate(self, rtol: float, transposed: bool) -> bool:
+        """Solve by the Krylov method, and return whether that has worked, at least with a renewed preconditioner."""
+        assert self._ksp is not None
         load, answer, _, _ = self._vectors
         load.stateIncrease()
         if not np.isfinite(load.norm()):  # it would spoil the KSP's later guesses
             answer.array[:] = np.nan
-            return
+            return True
         if transposed != self._is_transposed:
             # Not every smoother has a transpose. BoomerAMG's hierarchy serves the transpose too, until it is slow.
-            scaled = self.values * self._entry_scales
-            scaled[self._unit_entries] = 1
-            self._matrix.setValuesCOO(scaled[self._pattern.mirror] if transposed else scaled)
+            self._matrix.setValuesCOO(self._scaled()[self._pattern.mirror] if transposed else self._scaled())
             self._is_transposed = transposed
-        self._ksp.setTolerances(rtol=rtol)
-        self._ksp.solve(load, answer)
+        has_converged = self._run_ksp(rtol)
         rate = (self._ksp.getIterationNumber() - 1) / -np.log10(rtol)
         if self._first_rate is None:
             self._first_rate = max(rate, 1.0)
-        if self._ksp.getConvergedReason() > 0:
-            if rate > SLOWDOWN * self._first_rate:
-                self._set_up()
-            return
-        self._set_up()
-        self._ksp.solve(load, answer)
-        if self._ksp.getConvergedReason() < 0:  # strong convection, or a reaction that grows
-            self._next_method()
-            self._pc.apply(load, answer)
+        if not has_converged or rate > SLOWDOWN * self._first_rate:
+            self._set_up()
+        if has_converged and self._has_solved(rtol):
+            return True
+        return self._run_ksp(rtol / SLACK**2) and self._has_solved(rtol)
+
+    def _run_ksp(self, rtol: float) -> bool:
+        assert self._ksp is not None
+        self._ksp.setTolerances(rtol=rtol)
+        self._ksp.solve(*self._vectors[:2])
+        return bool(self._ksp.getConvergedReason() > 0)
 
 
 class Solvers:
@@ -289,11 +334,9 @@ class Solvers:
         How many kinds of those may keep their factors, as far as memory allows.
     """
 
-    def __init__(
-        self, pattern: Pattern, given_at_start: np.ndarray, given_later: np.ndarray, options: dict[str, Any]
-    ) -> None:
-        self.first = Solver(Layout(pattern, given_at_start, options))
-        self.layout = Layout(pattern, given_later, options)
+    def __init__(self, at_start: Layout, later: Layout) -> None:
+        self.first = Solver(at_start)
+        self.layout = later
         self.most = FEWEST_KEPT
         self._by_kinds: dict[float, Solver] = {}
 
