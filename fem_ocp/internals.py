@@ -46,6 +46,7 @@ try:
     from constantdict import constantdict
     from firedrake.functionspaceimpl import WithGeometry
     from firedrake.interpolation import Interpolate
+    from firedrake.output import vtk_output
     from pyop2 import op2
     from tsfc import ufl2gem
     from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
@@ -484,3 +485,15 @@ def symbols_as_constants(
     ]
     with _patched(patches):
         yield
+
+
+def vtk_element(mesh: Any, spaces: Sequence[Any]) -> Any:
+    """Return the scalar element of VTK's that holds a mesh's coordinates and the Functions of some spaces."""
+    spaces = [mesh.coordinates.function_space(), *spaces]
+    is_continuous = all(map(vtk_output.is_cg, spaces))
+    return vtk_output.get_sup_element(*(each.ufl_element() for each in spaces), continuous=is_continuous)
+
+
+def vtk_cells(space: Any) -> dict[str, np.ndarray]:
+    """Return VTK's connectivity, offsets and types for a vector space of such an element."""
+    return {each.name: each.array for each in vtk_output.get_topology(Function(space))}

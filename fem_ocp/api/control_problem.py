@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from firedrake import dx
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from ..all_at_once.linear.options import check_types
 from ..common.collective import raised_everywhere
-from ..common.errors import warn
+from ..common.options import check_types
 from ..common.progress import Stopwatch
-from ..data.defaults import DEFAULT_MEASURE, ONE, ZERO
+from ..data.defaults import LEFT_OUT
 from ..data.devices import Sensor
 from ..data.statement import Statement
 from ..internals import WithGeometry
@@ -21,6 +21,7 @@ from ..jobs.agreement import agreed
 from ..jobs.field.control_field import solve_all_at_once
 from ..jobs.field.workspace import Workspace
 from ..jobs.guesses import Guess
+from ..jobs.logger_faults import refuse_faults
 from ..jobs.run import Job, check_early
 from ..jobs.settings import read_settings
 from ..kernels.threads import without_oversubscription
@@ -41,7 +42,8 @@ class ControlProblem:
         "R". On a mixed space, each argument that stands for a field is a dict by the components' names or indices.
     target
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
-        that returns one. None drops the running term. Whatever else varies in time may be a sequence too.
+        that returns one. None drops the running term. Left out, it is None if the problem has another aim, and
+        otherwise 0. Whatever else varies in time may be a sequence too.
     gamma
         γ > 0, the price of the control. With actuators in a linear problem it may be 0. A simulation or a fit needs
         none.
@@ -52,7 +54,8 @@ class ControlProblem:
     bcs
         A DirichletBC, a list of them (``[]`` for insulated), or a callable of t that returns either.
     diffusivity
-        a, a scalar or a symmetric tensor, or a callable of t that returns one.
+        a, a scalar or a symmetric tensor, or a callable of t that returns one. Left out, it is 1; beside conduction in
+        `nonlinear_form` it must be given.
     source
         f, given as `target` is.
     initial_state
@@ -68,6 +71,7 @@ class ControlProblem:
         The same for the state, with an optional third entry: the measure whose free nodes they hold at.
     control_measure, target_measure
         Where the control acts and is paid for, and where the targets count, such as ``dx(3)`` or ``r * ds(1)``.
+        Left out, both are the whole domain.
     terminal_target, terminal_weight
         Add (weight/2)‖y(T) − terminal_target‖².
     capacity
@@ -97,25 +101,25 @@ class ControlProblem:
     def __init__(
         self,
         V: WithGeometry,
-        target: Any = ZERO,
+        target: Any = LEFT_OUT,
         *,
         gamma: Any = None,
         final_time: Any = None,
         steps: int | None = None,
         bcs: Any,
         times: Any = None,
-        diffusivity: Any = ONE,
-        source: Any = ZERO,
-        initial_state: Any = ZERO,
+        diffusivity: Any = LEFT_OUT,
+        source: Any = 0,
+        initial_state: Any = 0,
         scheme: str | None = None,
         tolerance: Any = None,
         control_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, ...] | None = None,
-        control_measure: Any = DEFAULT_MEASURE,
-        target_measure: Any = DEFAULT_MEASURE,
+        control_measure: Any = LEFT_OUT,
+        target_measure: Any = dx,
         terminal_target: Any = None,
         terminal_weight: Any = None,
-        capacity: Any = ONE,
+        capacity: Any = 1,
         form: Any = None,
         nonlinear_form: Callable[..., Any] | None = None,
         state_cost: Callable[..., Any] | None = None,
@@ -166,28 +170,16 @@ class ControlProblem:
 
         Warns
         -----
-        UserWarning
-            If rounding leaves the answer fewer than five digits.
+        AccuracyWarning
+            If rounding leaves the answer fewer than five digits. With fewer than two, it raises.
         """
         check_types(solver_parameters, options_prefix)
-        job, statement = self._job, self._job.statement
-        combinations.check_for_solving(statement)
+        job = self._job
+        combinations.check_for_solving(job.statement)
         with _working([job]):
-            if self._workspace is not None:
-                guess = None if initial_guess is None else Guess(initial_guess, statement)
-                simulate = partial(simulating.states_under_load, job)
-                options = solver_parameters, options_prefix
-                return _solution(job, solve_all_at_once(self._workspace, job.watch, *options, guess, simulate))
-            settings = read_settings(solver_parameters, options_prefix, statement.members.whole)
-            guess = None if initial_guess is None else Guess(initial_guess, statement)
-            with raised_everywhere(statement.members.across):
-                if statement.unknowns:
-                    (record,) = fitting.fit([job], settings, guess)
-                elif statement.actuators:
-                    record = optimising.schedule(job, settings, guess)
-                else:
-                    record = optimising.control_field(job, settings, guess)
-            return _solution(job, agreed(record))
+            guess = None if initial_guess is None else Guess(initial_guess, job.statement)
+            refuse_faults([job], lambda jobs: [_solved(jobs[0], None, solver_parameters, options_prefix, guess)])
+            return _solution(job, _solved(job, self._workspace, solver_parameters, options_prefix, guess))
 
     def simulate(self, control: Any = None, gradient: bool = False) -> Solution:
         """Run the equation under a given control, whose limits are not enforced, and find its J.
@@ -233,10 +225,27 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
             combinations.check_for_solving(job.statement)
     members = jobs[0].statement.members
     with _working(jobs):
-        settings = read_settings(solver_parameters, None, members.whole)
+        settings = read_settings(solver_parameters, None)
         with raised_everywhere(members.across):
+            refuse_faults(jobs, partial(fitting.fit, settings=settings))
             records = fitting.fit(jobs, settings)
         return [_solution(job, agreed(record)) for job, record in zip(jobs, records, strict=True)]
+
+
+def _solved(job: Job, workspace: Workspace | None, parameters: Any, prefix: str | None, guess: Guess | None) -> Record:
+    statement = job.statement
+    if statement.has_control_field and not statement.needs_stepper:
+        simulate = partial(simulating.states_under_load, job)
+        return solve_all_at_once(workspace or Workspace(statement), job.watch, parameters, prefix, guess, simulate)
+    settings = read_settings(parameters, prefix)
+    with raised_everywhere(statement.members.across):
+        if statement.unknowns:
+            (record,) = fitting.fit([job], settings, guess)
+        elif statement.actuators:
+            record = optimising.schedule(job, settings, guess)
+        else:
+            record = optimising.control_field(job, settings, guess)
+    return agreed(record)
 
 
 def _solution(job: Job, record: Record) -> Solution:
@@ -249,8 +258,8 @@ def _solution(job: Job, record: Record) -> Solution:
 def _working(jobs: list[Job]) -> Iterator[None]:
     """Frame one solve. The next starts with fresh stopwatches."""
     if annotate_tape():
-        warn(
-            "fem_ocp's solves are not taped, so firedrake.adjoint takes their results for constants and their "
+        raise ValueError(
+            "fem_ocp's solves are not taped, so firedrake.adjoint would take their results for constants and their "
             "derivatives for zero. Use simulate(gradient=True) for derivatives, or solve inside stop_annotating()."
         )
     # In parallel, PETSc frees the objects that Python has dropped only here.
@@ -258,7 +267,7 @@ def _working(jobs: list[Job]) -> Iterator[None]:
         PETSc.garbage_cleanup(job.statement.members.whole)
         PETSc.garbage_cleanup(job.statement.mesh.comm)
     try:
-        with stop_annotating(), without_oversubscription():
+        with without_oversubscription():
             yield
     finally:
         for job in jobs:

@@ -32,6 +32,20 @@ def on_all_ranks(comm: MPI.Comm, holds: Any) -> bool:
     return bool(holds if comm.size == 1 else comm.allreduce(bool(holds), op=MPI.LAND))
 
 
+def require_same(comm: MPI.Comm, name: str, value: Any) -> None:
+    """Raise unless all ranks hold the same value."""
+    if comm.size > 1 and not on_all_ranks(comm, comm.bcast(value) == value):
+        raise differing_ranks(name)
+
+
+def differing_ranks(name: str) -> ValueError:
+    """Return the error for numbers that should be the same on all ranks."""
+    return ValueError(
+        f"The ranks hold different numbers for {name}; give all the same. Seed any random numbers, or broadcast them "
+        "from one rank. Only a Function may differ."
+    )
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0, and give every rank its result or its error."""
     with raised_everywhere(comm):

@@ -9,11 +9,21 @@ from typing import Any
 import numpy as np
 from firedrake import ConvergenceError
 
-__all__ = ["AccuracyWarning", "ConvergenceError", "SingularStep", "StoppedShort", "blaming_close_times", "warn"]
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "SingularStep",
+    "StoppedShort",
+    "blaming_close_times",
+    "doubt",
+    "warn",
+]
+
+TWO_DIGITS = 1e-2
 
 
 class AccuracyWarning(UserWarning):
-    """A solution has fewer digits than the default promises, or its data are not what they seem."""
+    """A solution has fewer digits than the default promises."""
 
 
 class SingularStep(ConvergenceError):
@@ -42,6 +52,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def doubt(error: float, message: str) -> None:
+    """Warn of an answer whose relative `error` is more than is promised, or raise if it has fewer than two digits."""
+    if error > TWO_DIGITS:
+        raise ConvergenceError(message)
+    warn(message, AccuracyWarning)
 
 
 @contextmanager

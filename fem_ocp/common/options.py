@@ -7,6 +7,50 @@ from typing import Any
 import petsctools
 from petsc4py import PETSc
 
+from .errors import warn
+
+DEFAULT_PREFIX = "fem_ocp_"
+OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_", "ocp_", "step_")
+#: What ``-help`` says beside the KSP's and the preconditioner's own options.
+HELP = {
+    "pc_python_type <fem_ocp.RBDPC>": "or fem_ocp.PRESBPC or fem_ocp.MultigridPC; -help lists the chosen one's options",
+    "ocp_monitor": "print each iteration of a fit, a schedule or the KSP",
+    "step_...": "the options of the KSP for one time step, in fits, schedules and systems",
+    "elliptic_...": "the options of the KSP for the single solves in space at the ends of time",
+}
+
+
+def check_types(parameters: Any, prefix: Any) -> None:
+    """Require what `solve` takes."""
+    if not isinstance(parameters, Mapping | None):
+        raise TypeError(f"solver_parameters must be a dict of PETSc options, not {type(parameters).__name__}.")
+    if not isinstance(prefix, str | None):
+        raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}.")
+
+
+class GivenOptions:
+    """A caller's parameters under PETSc's options database, which has the last word. `given` has the keys of both."""
+
+    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
+        check_types(parameters, prefix)
+        given = petsctools.flatten_parameters(dict(parameters or {}))
+        self.manager = petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
+        self.prefix = self.manager.options_prefix
+        print_help("fem_ocp.ControlProblem.solve", self.prefix, HELP, PETSc.COMM_WORLD)
+        # Without a prefix, the database also holds options that are meant for others.
+        self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        """Put the options into PETSc's database for the block."""
+        with self.manager.inserted_options(), plain_errors(self.prefix):
+            yield
+
+    def warn_of_unused(self) -> None:
+        """Warn of options that nothing has read. Call it while they are inserted."""
+        if unused := [self.prefix + key for key in self.given if not PETSc.Options().used(self.prefix + key)]:
+            warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.")
+
 
 def read_choice(name: str, choices: Sequence[str], default: str | None = None) -> str:
     """Return option `name`, which must be one of `choices`; without a `default`, the first is."""

@@ -79,3 +79,11 @@ def short_path(path: Path) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         (link := Path(folder, "file.h5")).symlink_to(path.absolute())
         yield str(link)
+
+
+def require_room(draft: Path, size: int) -> None:
+    """Raise unless a file may grow to this size. HDF5 does not recover from a write that fails."""
+    os.truncate(draft, size)  # for a limit on a file's size
+    os.truncate(draft, 0)
+    if shutil.disk_usage(draft).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

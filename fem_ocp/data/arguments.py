@@ -234,6 +234,11 @@ class BoundaryValues:
         """Those of its values."""
         return np.concatenate([np.zeros(0), *(each.fingerprint for each in self.values)])
 
+    @property
+    def shared(self) -> np.ndarray:
+        """Those of its numbers that every rank has."""
+        return np.concatenate([np.zeros(0), *(each.shared for each in self.values)])
+
     def require_nodes(self, name: str) -> None:
         """Require that each part of each condition holds some node."""
         for part, count in self.counts:

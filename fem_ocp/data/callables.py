@@ -10,6 +10,7 @@ from firedrake import Constant, DirichletBC
 from mpi4py import MPI
 
 from ..common.collective import on_all_ranks, raised_everywhere
+from ..common.scalars import is_number
 from ..internals import numbers_as_constants
 
 
@@ -56,20 +57,23 @@ def _is_symbolic(value: Any) -> bool:
     return any(isinstance(part, ufl.core.expr.Expr | ufl.form.BaseForm | DirichletBC) for part in parts)
 
 
-def accepts_two_arguments(function: Callable[..., Any]) -> bool:
-    """Return False if Python can tell that it does not, or if the second only binds a value, as in `lambda y, h=h`."""
+def takes_time(law: Callable[..., Any], name: str) -> bool:
+    """Return whether a law of y has t as its second parameter. One with a default may instead bind a value."""
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(law)
     except (TypeError, ValueError):
         return True
     try:
         second = signature.parameters[list(signature.bind(None, None).arguments)[-1]]
     except TypeError:
         return False
-    is_blank = (
-        second.default is second.empty
-        or second.default is None
-        or isinstance(second.default, int)
-        and not second.default
-    )
-    return is_blank or second.name in ("t", "time")
+    if second.default is second.empty:
+        return True
+    is_named_time = second.name in ("t", "time")
+    is_blank = second.default is None or is_number(second.default, 0)
+    if is_named_time != is_blank:
+        raise TypeError(
+            f"{name} has a second parameter {second}, which may or may not be meant for the time. To get t there, take "
+            f"its default away. To keep its value, put a star before it, as in lambda y, *, {second.name}=…"
+        )
+    return is_named_time

@@ -1,24 +1,15 @@
-"""Defaults that can be told from the same values, given."""
+"""The default of an argument whose meaning, if it is left out, depends on the others."""
 
-from typing import Any
-
-import ufl
+from enum import Enum
 
 
-class _DefaultNumber(int):
-    """A default number that can be told from the same number, given."""
+class Default(Enum):
+    """No value that a caller would type."""
+
+    LEFT_OUT = "left out"
+
+    def __repr__(self) -> str:
+        return "LEFT_OUT"
 
 
-DEFAULT_MEASURE = ufl.Measure("dx")
-ZERO = _DefaultNumber(0)
-ONE = _DefaultNumber(1)
-
-
-def is_default(value: Any) -> bool:
-    """Return whether an argument was left out."""
-    return isinstance(value, _DefaultNumber) or value is DEFAULT_MEASURE
-
-
-def plain(value: Any) -> Any:
-    """Return a default as the value that it stands for."""
-    return int(value) if isinstance(value, _DefaultNumber) else value
+LEFT_OUT = Default.LEFT_OUT

@@ -49,6 +49,8 @@ class Numbers:
         """Its numbers."""
         return np.ravel(self.value)
 
+    shared = fingerprint
+
     def replayed(self, replay: list[Any]) -> list[Any]:
         """Return its numbers, which are the same at all times."""
         return list(self.fingerprint)
@@ -92,7 +94,7 @@ def _log(V: Any, sensor: Sensor, name: str) -> Numbers:
     rows = [real_numbers(sensor.times, name)]
     if not np.isfinite(rows[0]).all():
         raise ValueError(f"{name} has times that are missing or infinite; leave those readings out.")
-    for part, given, take in (("target", sensor.target, _TARGET), ("weight", sensor.weight, _weight)):
+    for part, given, take in (("target", sensor.target, _TARGET), ("weight", weight_of(sensor), _weight)):
         key = name.removesuffix("times") + part
         if is_callable(given):
             given = [call(given, time, key, MPI.COMM_SELF)[0] for time in rows[0].tolist()]
@@ -195,6 +197,16 @@ def actuator_parts(V: Any, name: str, actuator: Actuator, variables: Sequence[An
         yield key("previous"), actuator.previous, When.START, number, {}
 
 
+def weight_of(sensor: Sensor) -> Any:
+    """Return a sensor's weight, which is 1 if it is left out."""
+    return 1 if sensor.weight is None else sensor.weight
+
+
+def is_tracked(sensor: Sensor) -> bool:
+    """Return whether a sensor has a target that counts."""
+    return sensor.target is not None and not is_number(sensor.weight, 0)
+
+
 def has_bounds(sensor: Sensor) -> bool:
     """Return whether it has any, in the steps or at T."""
     return any(side is not None for side in (*sensor.bounds, *sensor.terminal_bounds))
@@ -232,7 +244,7 @@ def sensor_parts(V: Any, name: str, sensor: Sensor) -> Iterator[Part]:
         yield key("times"), sensor, When.START, _log, {}
     else:
         yield key("target"), sensor.target, When.TIMES, _TARGET, {}
-        yield key("weight"), sensor.weight, When.STEPS, _weight, {}
+        yield key("weight"), weight_of(sensor), When.STEPS, _weight, {}
     bounds = [
         *_pair(key("bounds"), sensor.bounds, When.STEPS),
         *_pair(key("terminal_bounds"), sensor.terminal_bounds, When.END),
@@ -266,6 +278,6 @@ def check_weights(sensors: dict[str, Sensor], samples: Samples) -> None:
     """Refuse a sensor that has a weight and no target."""
     for name, sensor in sensors.items():
         is_sampled = sensor_key(name, "weight") in samples or sensor_key(name, "times") in samples
-        has_needless_weight = sensor.target is None and not is_number(sensor.weight, 1)
+        has_needless_weight = sensor.target is None and not is_number(weight_of(sensor), 1)
         if is_sampled and has_needless_weight and weighs(samples, name):
             raise ValueError(f"{sensor_key(name, 'target')} is None, and it has a weight; give both, or neither.")

@@ -49,10 +49,10 @@ class Sensor:
         A number, a sequence with one for each time, or a callable of t. NaN or None leaves a time out, and
         without a target the sensor only records.
     weight
-        A number, a sequence or a callable of t. 0 only records the readings.
+        A number, a sequence or a callable of t: for a measurement, 1/σ². 0 only records the readings. Left out, it is
+        1, and a fit takes the noise to be unknown.
     times
-        Makes it a log, with a target for each of these times. It then adds (weight/2) Σ (y(point, t) − target)² to J,
-        with y linear between the steps' ends.
+        Makes it a log, with a target for each of these times. It then adds (weight/2) Σ (y(point, t) − target)² to J.
     component
         On a mixed space, the name or the index of the one that is read at the point.
     bounds, terminal_bounds
@@ -63,7 +63,7 @@ class Sensor:
 
     point: Any
     target: Any = None
-    weight: Any = 1
+    weight: Any = None
     times: Any = None
     _: KW_ONLY
     component: str | int | None = None

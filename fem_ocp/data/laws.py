@@ -5,7 +5,7 @@ from typing import Any
 
 import ufl
 
-from .callables import accepts_two_arguments
+from . import callables
 from .snapshots import State, terminals_of
 from .time_data import is_callable
 
@@ -19,7 +19,7 @@ class Law:
         self.func = function
         self._y = y
         self._name = name
-        self._takes_time = takes_time and accepts_two_arguments(function)
+        self._takes_time = takes_time and callables.takes_time(function, name)
 
     def __call__(self, time: float) -> Any:
         """Return the form. It must not take values out of y, since Newton's method could not follow them."""

@@ -3,7 +3,17 @@
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, Function, FunctionSpace, TestFunction, VertexOnlyMesh, assemble, interpolate
+from firedrake import (
+    Cofunction,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    TestFunction,
+    VectorFunctionSpace,
+    VertexOnlyMesh,
+    assemble,
+    interpolate,
+)
 
 from ..common.collective import on_all_ranks
 from ..forms.components import Component
@@ -14,6 +24,8 @@ from .snapshots import Snapshot
 
 #: A point may lie this fraction of a cell outside the mesh. Firedrake's own half a cell would be extrapolation.
 NEAR = 1e-3
+#: A point may lie this fraction of a cell off a surface or a curve, as those of the true one do off flat cells.
+OFF_SHELL = 0.1
 
 
 class Locator:
@@ -52,6 +64,8 @@ def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarra
     given = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
     given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
     numbers = Function(space).interpolate(given).dat.data_ro.round()
+    if mesh.geometric_dimension > mesh.topological_dimension:
+        numbers = np.where(_is_on_shell(mesh, cloud), numbers, -1)
     vectors = {}
     chosen = Cofunction(space.dual())
     for number, (name, point) in enumerate(points.items()):
@@ -62,6 +76,14 @@ def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarra
         chosen.dat.data_wo[:] = numbers == number
         vectors[name] = assemble(interpolate(TestFunction(V), chosen)).dat.data_ro.copy()
     return vectors
+
+
+def _is_on_shell(mesh: Any, cloud: Any) -> np.ndarray:
+    """Mark the points that are near their cells. Firedrake projects them onto a surface from any distance."""
+    vectors = VectorFunctionSpace(cloud, "DG", 0, dim=mesh.geometric_dimension)
+    feet = Function(vectors).interpolate(SpatialCoordinate(mesh)).dat.data_ro
+    sizes = Function(FunctionSpace(cloud, "DG", 0)).interpolate(mesh.cell_sizes).dat.data_ro
+    return np.asarray(np.linalg.norm(feet - cloud.coordinates.dat.data_ro, axis=1) <= OFF_SHELL * sizes)
 
 
 def require_within(name: str, stamps: np.ndarray, final_time: float) -> None:

@@ -258,6 +258,13 @@ class Snapshot:
         return np.sort([*self.numbers, *self._sums])[::-1]
 
     @property
+    def shared(self) -> np.ndarray:
+        """Those of its values that every rank has, in order."""
+        pairs = zip(self.arrays, self.spaces, strict=True)
+        whole = (each.ravel() for each, space in pairs if space is None or space.ufl_element().family() == "Real")
+        return np.sort(np.concatenate([self.numbers, *whole]))
+
+    @property
     def vanishes(self) -> bool:
         """Whether it is a number, a Constant or a Function that is zero on this rank."""
         is_bare = len(self.key[0]) == 1 and not self.variables and (self.arrays or not self.terminals)

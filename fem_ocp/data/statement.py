@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
+from mpi4py import MPI
 
 from ..all_at_once.system.members import Members
-from ..common.collective import raised_everywhere
+from ..common.collective import raised_everywhere, require_same
 from ..common.scalars import (
     increasing_times,
+    is_number,
     is_sequence,
     positive_number,
     refuse_units,
@@ -21,12 +23,13 @@ from ..common.scalars import (
 )
 from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
+from ..forms.orders import orders_of_terms
 from ..forms.spaces import is_nodal
 from ..time.schemes import FULL_BACKWARD_EULER, SCHEMES, SDIRK2, Scheme
 from ..time.steps import Instant, Steps, equal_times
 from . import arguments, device_data, means
 from .components import by_components
-from .defaults import is_default, plain
+from .defaults import LEFT_OUT
 from .ensembles import ensemble_members
 from .laws import Law
 from .points import Locator
@@ -46,6 +49,9 @@ LAWS = {
     "enthalpy": (1, "a form in y that is linear in v, such as e(y) * v * dx", When.ONCE),
 }
 FIELDS = {"target": When.TIMES, "source": When.FORCING, "initial_state": When.START, "terminal_target": When.END}
+#: The defaults that hold for every component, and those that hold only on a scalar space.
+DEFAULTS = {"source": 0, "initial_state": 0, "capacity": 1, "target_measure": ufl.dx}
+SCALAR_DEFAULTS = {"diffusivity": 1, "control_measure": ufl.dx}
 #: The adaptive scheme's tolerance by default, and the least that rounding leaves within reach.
 TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-9
 FALLING_ENTHALPY = "enthalpy does not rise with y everywhere at initial_state; give one whose slope is positive."
@@ -79,7 +85,8 @@ class Statement:
         self.components = components_of(self.V)
         self.is_system = len(self.components) > 1
         self.given = given
-        self.steps = self._count_steps()
+        with raised_everywhere(self.mesh.comm):
+            self.steps = self._count_steps()
         self.actuators = device_data.checked_actuators(given["actuators"])
         self.sensors = device_data.checked_sensors(given["sensors"])
         self.unknowns = checked_unknowns(given["unknowns"], self.V)
@@ -89,6 +96,10 @@ class Statement:
             name: device_data.sensor_component(self.components, name, each) for name, each in self.sensors.items()
         }
         self.locator = Locator(self.sensor_components)
+        names = [list(each) for each in (self.actuators, self.sensors, self.unknowns)]
+        require_same(self.mesh.comm, "steps, or the names of the actuators, sensors and unknowns", (self.steps, names))
+        if given["target"] is LEFT_OUT and not self.is_system:
+            self.given = given | {"target": LEFT_OUT if self._has_other_aim() else 0}
         self.has_target = bool(self.by_components("target"))
         self.has_terminal = bool(self.by_components("terminal_target"))
         self.is_periodic = given["periodic"]
@@ -107,23 +118,42 @@ class Statement:
             self._add_devices()
             self._add_data()
             self._add_laws()
+            self._refuse_double_conduction()
             for name in ("control_bounds", "state_bounds"):
                 for component, bounds in self.by_components(name).items():
                     self._add_bounds(name, component, bounds)
 
     def has(self, name: str) -> bool:
         """Whether an argument was given, and is not None."""
-        return self.given[name] is not None and not is_default(self.given[name])
+        return self.given[name] is not None and self.given[name] is not LEFT_OUT
+
+    def _has_other_aim(self) -> bool:
+        """Return whether anything but a running target says what is wanted."""
+        sensors = self.sensors.values()
+        has_aim = any(device_data.is_tracked(each) or device_data.has_bounds(each) for each in sensors)
+        return has_aim or self.has("terminal_target") or self.has("state_cost") or bool(self.unknowns)
+
+    def _refuse_double_conduction(self) -> None:
+        if self.is_system or self.has("diffusivity") or not self.has("nonlinear_form"):
+            return
+        law = self.data["nonlinear_form"].at(self.first_instant()).source
+        if any(min(each) > 0 for integral in law.integrals() for each in orders_of_terms(integral, self.y)):
+            raise ValueError(
+                "diffusivity is left out, which would add a conductivity of 1 to the one in nonlinear_form; give "
+                "diffusivity=0, or the part that is to be added."
+            )
 
     def by_components(self, name: str) -> dict[Component, Any]:
         """Return an argument's values. A scalar problem's defaults are not those of a system's components."""
         given = self.given[name]
-        if self.is_system and is_default(given):
+        if given is LEFT_OUT:
+            return {self.components[0]: SCALAR_DEFAULTS[name]} if name in SCALAR_DEFAULTS and not self.is_system else {}
+        if self.is_system and name in DEFAULTS and type(given) in (int, float, ufl.Measure) and given == DEFAULTS[name]:
             return {}
         is_mixed_start = self.is_system and name == "initial_state"
         if is_mixed_start and isinstance(given, Function) and given.function_space() == self.V:
             return dict(zip(self.components, given.subfunctions, strict=True))
-        return by_components(self.components, plain(given), name)
+        return by_components(self.components, given, name)
 
     def _scheme(self) -> Scheme:
         name = self.given["scheme"]
@@ -156,10 +186,17 @@ class Statement:
     @property
     def reads_between_steps(self) -> bool:
         """Whether anything but the reported states counts: a running cost, a log or a limit."""
-        is_tracked = self.has_target and self.has("target")
+        is_tracked = self.has_target and (self.has("gamma") or not is_number(self.given["target"], 0))
         sensors = self.sensors.values()
         has_readings = any(each.target is not None or any(side is not None for side in each.bounds) for each in sensors)
         return is_tracked or has_readings or self.has("state_cost") or self.has("state_bounds")
+
+    def measures(self, name: str) -> bool:
+        """Return whether a sensor's targets are measurements: a log's, or in a fit a sequence."""
+        sensor = self.sensors[name]
+        return sensor.target is not None and (
+            sensor.times is not None or bool(self.unknowns) and is_sequence(sensor.target)
+        )
 
     @property
     def is_plain_fit(self) -> bool:
@@ -234,7 +271,7 @@ class Statement:
         self.add("coordinates", self.mesh.coordinates, When.ONCE, lambda V, value, name: Snapshot(value))
         capacities = self.by_components("capacity")
         for each in self.components:
-            capacity = capacities.get(each, 1) if self.is_system else plain(self.given["capacity"])
+            capacity = capacities.get(each, 1) if self.is_system else self.given["capacity"]
             self.add(each.key("capacity"), capacity, When.ONCE, scalar, verify=verify_capacity)
         for each, value in self._required("diffusivity").items():
             take = partial(scalar, tensor_allowed=True)
@@ -244,9 +281,9 @@ class Statement:
 
     def _required(self, name: str) -> dict[Component, Any]:
         """Return an argument's values by component. On a scalar space, None does not stand for leaving it out."""
-        if self.is_system:
+        if self.is_system or self.given[name] is LEFT_OUT:
             return self.by_components(name)
-        return {self.components[0]: plain(self.given[name])}
+        return {self.components[0]: self.given[name]}
 
     def _add_measures(self) -> None:
         def verify(sample: Snapshot, name: str) -> None:
@@ -333,6 +370,11 @@ class Statement:
         names = (*COEFFICIENTS, "control_bounds", "sensors")
         return self.sample([each for name, each in data.items() if name.startswith(names)], self.members, [1])
 
+    def sample_sensors(self, names: list[str]) -> Samples:
+        """Return the targets and the weights of some sensors, at all steps."""
+        keys = [device_data.sensor_key(name, part) for name in names for part in ("times", "target", "weight")]
+        return self.sample([self.data[key] for key in keys if key in self.data], Members(MPI.COMM_SELF, self.mesh.comm))
+
     def sample(
         self, data: Sequence[TimeData], members: Members, steps: Sequence[int] = (), like: Samples | None = None
     ) -> Samples:
@@ -342,7 +384,10 @@ class Statement:
         """
         share = members.share(self.steps + 1)
         steps = steps or sorted({0, 1, *range(max(0, share.start - 1), share.stop), self.steps})
-        before = self.numbers()
+        with raised_everywhere(self.mesh.comm):
+            before = self.numbers()
+        settings = np.hstack([*before, self.times(), self.tolerance()]).tolist()
+        require_same(self.mesh.comm, "gamma, final_time, times, terminal_weight or tolerance", settings)
         samples = Samples(data, Steps(self.times()), self.scheme, members, steps)
         if before != self.numbers():
             raise ValueError(

@@ -11,14 +11,14 @@ import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function
 from mpi4py import MPI
 
-from ..common.collective import on_all_ranks, raised_everywhere
+from ..common.collective import differing_ranks, on_all_ranks, raised_everywhere
 from ..common.scalars import entries_of, is_sequence
 from ..internals import given_value, noting_reads
 from ..time.schemes import Scheme
 from ..time.steps import Instant
 from .callables import call
 from .pieces import Pieces
-from .snapshots import State, terminals_of
+from .snapshots import State, are_close, terminals_of
 from .tracing import traced_number
 
 START = Instant(1, 0.0, 0.0)
@@ -257,6 +257,10 @@ class TimeData:
         if len({is_zero for _, is_zero in facts_by_rank}) > 1:
             raise ValueError(f"{name} is zero on some ranks only; give all the same, or a Function.")
         if not all(is_same for is_same, _ in facts_by_rank):
+            if self.comm.size > 1 and not on_all_ranks(
+                self.comm, are_close(self.comm.bcast(sample.shared), sample.shared)
+            ):
+                raise differing_ranks(name)
             with noting_reads(set()):
                 self.verify(sample, name)
             self._last = sample

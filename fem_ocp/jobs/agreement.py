@@ -15,7 +15,7 @@ def agreed(record: Record) -> Record:
         np.array([*sizes, sum(map(abs, record.report.objective_parts.values()))]), rtol=1e-4, atol=1e-20
     ):
         raise ValueError("The members of ensemble differ in their arguments; give each the same problem.")
-    for name in ("report", "signals", "standard_errors", "covariance", "logs"):
+    for name in ("report", "signals", "standard_errors", "covariance", "logs", "held"):
         setattr(record, name, members.across.bcast(getattr(record, name)))
     for named in (record.estimates, record.gradient or {}):
         for name, value in named.items():

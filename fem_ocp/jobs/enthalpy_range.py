@@ -10,7 +10,6 @@ import ufl
 from firedrake import Function, FunctionSpace, TestFunction
 from mpi4py import MPI
 
-from ..common.errors import AccuracyWarning, warn
 from ..data.evaluators import Evaluator
 from ..data.statement import Statement
 from ..data.time_data import START
@@ -49,7 +48,7 @@ class EnthalpyRange:
         return VectorAssembler(self._cells, form)
 
     def check(self, states: TimeSeries) -> None:
-        """Warn if it does not rise at either end of the range, in a cell where it rises in between."""
+        """Raise if it does not rise at either end of the range, in a cell where it rises in between."""
         statement = self._statement
         if not all(has_point_values(each.space) for each in statement.components):
             return
@@ -80,11 +79,10 @@ class EnthalpyRange:
         too_low = lowest[rises & (enthalpy(lowest + nudge) <= at_lowest)]
         for reached, extreme in ((too_high, np.max), (too_low, np.min)):
             if len(reached := np.concatenate(comm.allgather(reached))):
-                warn(
+                raise ValueError(
                     f"{component.key('The state')} reaches {extreme(reached):.6g}, where enthalpy does not rise with "
-                    "it. The material has no capacity there, so the state leaps and is wrong. A Table is constant "
-                    "beyond its points: add a row that lies beyond all that the state reaches.",
-                    AccuracyWarning,
+                    "it. The material has no capacity there, so the state would leap. A Table is constant "
+                    "beyond its points: add a row that lies beyond all that the state reaches."
                 )
 
     def _ranges(self, states: TimeSeries) -> tuple[list[np.ndarray], list[np.ndarray]]:

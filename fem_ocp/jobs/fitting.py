@@ -1,46 +1,57 @@
 """The best values of the unknowns, for one problem or for several that share them."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sparse
 from firedrake import Constant
 
-from ..common.errors import ConvergenceError, StoppedShort, blaming_close_times, warn
+from ..common.errors import ConvergenceError, StoppedShort, blaming_close_times
 from ..common.priors import Prior
+from ..data.device_data import is_tracked
 from ..model import checks
 from ..optimisers import gauss_newton, newton_cg
-from ..optimisers.covariance import FLAT, covariance, reduced_hessian
+from ..optimisers.covariance import FLAT, covariance, refitted
 from ..optimisers.elimination import Eliminated, EliminatedPoint
 from ..optimisers.experiments import Experiments, Points
 from ..optimisers.history import History
-from ..optimisers.metric import Metric
+from ..optimisers.metric import Field, Metric
+from ..optimisers.multistart import Box, other_starts
 from ..optimisers.schedules import best_schedule
-from ..results.record import LogMisfit, Record
+from ..optimisers.separation import Separated
+from ..results.record import Record
+from ..results.signals import Signals
 from ..stepping.reduced import Point
 from .guesses import Guess
+from .logs import Log, logs_of
 from .optimising import first_variables
 from .records import record_of_point
 from .refinement import first_point, until_accurate
 from .run import Job, Run, start_from, starting_values
 from .settings import Settings
 from .sharing import shared_unknowns, with_unknowns
+from .statistics import Statistics, warn_of_vague_numbers
 
 #: Halving the sub-steps may move an estimate by this share of its standard error, or by the second of its value.
 SHARE_OF_ERROR, SHARE_OF_VALUE = 0.2, 1e-4
 MOST_HALVINGS = 10
+#: Another start has found another minimum if J is lower by this share.
+CLEARLY_LOWER = 1e-4
+#: A Constant has run away if it has grown by this factor.
+RUNAWAY = 1e4
 
 
 @dataclass(eq=False)
 class _Answer:
-    """What a search finds beside its points: any `multipliers` of each problem, and the Constants' `covariance`."""
+    """What a search finds beside its points: any `multipliers` of each problem, and the Constants' `statistics`."""
 
     multipliers: list[np.ndarray | None]
-    covariance: np.ndarray
+    statistics: Statistics
 
 
 Search = Callable[[list[Point], bool], tuple[list[Point], _Answer]]
@@ -87,10 +98,12 @@ class _Fit:
         upper = self._collected([run.unknowns.prior.upper for run in runs])
         no_weights = sparse.csr_array((len(lower), len(lower)))
         self._bounds = Prior(mean=self._start, matrix=no_weights, price=np.zeros(len(lower)), lower=lower, upper=upper)
-        self._is_free = lower < upper
-        self._has_fields = bool(functions)
-        self._has_faded = np.zeros(len(lower), bool)
+        self._metric = Metric(self._fields())
+        self._has_faded = np.zeros(len(self._numbers), bool)
+        self._tolerance = min(run.statement.tolerance() for run in runs)
         self._check_unknowns()
+        is_chosen = [any(checks.is_design_choice(run.posing, name) for run in runs) for name in self._numbers]
+        self._is_chosen = np.array(is_chosen, bool)
 
     def _collected(self, vectors: list[np.ndarray]) -> np.ndarray:
         """Return the whole vector from one for each run."""
@@ -113,98 +126,155 @@ class _Fit:
                     f"unknowns[{name!r}] is read by no argument; use that very object in one, or leave it out."
                 )
 
-    def _metric(self) -> Metric:
+    def _fields(self) -> list[Field]:
         found = []
         for name in list(self._places)[len(self._numbers) :]:
             own, places = self._owners[name].unknowns, self._places[name]
             field = next(each for each in own.fields if each.place == own.places[name])
             found.append(replace(field, place=slice(places[0], places[-1] + 1)))
-        return Metric(len(self._numbers), found)
+        return found
 
     def records(self, guess: Guess | None) -> list[Record]:
         """Fit the unknowns, and return each problem's record."""
         first = self._runs[0]
         with first.watch.phase("iterations"), blaming_close_times(first.posing.samples.times):
-            with self._settings.history("Fitting", first.statement.members.whole) as history:
+            with self._settings.history("Solving", first.statement.members.whole) as history:
+                search = partial(self._search, history, guess is not None)
                 starts = [first_point(run, first_variables(run, guess), "these unknowns") for run in self._runs]
-                points, answer, errors = self._converged_in_time(
-                    starts, partial(self._search, history, guess is not None)
-                )
-        self._warn_of_vague_numbers(answer.covariance)
+                with self._blaming_runaways():
+                    points, answer, errors = self._converged_in_time(starts, search)
+                if answer.statistics.is_poor(self._tolerance) and (better := self._restarted(points, search)):
+                    points, answer, errors = self._converged_in_time(better, search, is_warm=True)
+        statistics = answer.statistics
+        is_vague = np.isinf(statistics.unscaled.diagonal()) & ~self._is_chosen
+        warn_of_vague_numbers(list(compress(self._numbers, is_vague)))
+        job = "fit" if statistics.logs else "design"
         records = [
-            record_of_point(run, point, "fit", history.residuals, multipliers, error)
+            record_of_point(run, point, job, history.residuals, multipliers, error)
             for run, point, multipliers, error in zip(self._runs, points, answer.multipliers, errors, strict=True)
         ]
-        self._share_statistics(records, answer.covariance)
+        self._share(records, statistics)
         return records
 
+    @contextmanager
+    def _blaming_runaways(self) -> Iterator[None]:
+        """If a search fails, name a Constant that it has taken out of all proportion."""
+        try:
+            yield
+        except ConvergenceError as error:
+            last = self._collected([run.unknowns.present() for run in self._runs])
+            for name, first, value in zip(self._numbers, self._start, last, strict=False):
+                if abs(value) > RUNAWAY * abs(first) > 0:
+                    raise ConvergenceError(
+                        f"The solve did not converge: J falls without end as unknowns[{name!r}] grows, which has gone "
+                        f"from {first:.3g} to {value:.3g}. Give it bounds, a weight or a price."
+                    ) from error
+            raise
+
+    def _numbers_of(self, points: list[Point]) -> np.ndarray:
+        return self._collected([each.x for each in points])[: len(self._numbers)]
+
     def _converged_in_time(
-        self, starts: list[Point], search: Search
+        self, starts: list[Point], search: Search, is_warm: bool = False
     ) -> tuple[list[Point], _Answer, list[float | None]]:
         """Return a fit that halving the sub-steps hardly moves, with each problem's error in time."""
-        points, answer, verdicts = until_accurate(self._runs, starts, search)
+        points, answer, verdicts = until_accurate(self._runs, starts, search, is_warm)
         for _ in range(MOST_HALVINGS):
-            entries = self._measured()
-            errors = np.sqrt(answer.covariance.diagonal()[entries])
-            if not any(verdicts) or not np.isfinite(errors).any():
+            variance = 2 * sum(each.size / each.model.grid.steps.count for each in points)
+            errors = answer.statistics.resolution(self._tolerance, variance)
+            is_decided = (0 < errors) & (errors < np.inf)
+            if not any(verdicts) or not is_decided.any():
                 return points, answer, [each.error if each else None for each in verdicts]
-            before = self._collected([each.x for each in points])[entries]
+            before = self._numbers_of(points)
             starts = [verdict.finer if verdict else point for point, verdict in zip(points, verdicts, strict=True)]
             points, answer, verdicts = until_accurate(self._runs, starts, search, is_warm=True)
-            after = self._collected([each.x for each in points])[entries]
-            shifts = abs(after - before) / np.maximum(SHARE_OF_ERROR * errors, SHARE_OF_VALUE * abs(after))
-            if not (shifts > 1).any():
+            after = self._numbers_of(points)
+            moves = is_decided & (
+                abs(after - before) > np.maximum(SHARE_OF_ERROR * errors, SHARE_OF_VALUE * abs(after))
+            )
+            if not moves.any():
                 return points, answer, [each.error if each else None for each in verdicts]
         raise ConvergenceError(
-            f"The estimate of {self._numbers[entries[shifts.argmax()]]!r} still moves with every halving of the "
+            f"The estimate of {self._numbers[moves.argmax()]!r} still moves with every halving of the "
             "sub-steps. The model may have a jump or be unstable; smooth its laws, or give that unknown a weight."
         )
 
-    def _share_statistics(self, records: list[Record], matrix: np.ndarray) -> None:
-        """Give each record the estimates of all problems, their covariance `matrix`, and χ² of all logs."""
+    def _restarted(self, best: list[Point], search: Search) -> list[Point] | None:
+        """Return a lower minimum than the `best` so far, if other starts lead to one."""
+        count = len(self._numbers)
+        entries = np.flatnonzero((self._bounds.lower < self._bounds.upper)[:count] & ~self._is_chosen)
+        if not len(entries):
+            return None
+        whole = self._collected([each.x for each in best])
+
+        def attempt(numbers: np.ndarray) -> list[Any]:
+            whole[entries] = numbers
+            own = [np.append(whole[self._places_of(run)], point.x[len(run.unknowns.start) :]) for run, point in pairs]
+            return [run.reduced.attempt(x) for (run, _), x in zip(pairs, own, strict=True)]
+
+        def value(points: list[Any]) -> float:
+            return sum(each.value if each else np.inf for each in points)
+
+        pairs, first = list(zip(self._runs, best, strict=True)), best
+        start = np.where(self._start, self._start, whole)[entries]
+        box = Box(start, self._bounds.lower[entries], self._bounds.upper[entries])
+        for numbers in other_starts(box, whole[entries], lambda each: value(attempt(each))):
+            try:
+                points, answer = search(attempt(numbers), True)
+            except (ConvergenceError, ValueError):
+                continue
+            if value(points) < value(best) - CLEARLY_LOWER * sum(each.size for each in best):
+                best = points
+                if not answer.statistics.is_poor(self._tolerance):
+                    break
+        return None if best is first else best
+
+    def _share(self, records: list[Record], statistics: Statistics) -> None:
+        """Give each record the estimates of all problems, and any statistics."""
         estimates: dict[str, Any] = {}
         for record in records:
             estimates |= record.estimates
-        logs = [each.logs for each in records if each.logs]
-        squares = sum(each.squares for each in logs)
-        count = sum(each.count for each in logs)
-        free = int(self._is_free[: len(self._numbers)].sum())
         for record in records:
             record.estimates = {name: estimates[name] for name in self._places}
-            record.covariance = matrix
-            record.standard_errors = dict(zip(self._numbers, np.sqrt(matrix.diagonal()).tolist(), strict=True))
-            record.logs = LogMisfit(squares, count, free) if logs else None
+            record.held = list(compress(self._numbers, statistics.is_held))
+            if statistics.logs:
+                record.covariance = statistics.covariance
+                errors = np.sqrt(record.covariance.diagonal()).tolist()
+                record.standard_errors = dict(zip(self._numbers, errors, strict=True))
+                record.logs = statistics.misfit
 
     def _search(
         self, history: History, has_guess: bool, starts: list[Point], is_warm: bool
     ) -> tuple[list[Point], _Answer]:
         """Return the best point of each problem on its present sub-steps."""
-        is_one_schedule = len(self._runs) == 1 and self._runs[0].statement.actuators and not self._has_fields
+        is_one_schedule = len(self._runs) == 1 and self._runs[0].statement.actuators and not self._metric.fields
         search = self._by_sqp if is_one_schedule else self._by_descent
         try:
-            found, matrix = search(starts, has_guess or is_warm, history)
+            best, hessian = search(starts, has_guess or is_warm, history)
         except StoppedShort as error:
-            error.points = [each.outcome.point if isinstance(each, EliminatedPoint) else each for each in error.points]
+            error.points = list(map(_whole_point, error.points))
             self._refuse_jumps(error.points)
             raise
-        outcomes = [each.outcome if isinstance(each, EliminatedPoint) else None for each in found]
-        points = [outcome.point if outcome else each for each, outcome in zip(found, outcomes, strict=True)]
+        points = list(map(_whole_point, best.points))
         self._refuse_jumps(points)
-        return points, _Answer([outcome.expansion.adjoints if outcome else None for outcome in outcomes], matrix)
+        adjoints = [
+            each.outcome.expansion.adjoints if isinstance(each, EliminatedPoint) else None for each in best.points
+        ]
+        return points, _Answer(adjoints, self._statistics(best, points, hessian))
 
     def _refuse_jumps(self, points: list[Point]) -> None:
         for run, point in zip(self._runs, points, strict=True):
             checks.refuse_jumps_in_time(run.posing, point.x)
 
-    def _by_sqp(self, starts: list[Point], is_warm: bool, history: History) -> tuple[list[Any], np.ndarray]:
-        """Return the best point and the covariance. Constants and amplitudes change together."""
+    def _by_sqp(self, starts: list[Point], is_warm: bool, history: History) -> tuple[Points, None]:
+        """Return the best point. Constants and amplitudes change together."""
         (run,) = self._runs
         outcome = best_schedule(run.staged(True, is_warm), starts[0], history, not is_warm)
         point = EliminatedPoint(Eliminated(run.staged(with_constants=False), len(self._start)), outcome)
-        return [point], self._covariance_by_actions(point, self._metric(), np.sqrt(FLAT))
+        return Points(self._collected([point.x]), [point], [self._places_of(run)]), None
 
-    def _by_descent(self, starts: list[Point], is_warm: bool, history: History) -> tuple[list[Any], np.ndarray]:
-        """Return the best points and the covariance. Each trial simulates each problem, or finds its best schedule."""
+    def _by_descent(self, starts: list[Point], is_warm: bool, history: History) -> tuple[Points, np.ndarray | None]:
+        """Return the best points, and perhaps the Constants' Hessian. Each trial simulates or schedules each problem."""
         problems: list[Any] = []
         points: list[Any] = []
         for run, point in zip(self._runs, starts, strict=True):
@@ -218,42 +288,53 @@ class _Fit:
         places = [self._places_of(run) for run in self._runs]
         problem = Experiments(problems, places, self._bounds)
         start = Points(self._collected([each.x for each in starts]), points, places)
-        flat = np.sqrt(FLAT) if any(run.statement.actuators for run in self._runs) else FLAT
-        if self._has_fields:
-            metric = self._metric()
-            best = cast(Points, newton_cg.minimise(problem, start, metric, history))
-            return best.points, self._covariance_by_actions(best, metric, flat)
-        estimate = gauss_newton.minimise(problem, start, history)
-        entries = self._measured()
+        if not self._numbers:
+            return cast(Points, newton_cg.minimise(problem, start, self._metric, history)), None
+        if not self._metric.fields:
+            estimate = gauss_newton.minimise(problem, start, history)
+        else:
+            separated = Separated(problem, self._metric, len(self._numbers))
+            try:
+                estimate = gauss_newton.minimise(separated, separated.settled(start), history)
+            except StoppedShort as error:
+                error.points = error.points[0].guide.points
+                raise
         self._has_faded = estimate.has_faded | (self._has_faded & estimate.is_idle)
-        hessian = (estimate.hessian * np.outer(~self._has_faded, ~self._has_faded))[np.ix_(entries, entries)]
-        return cast(Points, estimate.point).points, self._covariance(entries, hessian, flat)
+        if self._metric.fields:
+            return estimate.point.guide, None
+        return cast(Points, estimate.point), estimate.hessian
 
-    def _measured(self) -> np.ndarray:
-        """Return the entries of the free Constants that data decide.
-
-        One that is chosen with a schedule, for its price or its limits, has no error.
-        """
-        chosen = {name for run in self._runs for name in self._numbers if checks.is_design_choice(run.posing, name)}
-        return np.flatnonzero([self._is_free[k] and name not in chosen for k, name in enumerate(self._numbers)])
-
-    def _covariance_by_actions(self, point: Any, metric: Metric, flat: float) -> np.ndarray:
-        entries = self._measured()
-        is_inside = (self._bounds.lower < point.x) & (point.x < self._bounds.upper)
-        return self._covariance(entries, reduced_hessian(point, metric, entries, is_inside), flat)
-
-    def _covariance(self, entries: np.ndarray, hessian: np.ndarray, flat: float) -> np.ndarray:
-        """Return the covariance of all Constants, from the Hessian of some."""
-        is_free = self._is_free[: len(self._numbers)]
+    def _statistics(self, best: Points, points: list[Point], hessian: np.ndarray | None) -> Statistics:
+        """Return the statistics at a minimum. A Constant that is chosen with a schedule has an infinite error."""
+        is_inside = (self._bounds.lower < best.x) & (best.x < self._bounds.upper)
+        is_free = is_inside[: len(self._numbers)]
+        entries = np.flatnonzero(is_free & ~self._is_chosen)
+        if hessian is None:
+            directions, hessian = refitted(best, self._metric, entries, is_inside)
+        else:
+            directions, hessian = np.eye(len(best.x))[entries], hessian[np.ix_(entries, entries)]
+        has_spans = len(entries) and any((each.model.misfits.spans != 1).any() for each in points)
+        scatter = best.scatter(directions) if has_spans else None
+        counts = ~self._has_faded[entries]
+        flat = np.sqrt(FLAT) if any(run.statement.actuators for run in self._runs) else FLAT
         matrix = np.where(np.outer(is_free, is_free), np.nan, 0.0)
         matrix[is_free, is_free] = np.inf
-        matrix[np.ix_(entries, entries)] = covariance(hessian, flat)
-        return matrix
+        matrix[np.ix_(entries, entries)] = covariance(hessian * np.outer(counts, counts), scatter, flat)
+        logs = [log for run, point in zip(self._runs, points, strict=True) for log in self._logs(run, point)]
+        sensors = [each for run in self._runs for each in run.statement.sensors.values() if is_tracked(each)]
+        return Statistics(logs, any(each.weight is not None for each in sensors), ~is_free, matrix)
 
-    def _warn_of_vague_numbers(self, matrix: np.ndarray) -> None:
-        if vague := [self._numbers[entry] for entry in self._measured() if matrix[entry, entry] == np.inf]:
-            what = f"tell {' and '.join(map(repr, vague))} apart" if len(vague) > 1 else f"tell {vague[0]!r}"
-            warn(
-                f"The data cannot {what}: other values of these unknowns fit as well. Fix one, give it a weight, or "
-                "add a sensor.",
-            )
+    def _logs(self, run: Run, point: Point) -> Iterator[Log]:
+        """Yield a problem's measurements. Where all Constants are chosen with a schedule, a sequence is a set-point."""
+        statement, grid = run.statement, point.model.grid
+        is_design = bool(self._numbers) and self._is_chosen.all()
+        names = [name for name in statement.sensors if statement.measures(name)]
+        names = [name for name in names if statement.sensors[name].times is not None or not is_design]
+        assembled = run.posing.assembled(point.x)
+        signals = Signals(readings=dict(zip(statement.sensors, point.series[:, grid.reported], strict=False)))
+        signals.log_readings = assembled.sensors.at_logs(grid, point.series)
+        return logs_of(statement, assembled.samples, names, signals)
+
+
+def _whole_point(point: Any) -> Point:
+    return cast(Point, point.outcome.point if isinstance(point, EliminatedPoint) else point)

@@ -58,7 +58,7 @@ def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
                 start = first_point(
                     run, np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper), "a control field"
                 )
-                point = cast(Point, newton_cg.minimise(run.reduced, start, Metric(0, run.fields), history))
+                point = cast(Point, newton_cg.minimise(run.reduced, start, Metric(run.fields), history))
         return record_of_point(run, point, "control", history.residuals, point.adjoints)
 
 

@@ -17,12 +17,13 @@ from ..results.series import TimeSeries
 from ..results.signals import Named, Signals
 from ..stepping.model import Model
 from ..stepping.reduced import Point
+from ..stepping.shooting import require_stable
 from ..stepping.sweeps import Sweep
 from ..stepping.terms import mixed
 from ..time.grid import Grid
 from .adjoints import adjoint_at_times
 from .limit_signals import StateLimits
-from .logs import log_misfit, sensor_signals, warn_of_outliers
+from .logs import log_misfit, sensor_signals
 from .run import Run
 
 #: Given a time's number, returns a field's entries as a Function has them.
@@ -38,6 +39,8 @@ def record_of_point(
     time_error: float | None = None,
 ) -> Record:
     """Return a point's record. Without `multipliers`, those of J are found when the adjoint is first asked for."""
+    if point.model.is_periodic and job != "simulation":
+        require_stable(point.model, run.reduced.solvers, point.trajectory)
     found = replace(run.swept(point), integrals=run.posing.reported_integrals(point))
     return record_of_sweep(
         run,
@@ -93,8 +96,6 @@ def record_of_sweep(
         )
         if run.is_adaptive:
             signals.log_readings = assembled.sensors.at_logs(grid, found.series)
-        if job != "simulation":
-            warn_of_outliers(statement, samples, signals)
     report = Report(
         scheme=grid.scheme.name,
         gamma=statement.numbers()[0],
@@ -109,8 +110,7 @@ def record_of_sweep(
         sub_steps=len(grid.sub_steps) if run.is_adaptive else None,
     )
     record = Record(statement.V, statement.members, samples.times, series, report, signals, run.unknowns.estimates(x))
-    is_free = run.unknowns.prior.lower < run.unknowns.prior.upper
-    record.logs = log_misfit(statement, samples, signals, int(is_free[: run.unknowns.numbers].sum()))
+    record.logs = log_misfit(statement, samples, signals)
     return record
 
 

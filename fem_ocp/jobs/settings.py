@@ -9,10 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..all_at_once.linear.krylov import KrylovSolver
-from ..all_at_once.linear.options import Needs, SolverOptions
-from ..common.errors import warn
-from ..common.options import options_under, read_number
+from ..common.options import GivenOptions, options_under, read_number
 from ..common.progress import progress
 from ..common.tolerances import FIELD_TOLERANCE
 from ..optimisers.history import History
@@ -22,8 +19,6 @@ SIMULATING, OPTIMISING = 1e-8, 1e-10
 #: A time step's tolerance is this many times below `ksp_rtol`, but not below `TIGHTEST`.
 MARGIN = 100
 TIGHTEST = 1e-13
-#: These tune the all-at-once solver, and change nothing here.
-IGNORED = ("rbd_", "presb_", "multigrid_", "elliptic_", "pc_", "mg_", "sub_")
 
 
 @dataclass(frozen=True)
@@ -64,25 +59,21 @@ class Settings:
             yield history
 
 
-def read_settings(parameters: Mapping[str, Any] | None, prefix: str | None, comm: MPI.Comm) -> Settings:
-    """Return an optimiser's settings. A value that the all-at-once solver would refuse is refused here too."""
-    options = SolverOptions(parameters, prefix, Needs(plain=False, linear=False, most_vectors=0))
-    if not options.given:
-        return Settings(OPTIMISING)
+def read_settings(parameters: Mapping[str, Any] | None, prefix: str | None) -> Settings:
+    """Return an optimiser's settings. Options that mean nothing to it get a warning."""
+    options = GivenOptions(parameters, prefix)
     with options.inserted():
-        database = PETSc.Options(options.prefix)
-        krylov = KrylovSolver(options, comm)
-        krylov.ksp.destroy()
-        for key in options.given:
-            if key.startswith((*IGNORED, "step_", "ocp_monitor")):
-                database.hasName(key)  # marks it as used
-        if unused := [key for key in options.given if not database.used(key) and not key.startswith("ksp_gmres_")]:
-            names = ", ".join(options.prefix + key for key in unused)
-            warn(f"Nothing used the option {names}; check its spelling and prefix.")
         most = read_number(options.prefix + "ksp_max_it", lambda value: value >= 0, "a number that is not negative")
-        return Settings(
-            tolerance=float(np.clip(krylov.tolerance.rtol / MARGIN, TIGHTEST, OPTIMISING)),
-            most_iterations=int(most) if most is not None and "ksp_max_it" in options.given else None,
-            is_monitored=any(key in ("ocp_monitor", "ksp_monitor") for key in options.given),
-            step_options=options_under(options.prefix + "step_"),
-        )
+        rtol = read_number(options.prefix + "ksp_rtol", lambda value: 0 <= value < 1, "a number from 0 to below 1")
+        database = PETSc.Options(options.prefix)
+        step_options = options_under(options.prefix + "step_")
+        for key in step_options:
+            database.hasName(f"step_{key}")  # marks it as used
+        is_monitored = any([database.hasName(key) for key in ("ocp_monitor", "ksp_monitor")])
+        options.warn_of_unused()
+    return Settings(
+        tolerance=OPTIMISING if rtol is None else float(np.clip(rtol / MARGIN, TIGHTEST, OPTIMISING)),
+        most_iterations=None if most is None else int(most),
+        is_monitored=is_monitored,
+        step_options=step_options,
+    )

@@ -30,18 +30,20 @@ class _Table:
     entries: list[np.ndarray] = field(default_factory=list)
     count: int = 0
 
-    def add(self, sensor: int, mixture: list[tuple[Any, Any, Any]], time: Any, bounds: Any, weights: Any) -> None:
+    def add(
+        self, sensor: int, mixture: list[tuple[Any, Any, Any]], time: Any, bounds: Any, weights: Any, spans: Any = 1
+    ) -> None:
         """Add some readings of one sensor, each a `mixture` of (series, node, share). A number stands for all."""
         node = np.atleast_1d(mixture[-1][1])
         rows = self.count + np.arange(len(node))
         self.count += len(node)
-        self.columns.append(np.array(np.broadcast_arrays(sensor, node, time, *bounds, weights), float))
+        self.columns.append(np.array(np.broadcast_arrays(sensor, node, time, *bounds, weights, spans), float))
         for series, nodes, shares in mixture:
             self.entries.append(np.array(np.broadcast_arrays(rows, series * self.grid.size + nodes, shares), float))
 
     def readings(self, series: int) -> Readings:
         """Return all the readings, for a model with so many `series`."""
-        sensor, node, time, lower, upper, weights = np.hstack([np.zeros((6, 0)), *self.columns])
+        sensor, node, time, lower, upper, weights, spans = np.hstack([np.zeros((7, 0)), *self.columns])
         rows, columns, shares = np.hstack([np.zeros((3, 0)), *self.entries])
         places = rows.astype(int), columns.astype(int)
         return Readings(
@@ -53,6 +55,7 @@ class _Table:
             lower=lower,
             upper=upper,
             weights=weights,
+            spans=spans,
         )
 
 
@@ -136,9 +139,9 @@ class SensorBuilder:
             raise ValueError(f"{sensor_key(name, 'point')} is zero, NaN or infinite; give a finite form.")
         return vector
 
-    def _add_at(self, table: _Table, number: int, places: Places, bounds: Any, weights: Any) -> None:
+    def _add_at(self, table: _Table, number: int, places: Places, bounds: Any, weights: Any, spans: Any = 1) -> None:
         series = np.where(places.fraction == 1, number, self._series.get((number, table.grid.scheme.standing), number))
-        table.add(number, [(series, places.node, 1)], places.times, bounds, weights)
+        table.add(number, [(series, places.node, 1)], places.times, bounds, weights, spans)
 
     def _log_mixture(self, grid: Grid, number: int, name: str) -> list[tuple[Any, Any, Any]]:
         stamps = self.log_times(name)
@@ -156,7 +159,8 @@ class SensorBuilder:
     def _add_running_target(self, table: _Table, number: int, name: str) -> None:
         grid, samples = table.grid, self._samples
         target, weight = (samples.history(sensor_key(name, part)) for part in ("target", "weight"))
-        if grid.scheme.is_adaptive and not (self._statement.is_plain_fit and target.data.is_linear_sequence):
+        is_measured = self._statement.measures(name)
+        if grid.scheme.is_adaptive and not (self._statement.is_plain_fit and is_measured):
             places, lengths = _running(grid)
             instants = [grid.instants()[node] for node in places.node.tolist()]
             targets, weights = target.numbers(instants), weight.numbers(instants)
@@ -166,9 +170,11 @@ class SensorBuilder:
             ends = history(samples, target.data.name)
             targets = mixed(ends[:-1], ends[1:], grid.scheme.standing)
             weights = history(samples, weight.data.name)[1:]
-        self._add_at(
-            table, number, places, _interval(targets), counted_weights(name, weights, targets, places.times) * lengths
-        )
+        weights = counted_weights(name, weights, targets, places.times)
+        spans = lengths
+        if is_measured and len(lengths) > grid.steps.count:  # a reading's noise is the same throughout its step
+            spans = grid.steps.lengths[grid.step[places.node] - 1]
+        self._add_at(table, number, places, _interval(targets), weights * lengths, spans if is_measured else 1)
 
     def _add_bounds(self, table: _Table, number: int, name: str, limited: Places) -> None:
         grid, samples = table.grid, self._samples

@@ -19,6 +19,7 @@ from firedrake import (
     dx,
 )
 
+from ..common.collective import require_same
 from ..common.priors import Prior
 from ..common.scalars import positive_number, real_number
 from ..data import arguments
@@ -94,7 +95,10 @@ class UnknownVector:
             raise ValueError(
                 f"{key}.price is for a Constant; leave it out, or give a state_cost that reads the Function."
             )
-        return np.array([start, lower, upper, mean, price])
+        columns = np.array([start, lower, upper, mean, price])
+        weights = [real_number(getattr(unknown, part), f"{key}.{part}") for part in ("weight", "smoothing")]
+        require_same(self._comm, key, columns.tobytes() + np.array(weights).tobytes())
+        return columns
 
     def _regularisation(self, name: str, unknown: Unknown) -> sparse.csr_array:
         key = f"unknowns[{name!r}]"

@@ -12,6 +12,7 @@ import numpy as np
 from ..common.errors import ConvergenceError
 from ..common.priors import Prior
 from ..common.tolerances import GAP
+from .covariance import made_positive
 from .history import History
 from .protocols import StagedProblem
 from .schedules import best_schedule
@@ -19,6 +20,8 @@ from .sqp import Outcome
 
 #: A difference's step as a share of the unknowns, and the much smaller one to which each schedule is solved.
 INCREMENT, INNER_LENGTH = 1e-4, 1e-9
+#: The multiples of that step that are tried in turn.
+SHARES = 1, -1, 1e-2, -1e-2
 #: The share of the size of J by which the search for a schedule may miss its minimum.
 INNER_NOISE = GAP / 1e4
 
@@ -81,21 +84,31 @@ class EliminatedPoint:
             return float(INCREMENT * size)
         return float(INCREMENT * (noticed or 1.0))
 
+    def _neighbour(self, direction: np.ndarray) -> tuple["EliminatedPoint", float]:
+        """Return a point nearby on a line, and its multiple of the direction. J may have no value on one side."""
+        for length in self._increment(direction) * np.array(SHARES):
+            if other := self._problem.attempt(self.x + length * direction, self.guide):
+                return other, length
+        raise ConvergenceError(
+            "The search for the unknowns did not converge: there is no schedule for any unknowns beside the last. Give them bounds."
+        )
+
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
         """Return J's Hessian times a direction."""
         if not direction.any():
             return np.zeros(len(direction))
-        length = self._increment(direction)
-        other = self._problem.attempt(self.x + length * direction, self.guide)
-        if other is None:
-            length = -length
-            other = self._problem.at(self.x + length * direction, self.guide)
+        other, length = self._neighbour(direction)
         return np.asarray((other.gradient - self.gradient) / length)
+
+    def scatter(self, directions: np.ndarray) -> np.ndarray:
+        """Return the covariance that the readings' noise gives J's slopes in some directions."""
+        changes = np.zeros((len(directions), len(self.outcome.point.x)))
+        for change, direction in zip(changes, directions, strict=True):
+            if direction.any():
+                other, length = self._neighbour(direction)
+                change[:] = (other.outcome.point.x - self.outcome.point.x) / length
+        return np.asarray(self.outcome.point.scatter(changes))
 
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient, and the Hessian with its eigenvalues made positive."""
-        hessian = np.array([self.hessian_action(unit) for unit in np.eye(len(self.x))])
-        units = np.sqrt(np.where(hessian.diagonal(), abs(hessian.diagonal()), 1))
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(units, units))
-        vectors *= units[:, None]
-        return self.gradient, vectors * abs(values) @ vectors.T
+        return self.gradient, made_positive(np.array([self.hessian_action(unit) for unit in np.eye(len(self.x))]))

@@ -70,3 +70,8 @@ class Points:
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
         """Return the exact or the Gauss–Newton Hessian times a direction."""
         return self._sum(lambda point, places: point.hessian_action(direction[places], is_exact))
+
+    def scatter(self, directions: np.ndarray) -> np.ndarray:
+        """Return the covariance that the readings' noise gives J's slopes in some directions."""
+        pairs: Any = zip(self.points, self._places, strict=True)
+        return np.asarray(sum(point.scatter(directions[:, places]) for point, places in pairs))

@@ -130,14 +130,19 @@ class _Descent:
                 is_near_minimum = predicted <= GAP * point.size + NOISE_MARGIN * point.noise
                 if is_near_minimum or _is_kink(self._problem, point, chart):
                     return estimate
-                raise StoppedShort(f"The fit did not converge: no step from {point.x} makes progress. {CURE}", point)
+                raise StoppedShort(
+                    f"The search for the unknowns did not converge: no step from {point.x} makes progress. {CURE}",
+                    point,
+                )
             # The steps shrink at least as fast as they did, which spares the last tangents.
             remaining = length**2 / max(last_length, length)
             if np.array_equal(step, widest) and length <= UNCHANGED and remaining <= STEP_TOLERANCE:
                 self._history.record(trial.value, remaining)
                 return replace(estimate, point=trial)
             point, last_length = trial, length
-        raise ConvergenceError(f"The fit did not converge: after {MOST_STEPS} steps J still falls. {CURE}")
+        raise ConvergenceError(
+            f"The search for the unknowns did not converge: after {MOST_STEPS} steps J still falls. {CURE}"
+        )
 
     def _derivatives(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and the Gauss–Newton Hessian, or raise if they are not finite."""
@@ -152,7 +157,7 @@ class _Descent:
             hessian = np.where(np.outer(counts, counts), hessian, 0)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             raise ConvergenceError(
-                f"The fit did not converge: J has no finite derivative at {point.x}. Start elsewhere."
+                f"The search for the unknowns did not converge: J has no finite derivative at {point.x}. Start elsewhere."
             )
         return gradient, hessian
 

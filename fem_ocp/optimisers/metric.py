@@ -1,4 +1,4 @@
-"""The preconditioner for the Hessian by fields and numbers, which keeps the iterations level as a mesh is refined."""
+"""The preconditioner for the Hessian by fields, which keeps the iterations level as a mesh is refined."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +9,6 @@ from scipy.sparse.linalg import splu
 
 from .conjugate_gradients import Operator
 from .protocols import Point
-
-#: A combination of numbers whose scaled curvature is below this counts as having that much.
-FLATTEST = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,21 +21,15 @@ class Field:
 
 
 class Metric:
-    """The first `numbers` variables get their Gauss–Newton Hessian, and each of the `fields` its matrix."""
+    """Each of the `fields` gets its matrix. Other variables are held where they are."""
 
-    def __init__(self, numbers: int, fields: list[Field]) -> None:
-        self.numbers = numbers
+    def __init__(self, fields: list[Field]) -> None:
         self.fields = fields
-        self._of_numbers = np.zeros((numbers, numbers))
         self._factors: dict[int, tuple[bytes, Callable[[np.ndarray], np.ndarray]]] = {}
         self._scales = [1.0 if each.is_part else 0.0 for each in fields]
 
     def adapt(self, point: Point, is_free: np.ndarray) -> None:
-        """Take the numbers' Hessian from a point. A field that J does not regularise gets the size of its curvature."""
-        for entry in np.flatnonzero(is_free[: self.numbers]):
-            unit = np.zeros(len(point.x))
-            unit[entry] = 1
-            self._of_numbers[entry] = point.hessian_action(unit, is_exact=False)[: self.numbers]
+        """Give a field that J does not regularise the size of its curvature at a point."""
         for number, field in enumerate(self.fields):
             if not self._scales[number]:
                 direction = np.zeros(len(point.x))
@@ -60,15 +51,9 @@ class Metric:
 
     def inverse(self, is_free: np.ndarray) -> Operator:
         """Return the metric's inverse on the free variables."""
-        numbers = np.flatnonzero(is_free[: self.numbers] & (self._of_numbers.diagonal() > 0))
-        block = self._of_numbers[np.ix_(numbers, numbers)]
-        units = block.diagonal() ** -0.5
-        values, vectors = np.linalg.eigh(units[:, None] * (block + block.T) / 2 * units)
-        vectors = units[:, None] * vectors / np.sqrt(np.maximum(abs(values), FLATTEST))
 
         def apply(load: np.ndarray) -> np.ndarray:
             answer = np.zeros(len(load))
-            answer[numbers] = vectors @ (vectors.T @ load[numbers])
             for number, (field, scale) in enumerate(zip(self.fields, self._scales, strict=True)):
                 answer[field.place] = self._solve(number, is_free[field.place], load[field.place]) / (scale or 1)
             return answer

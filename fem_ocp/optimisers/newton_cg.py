@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..common.errors import ConvergenceError
-from ..common.tolerances import FIELD_TOLERANCE, GAP
+from ..common.tolerances import GAP
 from .backtracking import ARMIJO, backtracking_factor
 from .conjugate_gradients import Operator, Solved, conjugate_gradients
 from .history import History
@@ -27,14 +27,14 @@ POOR, GOOD = 0.25, 0.75
 GROWTH = 3
 #: The Gauss–Newton Hessian is kept while a step removes this share of J.
 FAST_DECREASE = 0.2
-#: A short step ends the search only if its predicted decrease is below this share of the size of J.
+#: A step ends the search if its predicted decrease is below this share of the size of J.
 SMALL_DECREASE = 1e-4 * GAP
 #: The factor of safety between a negligible decrease, or its gradient, and what is compared with it.
 MARGIN = 10
 
 
 def minimise(problem: Problem, point: Point, metric: Metric, history: History) -> Point:
-    """Step until J no longer falls, and the numbers have five digits."""
+    """Step until J no longer falls."""
     lower, upper = problem.prior.lower, problem.prior.upper
     radius = np.inf
     forcing = FIRST_FORCING
@@ -42,7 +42,7 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
     first_size = point.size
     predicted_gradient = None
     # Where the metric is part of the Hessian, the gradient's norm bounds how far J can still fall.
-    is_bounded_by_prior = all(field.is_part for field in metric.fields) and not metric.numbers
+    is_bounded_by_prior = all(field.is_part for field in metric.fields)
     for _ in range(MOST_STEPS):
         x, gradient = point.x, point.gradient
         if not np.isfinite(gradient).all():
@@ -66,7 +66,7 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
         solved = _bounded_step(hessian, metric, gradient, lower - x, upper - x, is_free, tolerance, radius)
         predicted = -_model_value(gradient, solved)
         is_accurate = forcing <= FIRST_FORCING and not solved.is_cut
-        if is_accurate and _has_converged(point, solved.step, metric.numbers, predicted, negligible):
+        if is_accurate and predicted <= max(negligible, SMALL_DECREASE * point.size):
             return point
 
         trial, share = _line_search(problem, point, solved.step)
@@ -110,13 +110,6 @@ def _forcing_term(prediction_error: float, last_norm: float) -> float:
 def _negligible_decrease(point: Point, first_size: float) -> float:
     """Return the decrease that is not worth a step. A J that falls to zero is measured by its first size."""
     return GAP**2 * point.size + point.noise + TIGHTEST**2 * first_size
-
-
-def _has_converged(point: Point, step: np.ndarray, numbers: int, predicted: float, negligible: float) -> bool:
-    """Return whether a step gains nothing, or gains little and hardly changes the first `numbers` variables."""
-    is_short = (abs(step) <= FIELD_TOLERANCE * abs(point.x))[:numbers].all()
-    gains_little = predicted <= SMALL_DECREASE * point.size
-    return predicted <= negligible or bool(is_short and gains_little)
 
 
 def _next_radius(radius: float, solved: Solved, share: float, ratio: float) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import AccuracyWarning, StoppedShort, warn
+from ..common.errors import StoppedShort, doubt
 from ..common.stages import Change
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from .history import History
@@ -20,7 +20,7 @@ WIDEST, NARROWING = 0.1, 4.0
 #: The constant schedules lie at these shares of the way from the lower bounds to the upper.
 LEVELS = np.linspace(0, 1, 5)
 JUMPS = (
-    "The state jumps where the amplitudes hardly change, so a time step has several states. Round nonlinear_form's law "
+    "The state jumps where the amplitudes hardly change, so a time step has several states. Round the law of {laws} "
     "off, give its measure a higher degree, or take shorter steps."
 )
 
@@ -56,17 +56,17 @@ def _require_success(problem: Any, sqp: SQP, outcome: Outcome, history: History)
     point = outcome.point
     if _is_good(outcome):
         if outcome.error > GAP * point.size > 0:
-            warn(
+            doubt(
+                outcome.error / point.size,
                 f"J may lie {outcome.error:.0e} or more above its minimum, since amplitudes of "
                 f"{abs(point.amplitudes).max():.1e} nearly cancel or terms differ too much in size. Raise gamma, or "
                 "give the actuators tighter bounds.",
-                AccuracyWarning,
             )
         return
     if outcome.end is End.UNBOUNDED:
         raise ValueError("J falls without end as the actuators grow; give them bounds, or raise gamma.")
-    if outcome.end is End.JUMPS:
-        raise StoppedShort(JUMPS, point)
+    if outcome.end is End.JUMPS and point.model.laws:
+        raise StoppedShort(JUMPS.format(laws=point.model.laws), point)
     sqp.limits.rescale(point)
     name, where = ("", "") if outcome.is_feasible else problem.describe(sqp.limits.worst(point))
     if outcome.end is End.INFEASIBLE:

@@ -1,8 +1,12 @@
 """Solutions in HDF5 checkpoints; docs/results.md describes the format."""
 
 import dataclasses
+import errno
 import json
 import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import compress, product
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +16,64 @@ from firedrake import CheckpointFile, Cofunction, Ensemble, Function, FunctionSp
 from mpi4py import MPI
 
 from ..common.collective import on_root, raised_everywhere
-from ..common.paths import as_path, new_draft, publish, require_file, short_path
+from ..common.paths import as_path, new_draft, publish, require_file, require_room, short_path
 from ..common.progress import progress
 from ..data.ensembles import checked_ensemble, ensemble_members
+from ..forms.assemblers import set_values
 from ..forms.components import Component
 from ..meshes.tags import mesh_tags, set_tags
+from . import stored_series
 from .record import FIELDS, LogMisfit, Record, Report
 from .series import TimeSeries
 from .signals import Signals
 
 FORMAT_VERSION = 5
 RECORD = "fem_ocp"
+#: What a file takes beside its fields, at the least.
+LEAST_BYTES = 100_000
 
 
 def save(solution: Record, path: Any) -> None:
     """Write a draft beside `path`, and rename it once it is whole."""
     path = Path(os.path.realpath(as_path(path)))
-    members, mesh = solution.members, solution.mesh
+    members = solution.members
+    record = _as_record(solution)
     draft = on_root(members.whole, lambda: new_draft(path))
-    record = {
+    try:
+        with _plain_errors(path), progress("Saving") as report:
+            entries = solution.V.dim() * len(solution.fields) * len(solution.times)
+            on_root(members.whole, lambda: require_room(draft, 8 * entries + LEAST_BYTES))
+            in_blocks = _save_by_firedrake(solution, draft)
+            _save_in_blocks(solution, draft, in_blocks, report)
+            on_root(members.whole, lambda: _publish(draft, record, path))
+    finally:
+        if members.whole.rank == 0:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _plain_errors(path: Path) -> Iterator[None]:
+    """Raise what HDF5 and PETSc make of Ctrl-C, or of a full disk, as Python would."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause:
+            raise cause from None
+        if not isinstance(error, OSError | RuntimeError):
+            raise
+        number = getattr(error, "errno", None) or errno.EIO
+        message = f"Cannot write this ({os.strerror(number)}); make room on the disk, or choose another folder"
+        raise OSError(number, message, str(path)) from error
+
+
+def _as_record(solution: Record) -> dict[str, Any]:
+    return {
         "format_version": FORMAT_VERSION,
-        "mesh": mesh.name,
-        "tags": mesh_tags(mesh),
+        "mesh": solution.mesh.name,
+        "tags": mesh_tags(solution.mesh),
         "times": solution.times.tolist(),
         "fields": list(solution.fields),
         **dataclasses.asdict(solution.report),
@@ -42,37 +82,66 @@ def save(solution: Record, path: Any) -> None:
         "standard_errors": {name: each if each < np.inf else None for name, each in solution.standard_errors.items()},
         "covariance": [[each if np.isfinite(each) else None for each in row] for row in solution.covariance.tolist()],
         "logs": solution.logs and dataclasses.asdict(solution.logs),
+        "held": solution.held,
         "gradient": solution.gradient and {name: _as_json(each) for name, each in solution.gradient.items()},
         "components": [_described(solution, each) for each in solution.components if each.label is not None],
     }
-    names = [
-        _stored_name(name, each.index, each.label is not None)
-        for name in solution.fields
-        for each in solution.components
-        if not each.is_lumped
-    ]
-    try:
-        with raised_everywhere(members.across), progress("Saving") as report:
-            with solution.frames(report) as frames:
-                if members.index == 0:
-                    with short_path(draft) as name, CheckpointFile(name, "w", comm=mesh.comm) as file:
-                        file.save_mesh(mesh)
-                        for number, each in enumerate(solution.estimates.values()):
-                            if not isinstance(each, float):
-                                file.save_function(each, name=f"estimate_{number}")
-                        for number, each in enumerate((solution.gradient or {}).values()):
-                            if isinstance(each, Cofunction):
-                                file.save_function(
-                                    Function(each.function_space().dual(), each.dat), name=f"gradient_{number}"
-                                )
-                        for step, functions in enumerate(frames):
-                            for function, stored_name in zip(functions, names, strict=True):
-                                file.save_function(function, idx=step, name=stored_name)
-        members.whole.Barrier()
-        on_root(members.whole, lambda: _publish(draft, record, path))
-    finally:
-        if members.whole.rank == 0:
-            draft.unlink(missing_ok=True)
+
+
+def _save_by_firedrake(solution: Record, draft: Path) -> list[Component]:
+    """Save all but the later steps of the components that are returned. One member writes, and all take part."""
+    members, mesh = solution.members, solution.mesh
+    fields = [each for each in solution.components if not each.is_lumped]
+    with ExitStack() as stack:
+        file = None
+        with raised_everywhere(members.across):
+            if members.index == 0:
+                file = stack.enter_context(CheckpointFile(stack.enter_context(short_path(draft)), "w", comm=mesh.comm))
+                file.save_mesh(mesh)
+                _save_named_functions(solution, file)
+            is_plain = [file and stored_series.save_places(file, each.space, f"places_{each.index}") for each in fields]
+        in_blocks = list(compress(fields, members.across.bcast(is_plain)))
+        for step in range(1 if in_blocks == fields else len(solution.times)):
+            values = {name: solution.values(name, step) for name in solution.fields}
+            with raised_everywhere(members.across):
+                for name, each in product(values, fields) if file else ():
+                    if not step or each not in in_blocks:
+                        function = Function(each.space, name=_stored_name(name, each.index, each.label is not None))
+                        set_values(function, values[name][each.stored])
+                        file.save_function(function, idx=step)  # type: ignore[union-attr]
+    members.whole.Barrier()
+    return in_blocks
+
+
+def _save_named_functions(solution: Record, file: CheckpointFile) -> None:
+    for number, each in enumerate(solution.estimates.values()):
+        if not isinstance(each, float):
+            file.save_function(each, name=f"estimate_{number}")
+    for number, each in enumerate((solution.gradient or {}).values()):
+        if isinstance(each, Cofunction):
+            file.save_function(Function(each.function_space().dual(), each.dat), name=f"gradient_{number}")
+
+
+def _save_in_blocks(solution: Record, draft: Path, parts: list[Component], report: Callable[[float], None]) -> None:
+    """Save all steps of some components. The first rank writes."""
+    whole, comm, count = solution.members.whole, solution.mesh.comm, len(solution.times)
+    names = {
+        (name, each): _stored_name(name, each.index, each.label is not None)
+        for name, each in product(solution.fields, parts)
+    }
+    paths = on_root(whole, lambda: stored_series.lengthen(draft, list(names.values()), count))
+    for steps in stored_series.blocks(range(count), solution.V.dim()):
+        for name in solution.fields:
+            values = np.empty((len(steps), solution.components[-1].stored.stop))
+            for row, step in zip(values, steps, strict=True):
+                row[:] = solution.values(name, step)
+            for each in parts:
+                by_ranks = comm.gather(values[:, each.stored]) if comm.size > 1 else [values[:, each.stored]]
+                with raised_everywhere(whole):
+                    if whole.rank == 0:
+                        joined = np.hstack(by_ranks) if comm.size > 1 else by_ranks[0]
+                        stored_series.write(draft, paths[names[name, each]], steps, joined)
+        report(steps.stop / count)
 
 
 def _stored_name(field: str, index: int, is_mixed: bool) -> str:
@@ -118,17 +187,15 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
             name: file.load_function(mesh, f"estimate_{number}") if value is None else float(value)
             for number, (name, value) in enumerate(record.get("estimates", {}).items())
         }
-        values: dict[str, dict[int, np.ndarray]] = {name: {} for name in names}
-        with progress("Loading") as report:
-            for step in share:
-                for name in names:
-                    values[name][step] = _load_field(file, mesh, components, name, step)
-                report((step - share.start) / len(share))
+        values = _load_fields(file, mesh, components, names, share)
     set_tags(mesh, record["tags"])
-    series = {name: TimeSeries(name, V, len(times), members, values[name].__getitem__) for name in names}
+    series = {
+        name: TimeSeries(name, V, len(times), members, dict(zip(share, values[name], strict=True)).__getitem__)
+        for name in names
+    }
     if "control_is_averaged" not in record and record["scheme"] == "crank-nicolson" and "control" in names:
         # It is if it was bounded, and so is not the adjoint over γ.
-        pairs = zip(values["control"].values(), values["adjoint"].values(), strict=True)
+        pairs = zip(values["control"], values["adjoint"], strict=True)
         is_free = all(np.allclose(record["gamma"] * u, p * (u != 0), 1e-12, 0) for u, p in pairs)
         record["control_is_averaged"] = not all(whole.allgather(is_free))
     known = [each.name for each in dataclasses.fields(Report)]
@@ -152,6 +219,7 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
         covariance,
         LogMisfit(**record["logs"]) if record.get("logs") else None,
         gradient,
+        record.get("held", []),
     )
 
 
@@ -168,14 +236,21 @@ def _load_space(file: CheckpointFile, mesh: Any, components: list[dict[str, Any]
     return MixedFunctionSpace(spaces)
 
 
-def _load_field(file: CheckpointFile, mesh: Any, components: list[dict[str, Any]], name: str, step: int) -> np.ndarray:
-    parts = []
-    for index, each in enumerate(components or [{"values": None}]):
-        if each["values"] is None:
-            parts.append(file.load_function(mesh, _stored_name(name, index, bool(components)), idx=step).dat.data_ro)
-        else:
-            parts.append([each["values"][name][step]])
-    return np.concatenate(parts)
+def _load_fields(
+    file: CheckpointFile, mesh: Any, components: list[dict[str, Any]], names: list[str], steps: range
+) -> dict[str, np.ndarray]:
+    """Return by name this rank's entries (step, entry)."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    with progress("Loading") as report:
+        for index, each in enumerate(components or [{"values": None}]):
+            read = None if each["values"] else stored_series.reader(file, mesh, f"places_{index}")
+            for number, name in enumerate(names if steps else ()):
+                if read is None:
+                    parts[name].append(np.array(each["values"][name])[steps, None])
+                else:
+                    parts[name].append(read(_stored_name(name, index, bool(components)), steps))
+                report((index + number / len(names)) / max(1, len(components)))
+    return {name: some[0] if len(some) == 1 else np.hstack(some or [np.zeros(0)]) for name, some in parts.items()}
 
 
 def _load_gradient(file: CheckpointFile, mesh: Any, stored: dict[str, Any]) -> dict[str, Any]:

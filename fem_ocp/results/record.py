@@ -1,8 +1,7 @@
 """What a solve has found, as the writers and the plots read it."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -35,7 +34,7 @@ class Report:
     newton_steps: int = 0
     #: Whether the control at each time is the average of what acts in the steps beside it.
     control_is_averaged: bool = False
-    #: "simulation", "fit", "schedule" or "control".
+    #: "simulation", "fit", "schedule", "control", or "design" for unknowns without readings.
     job: str = "control"
     #: Under the adaptive scheme: the estimated error in time, relative to the state's range, and the sub-steps taken.
     time_error: float | None = None
@@ -49,6 +48,8 @@ class LogMisfit:
     squares: float
     count: int
     free: int
+    #: Whether the weights are one over the noise's variance. Otherwise the noise is unknown.
+    is_weighted: bool = True
 
     @property
     def reduced(self) -> float:
@@ -96,6 +97,8 @@ class Record:
     logs: LogMisfit | None = None
     #: J's derivatives by name: floats, arrays or Cofunctions.
     gradient: dict[str, Any] | None = None
+    #: The names of the Constants that have ended on a bound.
+    held: list[str] = field(default_factory=list)
     geometry: Geometry = field(init=False)
 
     def __post_init__(self) -> None:
@@ -111,12 +114,20 @@ class Record:
         """V's."""
         return components_of(self.V)
 
+    def values(self, name: str, step: int) -> np.ndarray:
+        """Return a field's stored entries at one time. A caller may have put any Functions in its place."""
+        series = self.fields[name]
+        if isinstance(series, TimeSeries):
+            return series.values_at(step)
+        return np.concatenate([part.dat.data_ro.ravel() for part in series[step].subfunctions])
+
     def lumped(self, name: str) -> dict[Component, np.ndarray]:
         """Return a field's "R" components at all times."""
         chosen = [each for each in self.components if each.is_lumped]
         if not chosen:
             return {}
-        values = [[function.dat[each.index].data_ro[0] for each in chosen] for function in self.fields[name]]
+        places = [each.stored.start for each in chosen]
+        values = [self.values(name, step)[places] for step in range(len(self.times))]
         return dict(zip(chosen, np.transpose(values), strict=True))
 
     def lumped_signals(self, name: str) -> Named:
@@ -133,19 +144,3 @@ class Record:
             return [function]
         fields = (each for each in self.components if not each.is_lumped)
         return [Function(each.space, function.dat[each.index], name=f"{name} {each.label}") for each in fields]
-
-    @contextmanager
-    def frames(self, report: Callable[[float], None]) -> Iterator[Iterator[list[Function]]]:
-        """Give all fields' `parts` time by time, for one member to write. The others take part as they leave."""
-
-        def frames() -> Iterator[list[Function]]:
-            for step in range(len(self.times)):
-                yield [part for name in self.fields for part in self.parts(name, step)]
-                report(step / len(self.times))
-
-        remaining = frames()
-        try:
-            yield remaining
-        finally:
-            if self.members.count > 1:
-                deque(remaining, maxlen=0)

@@ -33,12 +33,12 @@ class Solution:
     readings
         By the sensors' names, a number for each of `times`.
     estimates, standard_errors
-        By the unknowns' names: a float or a Function, and for each Constant a float that is meant for weights of 1/σ².
+        By the unknowns' names: a float or a Function, and for each Constant of a fit a float. It is 0 on a bound.
     covariance
         That of the unknown Constants, in the order of `standard_errors`, whose squares are its diagonal.
     reduced_chi_squared
-        Σ weight × misfit² over the logs' readings, divided by their number less that of the free Constants. It is
-        None without logs. The errors are not scaled by it.
+        Σ weight × misfit² over the measurements, divided by their number less that of the free Constants; or None. It
+        scales the covariance only if no sensor has a weight.
     gradient
         After ``simulate(gradient=True)``, the derivatives of J by name: N numbers for an actuator, a float for an
         unknown Constant, and a Cofunction for an unknown Function. Otherwise it is None.

@@ -53,6 +53,8 @@ def _job(record: Record) -> str:
 
 def _described(record: Record, name: str) -> str:
     if isinstance(value := record.estimates[name], float):
+        if name in record.held:
+            return f"{value:.6g}, held by its bound"
         error = record.standard_errors.get(name)
         # A Constant that is chosen with a schedule, as a final time is, is no estimate from data.
         is_chosen = bool(record.signals.amplitudes) and error == np.inf
@@ -74,7 +76,13 @@ def _correlations(record: Record) -> Iterator[tuple[str, str]]:
 def _chi_squared(logs: LogMisfit, has_errors: bool) -> Iterator[tuple[str, str]]:
     freedom = logs.count - logs.free
     if freedom <= 0:
-        yield "reduced χ²", f"none, since {logs.count} readings leave no degree of freedom"
+        yield (
+            "reduced χ²" if logs.is_weighted else "noise",
+            f"none, since {logs.count} readings leave no degree of freedom",
+        )
+        return
+    if not logs.is_weighted:
+        yield "noise", f"{logs.reduced**0.5:.3g}, estimated from the misfit over {freedom} degrees of freedom"
         return
     yield "reduced χ²", f"{logs.reduced:.3g} (chi-squared {logs.squares:.4g} over {freedom} degrees of freedom)"
     if chdtrc(freedom, logs.squares) < UNLIKELY:

@@ -106,7 +106,9 @@ class Layout:
         found = []
         for entries in numbering.components:
             rows = slice(pattern.starts[entries.start], pattern.starts[entries.stop])
-            is_own = self.is_free[rows] & (entries.start <= pattern.column[rows]) & (pattern.column[rows] < entries.stop)
+            is_own = (
+                self.is_free[rows] & (entries.start <= pattern.column[rows]) & (pattern.column[rows] < entries.stop)
+            )
             own = matrix[rows][is_own]
             squares, total = numbering.sum(np.array([own @ own, own.sum()]))
             error = ROUNDING * np.sqrt(squares)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -157,6 +157,11 @@ class Linearisation:
         """The solver that makes a sweep end where it starts, if time is periodic."""
         return Closure(self.model, self._states, self.matrices, self._solvers.layout)
 
+    def carried(self, start: np.ndarray, rtol: float) -> np.ndarray:
+        """Return the states' changes over one period that follow from a change at its start."""
+        zero = np.zeros(len(start))
+        return np.asarray(self._forward([lambda _: zero], [start], rtol)[0])
+
     def tangents(self, loads: Sequence[Load], rtol: float = ACCURATE) -> np.ndarray:
         """Return the states' changes (column, node, entry) that some loads cause."""
         zero = np.zeros(self._states.shape[1])
@@ -164,11 +169,8 @@ class Linearisation:
         if not self.model.is_periodic:
             return changes
 
-        def unloaded_sweep(start: np.ndarray) -> np.ndarray:
-            return self._forward([lambda _: zero], [start], rtol)[0]
-
         for column in changes:
-            column += self.closure.close(unloaded_sweep, column, max(rtol, *self.rounding))
+            column += self.closure.close(partial(self.carried, rtol=rtol), column, max(rtol, *self.rounding))
         return changes
 
     def adjoints(self, gradient: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:

@@ -20,6 +20,8 @@ class Readings:
         The sensor and the time of each reading.
     node
         The node that each is at, or the next one.
+    spans
+        The length of time that a measurement's weight includes, if J takes it for part of a running cost; else one.
     """
 
     mixing: sparse.csr_array
@@ -30,6 +32,7 @@ class Readings:
     lower: np.ndarray
     upper: np.ndarray
     weights: np.ndarray
+    spans: np.ndarray
 
     def values(self, series: np.ndarray) -> np.ndarray:
         """Return the readings, from the series' values (series, node)."""

@@ -274,8 +274,19 @@ class Point:
         """The costs, and the adjoints times the equations."""
         return [*self.costs, self.model.equation.paired(self.adjoints)]
 
+    def scatter(self, directions: np.ndarray) -> np.ndarray:
+        """Return the covariance that the readings' noise gives J's slopes in some directions.
+
+        That is the Gauss–Newton Hessian, but that the `spans` in the readings' weights count twice.
+        """
+        spans = self.model.misfits.spans
+        return np.asarray(directions @ np.transpose([self._action(each, False, spans) for each in directions]))
+
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
         """Return the exact or the Gauss–Newton Hessian of J times a direction, by a tangent and an adjoint sweep."""
+        return self._action(direction, is_exact, 1.0)
+
+    def _action(self, direction: np.ndarray, is_exact: bool, emphasis: np.ndarray | float) -> np.ndarray:
         self.linearisation.expect_many_sweeps()
         (tangent,) = self.tangents(direction[None])
         changes = self._changes(direction)
@@ -284,7 +295,7 @@ class Point:
         # The derivatives of the functionals and of the misfits in the direction load the second-order adjoint.
         functionals = self._lagrangian if is_exact else list(self.model.costs.values())
         slopes = [each.along(changes, tangent) for each in functionals]
-        (residual_change,) = self.jacobian_actions(direction[None], tangent[None])
+        (residual_change,) = emphasis * self.jacobian_actions(direction[None], tangent[None])
         series_weights = misfits.on_series(misfits.gains(self.series) * residual_change, self.series.shape)
         slopes += self.weighted_series(series_weights)
         second_adjoints = self.linearisation.adjoints(self.gradient_by_states(slopes))

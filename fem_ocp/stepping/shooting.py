@@ -11,6 +11,7 @@ from .linearisation import Linearisation
 from .model import Model
 from .scales import Scales
 from .solver import Solvers
+from .stability import growth
 from .stepper import Trajectory, step_through
 
 #: Shooting gives up after this many Newton steps.
@@ -31,12 +32,45 @@ SUFFICIENT_DECREASE = 0.25
 BACKTRACKING = 3
 #: Backtracking gives up at this length, and then so many periods are simulated.
 SHORTEST_LENGTH, PLAIN_PERIODS = 1e-2, 10
+#: From an unstable state, those periods are simulated up to so many times. Growth by less than the second is none.
+MOST_DETOURS, NEUTRAL = 20, 1e-5
 
 
 def shoot(model: Model, solvers: Solvers, tolerance: float, near: np.ndarray | None) -> Trajectory:
-    """Return the trajectory that ends where it starts. `near` holds the states of a similar one."""
-    start = model.first_guess if near is None else near[0]
-    trajectory = step_through(model, solvers, tolerance, near, start)
+    """Return the trajectory that ends where it starts. `near` holds the states of a similar one.
+
+    Without those, the trajectory is a stable one: the equation is followed until Newton's method leads to such a one.
+    """
+    trajectory = step_through(model, solvers, tolerance, near, model.first_guess if near is None else near[0])
+    found = _by_newton(model, solvers, trajectory)
+    for _ in range(MOST_DETOURS if near is None else 0):
+        if _growth(model, solvers, found) <= 1 + NEUTRAL:
+            return found
+        try:
+            trajectory = _after_plain_periods(model, solvers, trajectory)
+        except ConvergenceError:
+            break
+        found = _by_newton(model, solvers, trajectory)
+    if near is None:
+        require_stable(model, solvers, found)
+    return found
+
+
+def _growth(model: Model, solvers: Solvers, trajectory: Trajectory) -> float:
+    return growth(Linearisation(model, trajectory.states, solvers), trajectory.scales)
+
+
+def require_stable(model: Model, solvers: Solvers, trajectory: Trajectory) -> None:
+    """Raise if a periodic trajectory would not last."""
+    if (factor := _growth(model, solvers, trajectory)) > 1 + NEUTRAL:
+        raise ConvergenceError(
+            f"With periodic=True the repeating state is unstable: any disturbance grows by a factor of {factor:.3g} in "
+            "each period. Give an initial_state near a stable one, or more cooling."
+        )
+
+
+def _by_newton(model: Model, solvers: Solvers, trajectory: Trajectory) -> Trajectory:
+    tolerance = trajectory.scales.tolerance
     allowed_error = tolerance * model.grid.size
     for _ in range(MOST_SHOTS):
         linearisation = Linearisation(model, trajectory.states, solvers)

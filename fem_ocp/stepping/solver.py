@@ -126,7 +126,7 @@ class Solver:
             return
         self._coupling = values[self.layout.coupling]
         scaled = self._scaled()
-        self._largest_entry = self._numbering.largest(abs(scaled).max(initial=0))
+        self._largest_entry = float(self._numbering.largest(abs(scaled).max(initial=0)))
         self._matrix.setValuesCOO(scaled)
         self._is_transposed = False
         if self._ksp is None:

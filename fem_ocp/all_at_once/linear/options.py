@@ -1,20 +1,15 @@
 """The outer solver's options: a caller's, laid over defaults that suit the problem."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import petsctools
 from petsc4py import PETSc
 
-from ...common.errors import warn
-from ...common.options import plain_errors, print_help
+from ...common.options import GivenOptions
 from ..system.stopping import DEFAULT_RTOL
 
-DEFAULT_PREFIX = "fem_ocp_"
-OUR_OPTIONS = ("ksp_", "pc_", "rbd_", "presb_", "multigrid_", "elliptic_", "ocp_", "step_")
 #: These options mean the same for every KSP.
 KSP_NEUTRAL = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor", "ksp_view", "ksp_converged_reason")
 #: FGMRES keeps two vectors for each iteration until it restarts, and these.
@@ -23,15 +18,6 @@ FGMRES_WORK_VECTORS = 4
 SHORT_RESTARTS = {"RBDPC": 4, "PRESBPC": 4}
 #: A slow solve restarts as late as memory allows, within these limits.
 PLAIN_RESTARTS, RESTARTS = (1, 20), (8, 100)
-
-
-#: What ``-help`` says beside the KSP's and the preconditioner's own options.
-HELP = {
-    "pc_python_type <fem_ocp.RBDPC>": "or fem_ocp.PRESBPC or fem_ocp.MultigridPC; -help lists the chosen one's options",
-    "ocp_monitor": "print each iteration of a fit, a schedule or the KSP",
-    "step_...": "the options of the KSP for one time step, in fits, schedules and systems",
-    "elliptic_...": "the options of the KSP for the single solves in space at the ends of time",
-}
 
 
 @dataclass(frozen=True)
@@ -80,19 +66,13 @@ def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any
     }
 
 
-class SolverOptions:
+class SolverOptions(GivenOptions):
     """A caller's parameters between the defaults and PETSc's options database, which has the last word."""
 
     def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None, needs: Needs) -> None:
-        check_types(parameters, prefix)
-        given = petsctools.flatten_parameters(dict(parameters or {}))
+        super().__init__(parameters, prefix)
         self.needs = needs
-        self.manager = petsctools.OptionsManager(given, DEFAULT_PREFIX if prefix is None else prefix)
-        self.prefix = self.manager.options_prefix
-        print_help("fem_ocp.ControlProblem.solve", self.prefix, HELP, PETSc.COMM_WORLD)
         self.elliptic_prefix = self.prefix + "elliptic_"
-        # Without a prefix, the database also holds options that are meant for others.
-        self.given = [k for k in self.manager.parameters if k in given or self.prefix or k.startswith(OUR_OPTIONS)]
         for key, value in default_parameters(needs, self.manager.parameters).items():
             self.manager.set_default_parameter(key, value)
         if "ocp_monitor" in self.given:
@@ -108,24 +88,9 @@ class SolverOptions:
         is_left = all(key in KSP_NEUTRAL for key in self.given if key.startswith("ksp_"))
         return is_multigrid and is_left and self.needs.plain
 
-    @contextmanager
-    def inserted(self) -> Iterator[None]:
-        """Put the options into PETSc's database for the block."""
-        with self.manager.inserted_options(), plain_errors(self.prefix):
-            yield
-
     def warn_of_unused(self) -> None:
-        """Warn of options that nothing has read. Call it while they are inserted."""
         # Which solves in space a problem needs is our affair.
-        asked = [self.prefix + key for key in self.given if not key.startswith("elliptic_") or self.needs.plain]
-        PETSc.Options(self.prefix).hasName("ocp_monitor")
-        if unused := [key for key in asked if not PETSc.Options().used(key)]:
-            warn(f"Nothing used the option {', '.join(unused)}; check its spelling and prefix.")
-
-
-def check_types(parameters: Any, prefix: Any) -> None:
-    """Require what `solve` takes."""
-    if not isinstance(parameters, Mapping | None):
-        raise TypeError(f"solver_parameters must be a dict of PETSc options, not {type(parameters).__name__}.")
-    if not isinstance(prefix, str | None):
-        raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}.")
+        for key in self.given:
+            if key == "ocp_monitor" or key.startswith("elliptic_") and not self.needs.plain:
+                PETSc.Options(self.prefix).hasName(key)  # marks it as used
+        super().warn_of_unused()

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ...common.errors import AccuracyWarning, warn
+from ...common.errors import doubt
 from ...common.tolerances import FIELD_TOLERANCE, GAP
 from ..linear.krylov import KrylovSolver
 from ..system.stopping import Stopping
@@ -98,9 +98,9 @@ class Newton:
             cost_error += driver.predicted_decrease
             control_error = problem.relative_step[-1]
         if control_error > FIELD_TOLERANCE and krylov.tolerance.wants_digits:
-            warn(
+            doubt(
+                cost_error / problem.cost_scale(),
                 f"The control may be off by {control_error:.0e} of its size at some nodes, since it depends that "
                 f"sharply on the last digits of {subject}. All bounds hold, and J is within "
                 f"{cost_error / problem.cost_scale():.0e} of its least. Raise gamma, or set ksp_rtol to accept this.",
-                AccuracyWarning,
             )

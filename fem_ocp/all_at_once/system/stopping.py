@@ -2,7 +2,8 @@
 
 With a tolerance from the caller, it is over when the true residual meets that. Otherwise the residual must fall by
 `DEFAULT_RTOL`, and then on until state, adjoint and control each have five digits, the control where it acts.
-A residual that is down to rounding suffices too; if digits are missing then, the caller is told how many there are.
+A residual that is down to rounding suffices too; if digits are missing then, the caller is told how many there are,
+and fewer than two are an error.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...common.errors import AccuracyWarning, warn
+from ...common.errors import doubt
 from ...common.tolerances import FIELD_TOLERANCE
 from .layout import ADJOINT, CONTROL, STATE
 from .matrix import AllAtOnceMatrix
@@ -54,7 +55,7 @@ class Stopping:
         return norm <= SLACK * self.goal or self.is_rounding(norm, x)
 
     def shortfall(
-        self, norm: float, x: PETSc.Vec, error: PETSc.Vec, respond: Callable[[PETSc.Vec], None], doubt: float = 1
+        self, norm: float, x: PETSc.Vec, error: PETSc.Vec, respond: Callable[[PETSc.Vec], None], margin: float = 1
     ) -> float:
         """Return how many times too large x's error is, or 0 if the solve is over. x's residual suffices.
 
@@ -64,15 +65,15 @@ class Stopping:
             An estimate of it, which this may overwrite.
         respond
             Replaces a residual by an estimate of the error that goes with it.
-        doubt
+        margin
             How many times too small the estimate may be.
         """
         sizes = self.system.field_sizes(x)
         errors = self._relative(error, sizes)
         has_stalled = not errors.max() < self._least_error / 2 and self.is_rounding(norm, x)
         self._least_error = min(self._least_error, errors.max())
-        if doubt * errors.max() > FIELD_TOLERANCE and norm > self.tolerance.atol and not has_stalled:
-            return float(min(doubt * errors.max() / FIELD_TOLERANCE, 1e6))
+        if margin * errors.max() > FIELD_TOLERANCE and norm > self.tolerance.atol and not has_stalled:
+            return float(min(margin * errors.max() / FIELD_TOLERANCE, 1e6))
         errors = np.maximum(errors, self._errors_from_rounding(x, sizes, error, respond))
         is_atol = norm <= self.tolerance.atol and not self.is_rounding(norm, x)
         if not is_atol:
@@ -116,8 +117,8 @@ class Stopping:
             else "Rounding allows no more. Take a large offset out of the data, lessen the contrast of the "
             "coefficients, or raise gamma; or set ksp_rtol to accept this."
         )
-        warn(
+        doubt(
+            errors.max(),
             f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has about {control} correct "
             f"digits (the state {state}, the adjoint {adjoint}). {cause}",
-            AccuracyWarning,
         )

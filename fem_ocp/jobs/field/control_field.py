@@ -16,7 +16,7 @@ from ...results.record import Geometry, Record, Report
 from ...results.series import TimeSeries
 from ...results.signals import Signals
 from ..guesses import Guess
-from ..logs import log_misfit, sensor_signals, warn_of_outliers
+from ..logs import log_misfit, sensor_signals
 from .assembly.loads import Loads
 from .assembly.recovery import control_cost, end_solves, free_control, recover
 from .guess import load_guess
@@ -130,7 +130,6 @@ class _ControlField:
             readings = sensors.readings(series["state"])
             limits = state_limit_signals(self._state_box, loads, x) if self._state_box else {}
             signals = Signals(**sensor_signals(statement, samples, readings), **limits)
-            warn_of_outliers(statement, samples, signals)
         with watch.phase("objective"):
             parts = self._misfit_parts(series["state"], readings)
             for feature in self._features:
@@ -141,7 +140,7 @@ class _ControlField:
             system.scheme.name, system.gamma, krylov.iterations, residuals, parts, watch.seconds, krylov.cycles, steps
         )
         report.control_is_averaged = statement.scheme.is_centred and self._bounds is not None
-        logs = log_misfit(statement, samples, signals, 0)
+        logs = log_misfit(statement, samples, signals)
         return Record(statement.V, statement.members, samples.times, series, report, signals, logs=logs)
 
     def _targets(self) -> Callable[[int], np.ndarray]:
