@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 
 import firedrake as fd
+import fit_families
 import numpy as np
 import slab_families
 from rods import CELLS, Rod, X
@@ -259,13 +260,14 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
 
 
 FAMILIES = {"convex": convex, "nonlinear": nonlinear}
+JUDGES = slab_families.JUDGES | fit_families.JUDGES
 
 
 def judge(family: str, seed: int) -> str:
     """Solve one problem at default settings. Return what is wrong, if anything."""
     try:
-        if family in slab_families.JUDGES:
-            return slab_families.JUDGES[family](seed)
+        if family in JUDGES:
+            return JUDGES[family](seed)
         rod, units = FAMILIES[family](seed), Units.drawn(seed)
         return fault(rod, units, fem_ocp.ControlProblem(**stated(rod, units)).solve())
     except (fd.ConvergenceError, ValueError) as error:
@@ -274,7 +276,7 @@ def judge(family: str, seed: int) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("family", choices=[*FAMILIES, *slab_families.JUDGES])
+    parser.add_argument("family", choices=[*FAMILIES, *JUDGES])
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     chosen = parser.parse_args()

@@ -259,6 +259,8 @@ if __name__ == "__main__":
     parser.add_argument("--tolerance", type=float, default=1e-3)
     parser.add_argument("--verbose", action="store_true")
     chosen = parser.parse_args()
+    for flag in ("--first", "--tolerance", "--verbose"):
+        fd.PETSc.Options().delValue(flag)  # PETSc has taken the command line for its own
     begun = time.perf_counter()
     wrong = failures(chosen.family, range(chosen.first, chosen.first + chosen.count), chosen.tolerance, chosen.verbose)
     for seed, fault in wrong.items():

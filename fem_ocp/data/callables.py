@@ -1,6 +1,7 @@
 """Calling a caller's function of t."""
 
 import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,12 @@ def _is_symbolic(value: Any) -> bool:
     return any(isinstance(part, ufl.core.expr.Expr | ufl.form.BaseForm | DirichletBC) for part in parts)
 
 
+def _is_callers_variable(parameter: inspect.Parameter) -> bool:
+    """Return whether a default is the value of a variable of the same name, as `h=h` in a loop makes it."""
+    scopes = (frame.f_locals for frame, _ in traceback.walk_stack(None))
+    return any(each.get(parameter.name, parameter) is parameter.default for each in scopes)
+
+
 def takes_time(law: Callable[..., Any], name: str) -> bool:
     """Return whether a law of y has t as its second parameter. One with a default may instead bind a value."""
     try:
@@ -71,7 +78,7 @@ def takes_time(law: Callable[..., Any], name: str) -> bool:
         return True
     is_named_time = second.name in ("t", "time")
     is_blank = second.default is None or is_number(second.default, 0)
-    if is_named_time != is_blank:
+    if is_named_time != is_blank and (is_named_time or not _is_callers_variable(second)):
         raise TypeError(
             f"{name} has a second parameter {second}, which may or may not be meant for the time. To get t there, take "
             f"its default away. To keep its value, put a star before it, as in lambda y, *, {second.name}=…"

@@ -217,6 +217,11 @@ class Snapshot:
         self.numbers = np.array(numbers, float)
         self.variables = [each for each in variables if any(each is terminal for terminal in self.terminals)]
 
+    def has(self, operators: type | tuple[type, ...]) -> bool:
+        """Return whether it has any of some UFL operators."""
+        kinds = {node[0] for node in self.key[0] if type(node) is tuple and node}
+        return any(isinstance(each, type) and issubclass(each, operators) for each in kinds)
+
     def with_values(self) -> "Snapshot":
         """Return it with its variables as they are now."""
         if not self.variables:

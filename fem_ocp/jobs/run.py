@@ -179,9 +179,7 @@ class Run:
         prior = self.reduced.prior
         free = [each for each in self.reduced.variables.constants if prior.lower[each.place] < prior.upper[each.place]]
         constants = free if with_constants else []
-        return StagedProblem(
-            self.reduced, constants, self.library.bases, self._describe, self._require_room, is_warm
-        )
+        return StagedProblem(self.reduced, constants, self.library.bases, self._describe, self._require_room, is_warm)
 
     def _require_room(self, stage: int) -> None:
         if stage > self.library.kept.get("largest stage", 0):

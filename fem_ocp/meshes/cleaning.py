@@ -1,13 +1,13 @@
 """From all that a file holds to what Firedrake needs: cells of one shape, their corners, and tags."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .curved import Geometry, curved_geometry
+from .files import require_utf8
 from .raw import BadMesh, Block, RawMesh, Shape, require_within
-from .seams import fused_numbers, warn_of_seams
+from .seams import fused_numbers, refuse_seams
 from .tagging import resolve_tags, row_numbers
 
 
@@ -24,7 +24,7 @@ class CleanMesh:
     geometry: Geometry | None
 
 
-def clean(raw: RawMesh, merge: bool, warn: Callable[[str], None]) -> CleanMesh:
+def clean(raw: RawMesh, merge: bool | None) -> CleanMesh:
     """Keep the cells of the highest dimension, once each, and the points that they use."""
     block = _cells(raw)
     require_within(block.nodes, len(raw.points))
@@ -42,8 +42,11 @@ def clean(raw: RawMesh, merge: bool, warn: Callable[[str], None]) -> CleanMesh:
     if merge:
         raw = raw.renumbered(raw.points, fused_numbers(points, block, facets[exterior]))
         block, facets, exterior = _topology(_cells(raw))
-    warn_of_seams(points, block, facets[exterior], warn)
-    regions, boundaries, names = resolve_tags(raw.groups, block, facets, exterior, warn)
+    if merge is not False:
+        refuse_seams(points, block, facets[exterior])
+    regions, boundaries, names = resolve_tags(raw.groups, block, facets, exterior)
+    for name in names:
+        require_utf8(name)
 
     corners = np.unique(block.corners)
     return CleanMesh(

@@ -1,7 +1,7 @@
 """A mesh file's bytes and those of the files that it includes, within limits on how far they may expand."""
 
-import codecs
 import gzip
+import io
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -19,12 +19,12 @@ def allowed_bytes(stored: int) -> int:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return a file's content, unpacked if it is gzipped, and as `plain_text` gives it."""
+    """Return a file's content, unpacked if it is gzipped."""
     if not path.is_file():
         raise BadMesh(f"it needs the file '{path}', which is missing; keep the files together.")
     with path.open("rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
-            return plain_text(file.read())
+            return file.read()
         pieces = []
         unpacked = gzip.GzipFile(fileobj=file)
         while piece := unpacked.read(2**20):
@@ -34,24 +34,18 @@ def read_bytes(path: Path) -> bytes:
                     f"its gzip data expand more than {LARGEST_EXPANSION} times, which no mesh does; if it is one, "
                     "unpack it first."
                 )
-    return plain_text(b"".join(pieces))
+    return b"".join(pieces)
 
 
-def plain_text(content: bytes) -> bytes:
-    """Return text as UTF-8 with plain line ends and no byte-order mark. Binary files pass unchanged."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if b"\0" in content:
-        return content
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        content = content.decode("cp1252", "replace").encode()
-    content = (
-        re.sub(rb"""(<\?xml[^>]*encoding=)["'][^"']*["']""", rb'\1"UTF-8"', content[:200], count=1) + content[200:]
-    )
-    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").lstrip(b"\n")
+def as_text(content: bytes) -> str:
+    """Return UTF-8 with any line ends. Other bytes do no harm in a comment, and `require_utf8` refuses them in a name."""
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", "surrogateescape").read()
+
+
+def require_utf8(name: str) -> None:
+    """Refuse a name that is in another encoding."""
+    if re.search("[\udc80-\udcff]", name):
+        raise BadMesh(f"the name {name.encode(errors='surrogateescape')!r} is not in UTF-8; save the file as UTF-8.")
 
 
 class Includes:
@@ -79,7 +73,7 @@ class Includes:
             if path in chain or len(chain) > DEEPEST_INCLUDE:
                 raise BadMesh(f"its INCLUDE of '{path.name}' includes itself, or lies {DEEPEST_INCLUDE} files deep.")
             if path not in self._texts:
-                self._texts[path] = read_bytes(path).decode(errors="replace")
+                self._texts[path] = as_text(read_bytes(path))
                 self._stored += len(self._texts[path])
             # Each statement counts as a page, since many small files take time too.
             self._expanded += len(self._texts[path]) + 4096

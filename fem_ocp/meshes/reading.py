@@ -1,7 +1,6 @@
 """From a mesh file to a Firedrake mesh."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,7 +24,8 @@ def read_mesh(
     path: str | os.PathLike[str],
     comm: MPI.Comm = COMM_WORLD,
     facets: str | os.PathLike[str] | None = None,
-    merge: bool = False,
+    merge: bool | None = None,
+    tags: str | None = None,
 ) -> MeshGeometry:
     """Read a Gmsh, VTK, VTU, XDMF, Abaqus, Medit, Nastran, DOLFIN XML, Exodus or MED file.
 
@@ -36,7 +36,9 @@ def read_mesh(
     facets
         A second file with the boundary tags, as FEniCS users keep them.
     merge
-        Whether to fuse nodes that coincide, so that heat passes between pieces that touch.
+        Whether to fuse nodes that coincide, so that heat passes between pieces that touch. If any do, it must be given.
+    tags
+        The name of the array on the cells that holds the tags, in a VTK or XDMF file with several.
 
     Raises
     ------
@@ -45,14 +47,11 @@ def read_mesh(
     """
     path = as_path(path)
     facets = None if facets is None else as_path(facets, "facets")
-    if merge not in (True, False):
+    if merge not in (True, False, None):
         raise TypeError(f"merge is {merge!r}; give True or False.")
-    notes: list[str] = []
     with raised_everywhere(comm):
-        found = _read(path, facets, merge, notes) if comm.rank == 0 else None
-    names, geometry, notes = comm.bcast((found.names, found.geometry, notes) if found else None)
-    for note in notes:
-        warnings.warn(f"In the mesh '{path}', {note}", stacklevel=2)
+        found = _read(path, facets, None if merge is None else bool(merge), tags) if comm.rank == 0 else None
+    names, geometry = comm.bcast((found.names, found.geometry) if found else None)
     mesh = Mesh(build_plex(found, comm), comm=comm)
     if geometry is not None:
         mesh = curved(mesh, geometry)
@@ -60,14 +59,14 @@ def read_mesh(
     return mesh
 
 
-def _read(path: Path, facets: Path | None, merge: bool, notes: list[str]) -> CleanMesh:
+def _read(path: Path, facets: Path | None, merge: bool | None, tags: str | None) -> CleanMesh:
     with _naming(f"the mesh '{path}'"):
-        raw = read_file(path)
+        raw = read_file(path, tags=tags)
     if facets is not None:
         with _naming(f"the facets '{facets}'"):
             _read_facets(facets, raw)
     with _naming(f"the mesh '{path}'"):
-        return clean(raw, merge, notes.append)
+        return clean(raw, merge)
 
 
 def _read_facets(path: Path, mesh: RawMesh) -> None:

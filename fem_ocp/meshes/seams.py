@@ -1,13 +1,11 @@
 """Places where cells touch but share no nodes. No heat crosses such a seam."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .raw import Block
+from .raw import BadMesh, Block
 
 #: Points coincide if they are closer than this fraction of their cells' shortest edge.
 TOLERANCE = 1e-4
@@ -42,18 +40,18 @@ def fused_numbers(points: np.ndarray, block: Block, boundary: np.ndarray) -> np.
     return numbers
 
 
-def warn_of_seams(points: np.ndarray, block: Block, boundary: np.ndarray, warn: Callable[[str], None]) -> None:
-    """Warn of boundary nodes that coincide, or else of those that lie on a boundary facet which is not theirs."""
+def refuse_seams(points: np.ndarray, block: Block, boundary: np.ndarray) -> None:
+    """Refuse boundary nodes that coincide, or that lie on a boundary facet which is not theirs."""
     twins = np.flatnonzero(fused_numbers(points, block, boundary) != np.arange(len(points)))
     if len(twins := np.intersect1d(twins, boundary)):
-        warn(
-            f"pieces of it touch but share no nodes, so no heat passes between them: {len(twins)} nodes coincide with "
-            f"others, one at {points[twins[0]]}. read_mesh(..., merge=True) fuses them."
+        raise BadMesh(
+            f"pieces of it touch but share no nodes: {len(twins)} nodes coincide with others, one at "
+            f"{points[twins[0]]}. Say merge=True to fuse them, or merge=False if no heat is to pass there."
         )
-    elif len(hanging := _hanging_nodes(points, block, boundary)):
-        warn(
-            f"pieces of it touch but share no nodes, so no heat passes between them, as at {points[hanging[0]]}. Their "
-            "nodes do not match, so merge=True cannot fuse them; mesh the pieces together."
+    if len(hanging := _hanging_nodes(points, block, boundary)):
+        raise BadMesh(
+            f"pieces of it touch but share no nodes, as at {points[hanging[0]]}. Their nodes do not match, so "
+            "merge=True cannot fuse them; mesh the pieces together, or say merge=False if no heat is to pass there."
         )
 
 

@@ -1,11 +1,10 @@
 """From a file's groups to Firedrake's ids on cells and facets."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .raw import Block, Group
+from .raw import BadMesh, Block, Group
 
 LARGEST_ID = 2**31 - 1
 
@@ -19,7 +18,7 @@ def row_numbers(rows: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _find(table: np.ndarray, groups: list[Group], warn: Callable[[str], None]) -> list[np.ndarray]:
+def _find(table: np.ndarray, groups: list[Group]) -> list[np.ndarray]:
     """Return the rows of `table` that are in each group."""
     wanted = [np.concatenate([table[:0], *(r for r in group.rows if r.shape[1] == table.shape[1])]) for group in groups]
     numbers = np.split(row_numbers(np.concatenate([table, *wanted])), np.cumsum([len(table), *map(len, wanted)]))
@@ -28,7 +27,10 @@ def _find(table: np.ndarray, groups: list[Group], warn: Callable[[str], None]) -
     found = [place[some] for some in numbers[1:-1]]
     astray = [g for g, some in zip(groups, found, strict=True) if (some >= 0).sum() < sum(map(len, g.rows))]
     if labels := [repr(group.name or group.id) for group in astray if group.name or group.id]:
-        warn(f"some elements tagged {', '.join(labels[:8])} are no facets of its cells, and are left out.")
+        raise BadMesh(
+            f"some elements tagged {', '.join(labels[:8])} are no facets of its cells. Export it without them, or if "
+            "their nodes coincide with the cells', say merge=True."
+        )
     return [np.setdiff1d(some, [-1]) for some in found]
 
 
@@ -37,7 +39,7 @@ def _outline(nodes: Group, of_cells: list[Group], block: Block, facets: np.ndarr
     namesakes = [group for group in of_cells if group.name and group.name == nodes.name]
     inside = np.asarray(np.isin(block.corners, np.concatenate(nodes.rows)).all(axis=1))
     if namesakes:
-        inside &= np.isin(range(len(inside)), np.concatenate(_find(block.corners, namesakes, lambda _: None)))
+        inside &= np.isin(range(len(inside)), np.concatenate(_find(block.corners, namesakes)))
     sides = block.corners[inside][:, block.shape.facets].reshape(-1, facets.shape[1])
     numbers = row_numbers(np.concatenate([facets, sides]))
     neighbours = np.bincount(numbers[len(facets) :], minlength=len(facets))[numbers[: len(facets)]]
@@ -45,7 +47,7 @@ def _outline(nodes: Group, of_cells: list[Group], block: Block, facets: np.ndarr
 
 
 def resolve_tags(
-    groups: list[Group], block: Block, facets: np.ndarray, exterior: np.ndarray, warn: Callable[[str], None]
+    groups: list[Group], block: Block, facets: np.ndarray, exterior: np.ndarray
 ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], dict[str, int]]:
     """Return cells by id, facets by id, and ids by name. Groups without an id get the next free ones."""
     # Firedrake's ids are not negative and have 32 bits. Any other id becomes a name.
@@ -59,7 +61,7 @@ def resolve_tags(
     )
     on_facets = [
         (group, members[exterior[members]] if group.exterior else members)
-        for group, members in zip(of_facets, _find(facets, of_facets, warn), strict=True)
+        for group, members in zip(of_facets, _find(facets, of_facets), strict=True)
     ]
     for group in of_points:
         # A set of nodes stands for the boundary facets that it covers, or failing that the inner ones.
@@ -73,7 +75,7 @@ def resolve_tags(
     taken = {group.id or 0 for group in groups}
     highest = max(taken, default=0)
     free = (tag for tag in range(highest + 1 if highest < LARGEST_ID // 2 else 1, LARGEST_ID) if tag not in taken)
-    for found in (list(zip(of_cells, _find(block.corners, of_cells, warn), strict=True)), on_facets):
+    for found in (list(zip(of_cells, _find(block.corners, of_cells), strict=True)), on_facets):
         table: dict[int, np.ndarray] = {}
         given: dict[tuple[str | None, int | None], int] = {}
         for group, members in (pair for pair in found if len(pair[1])):

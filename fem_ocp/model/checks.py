@@ -1,7 +1,6 @@
 """What is wrong with a problem's arguments, and shows only in its model."""
 
 import numpy as np
-import ufl
 from firedrake import Function
 
 from ..data.device_data import actuator_key, sensor_key
@@ -15,6 +14,7 @@ from ..stepping.sums import Bound
 from ..time.steps import Instant
 from .equation import stored_in_enthalpy
 from .posing import Posing
+from .switches import refuse_switches
 
 #: An unknown Function is moved by this share of its values, to see whether any sample follows them.
 NUDGE = 1e-3
@@ -69,33 +69,11 @@ def check_differentiable(posing: Posing) -> None:
     refuse_jumps_in_time(posing, posing.present)
     for name, variable in posing.by_name.items():
         value = posing.statement.unknowns[name].value
+        refuse_switches(posing, name)
         if isinstance(value, Function):
             _refuse_values_of_function(posing, name)
         elif posing.readers.reads(value):
             posing.least_size(variable.symbol)
-        elif is_read(posing, value) and all(_is_only_in_conditions(each, value) for each in _snapshots(posing)):
-            raise ValueError(
-                f"unknowns[{name!r}] is read only as a switch, in a condition, which is evaluated only at the steps' "
-                "times and at quadrature points, so J has no derivative by it. Round the switch off, as with tanh."
-            )
-
-
-def _is_only_in_conditions(sample: Snapshot, constant: object) -> bool:
-    if not any(constant is each for each in sample.variables):
-        return True
-    if isinstance(sample.source, ufl.Form):
-        outside = [each.integrand() for each in sample.source.integrals()]
-    else:
-        outside = [sample.source]
-    seen = set()
-    while outside:
-        node = outside.pop()
-        if node is constant:
-            return False
-        if id(node) not in seen and not isinstance(node, ufl.classes.Condition):
-            seen.add(id(node))
-            outside += node.ufl_operands
-    return True
 
 
 def _refuse_values_of_function(posing: Posing, name: str) -> None:

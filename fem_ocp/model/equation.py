@@ -155,6 +155,8 @@ class EquationBuilder:
     ----------
     has_field
         Whether a control field is among the variables. One that is given is among the samples.
+    degrees
+        By their names, the quadrature of the sources, loads and shapes that need a finer one.
 
     Attributes
     ----------
@@ -162,7 +164,10 @@ class EquationBuilder:
         By the address of each term that has been placed, the argument that it comes from.
     """
 
-    def __init__(self, library: Library, samples: Samples, rows: Rows, has_field: bool) -> None:
+    def __init__(
+        self, library: Library, samples: Samples, rows: Rows, has_field: bool, degrees: dict[str, int | None]
+    ) -> None:
+        self._degrees = degrees
         self._library = library
         self._statement = library.statement
         self._samples = samples
@@ -284,14 +289,18 @@ class EquationBuilder:
         library, samples = self._library, self._samples
 
         def source(each: Component, history: History) -> Track:
-            return library.form(("source", each.index), 1, lambda f: f * each.of(library.v) * library.volume, history)
+            degree = self._degrees.get(history.data.name)
+            volume = library.volume if degree is None else library.volume(degree=degree)
+            return library.form(("source", each.index, degree), 1, lambda f: f * each.of(library.v) * volume, history)
 
         def control(each: Component, history: History) -> Track:
             return library.form(
                 ("control", each.index), 1, partial(self._control_load, each), history, self._measure(each)
             )
 
-        found: dict[str, Callable[[History], Track]] = {"load": partial(library.vector, "load")}
+        found: dict[str, Callable[[History], Track]] = {
+            "load": partial(library.vector, "load", degree=self._degrees.get("load"))
+        }
         found |= {each.key("source"): partial(source, each) for each in self._statement.components}
         found |= {each.key("control"): partial(control, each) for each in self._statement.controlled}
         for name, track_of in found.items():
@@ -304,7 +313,8 @@ class EquationBuilder:
         for number, name in enumerate(self._statement.actuators):
             key = actuator_key(name, "shape")
             if key in samples and isinstance(samples.first(key), Snapshot):
-                yield _Flux(key, library.vector("shape", samples.history(key)), -1, amplitude_symbol(number))
+                track = library.vector("shape", samples.history(key), self._degrees.get(key))
+                yield _Flux(key, track, -1, amplitude_symbol(number))
         if "forcing" in samples:
             yield _Flux("", library.vector("load", samples.history("forcing")), -1)
         for each in self._statement.controlled if has_field else ():

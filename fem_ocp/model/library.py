@@ -28,6 +28,7 @@ from ..stepping.tracks import Instance, Track
 from ..time.grid import Placement
 from ..time.steps import Instant
 from .lumping import at_corners, lumped_components
+from .quadrature import refined
 
 #: A basis function counts as touching a measure unless its integral there is below this share of the largest.
 ROUNDING = 1e-22
@@ -228,12 +229,13 @@ class Library:
         _, trial = form.arguments()
         return ufl.replace(form, {trial: self.y})
 
-    def vector(self, kind: Hashable, history: History) -> Track:
-        """Return the track of a linear form, which may have the trial function, or of a Cofunction."""
+    def vector(self, kind: Hashable, history: History, degree: int | None = None) -> Track:
+        """Return the track of a Cofunction, or of a linear form that may have the trial function and need a `degree`."""
+        kind = kind, degree
 
         def instance(sample: Snapshot) -> Instance:
             if not isinstance(sample.source, Cofunction):
-                return self._instance(kind, 1, self.at_state, False, sample)
+                return self._instance(kind, 1, lambda form: refined(self.at_state(form), degree), False, sample)
             return Instance(self._stored, [(self._stored.values, sample.arrays[0].ravel() * self._owns_stored)])
 
         return self.track(kind, instance, history)

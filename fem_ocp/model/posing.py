@@ -33,6 +33,7 @@ from . import constraints, limits, objective, sub_steps
 from .equation import EquationBuilder, algebraic_components, rows_of
 from .initial_state import InitialState
 from .library import Library, amplitude_symbol, control_symbol, unknown_symbol
+from .quadrature import needed_degrees
 from .readers import INCREMENT, Readers, least_size
 from .sensors import SensorBuilder
 from .unknowns import UnknownVector
@@ -123,6 +124,7 @@ class Posing:
                 self.samples.read_ahead(self._grid.instants()[1:])
         self.library = library if library and library.serves(self.samples) else Library(statement, self.samples)
         self.rows = rows_of(self.library, self.samples)
+        self._degrees = needed_degrees(statement, self.samples, self.library.kept)
         self.variables = Variables(statement.steps)
         #: By the symbol of each unknown Constant, its name and its entry of the vector.
         self._constants: dict[str, tuple[str, int]] = {}
@@ -212,7 +214,7 @@ class Posing:
         library = self.library
         return Assembled(
             samples=samples,
-            equation=EquationBuilder(library, samples, self.rows, self._has_field),
+            equation=EquationBuilder(library, samples, self.rows, self._has_field, self._degrees),
             costs=objective.CostBuilder(library, samples, self._has_field),
             sensors=SensorBuilder(library, samples),
             actuators=limits.actuators(library, samples),

@@ -95,8 +95,8 @@ def least_size(
         if is_lopsided or has_jumped:
             raise ValueError(
                 f"{key} is read as a switch: small changes of it do nothing, since its arguments are read only at the "
-                "steps' times, so J has no derivative by it. Give each step its share, as in "
-                "min(1, max(0, (float(off) - t) / tau + 1)), and start where that has an effect."
+                "steps' times, so J has no derivative by it. Round the switch off, and start where it has an "
+                "effect."
             )
         if not found or max(found) >= RESOLVED:
             break

@@ -1,6 +1,8 @@
 """One reader for each format. This chooses it, and turns whatever goes wrong in it into one kind of error."""
 
+import codecs
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from ...common.paths import require_file
@@ -36,8 +38,8 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def read_file(path: Path, reader: Reader | None = None) -> RawMesh:
-    """Read the format that the suffix names, with its usual reader or another."""
+def read_file(path: Path, reader: Reader | None = None, tags: str | None = None) -> RawMesh:
+    """Read the format that the suffix names, with its usual reader or another. `tags` names an array on the cells."""
     require_file(path)
     if (suffix := suffix_of(path)) not in READERS:
         raise BadMesh(
@@ -45,12 +47,19 @@ def read_file(path: Path, reader: Reader | None = None) -> RawMesh:
             "with 'meshio convert' if need be."
         )
     kind, usual = READERS[suffix]
+    if tags is not None:
+        if usual not in (read_vtk, read_xdmf):
+            raise BadMesh(f"{kind} files have no arrays on their cells, which tags would choose from; leave it out.")
+        reader = partial(read_vtk if usual is read_vtk else read_xdmf, tags=tags)
+    content = b""
     try:
         content = read_bytes(path)
         if not content.strip():
             raise BadMesh("the file is empty; export the mesh again.")
         return (reader or usual)(content, path)
-    except BadMesh:
+    except BadMesh as error:
+        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and usual not in (read_dolfin, read_xdmf):
+            raise BadMesh("it is in UTF-16; save it as UTF-8.") from error
         raise
     except MemoryError as error:
         raise BadMesh("it does not fit in the memory of one rank, or its counts are wrong.") from error

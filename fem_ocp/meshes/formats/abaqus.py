@@ -32,7 +32,7 @@ def read_abaqus(content: bytes, path: Path) -> RawMesh:
     model = _Model(owners)
     groups = [group for kind in ("ELSET", "SURFACE", "NSET") for group in model.groups(kind)]
     blocks = model.blocks([(owner, label) for owner, part in owners.items() for label in part.elements])
-    ends_in_elements = listed[-1].keyword == "ELEMENT" and not content.endswith(b"\n")
+    ends_in_elements = listed[-1].keyword == "ELEMENT" and not content.endswith((b"\n", b"\r"))
     return RawMesh(model.points, blocks, groups, may_be_cut=ends_in_elements)
 
 
@@ -43,6 +43,8 @@ def _assembly(listed: list[Card]) -> Part:
     for card in listed:
         if card.keyword in UNSUPPORTED:
             raise card.unsupported()
+        if card.keyword.startswith("SHELL") and not re.fullmatch(r"[-+0.]*", card.parameters.get("OFFSET", "")):
+            raise card.unsupported("OFFSET")
         if card.keyword == "PART":
             card.allow("NAME")
             current = parts[card.parameters["NAME"].upper()] = Part(card.parameters["NAME"], allowance)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..files import Includes
+from ..files import Includes, as_text
 from ..raw import BadMesh
 
 # *INCLUDE, and the keywords whose data lines may be in another file.
@@ -75,7 +75,7 @@ def _tidy(text: str) -> str:
 
 def cards(content: bytes, path: Path) -> Iterator[Card]:
     """Yield the keywords of a file and of those that it includes."""
-    for card in re.split(r"(?m)^[ \t]*\*", Includes(path, INCLUDE, _tidy).expand(content.decode(errors="replace")))[1:]:
+    for card in re.split(r"(?m)^[ \t]*\*", Includes(path, INCLUDE, _tidy).expand(as_text(content)))[1:]:
         head, *body = card.split("\n")
         keyword, *settings = _fields(head) or [""]
         pairs = (setting.partition("=") for setting in settings if setting)

@@ -87,17 +87,43 @@ def _groups(tags: Node, raw: RawMesh) -> list[Group]:
         if int(tags.attrib["size"]) != (count := len(numberings[0][0])):
             raise BadMesh(f"its mesh function has {tags.attrib['size']} values, not {count}; it is for another mesh.")
         indices = column("index", count)
-        rows = max(numberings, key=lambda numbering: numbering[1][indices[values != 0]].sum())[0][indices]
+        rows = _likeliest([(facets[indices], is_outer[indices]) for facets, is_outer in numberings], values, count)
     return groups_by_id([Block(Element(SIMPLICES[dimension]), rows)], [values])
 
 
 def _numberings(local: np.ndarray, raw: RawMesh) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the facets as DOLFIN may have numbered them, each time with those marked that lie on a boundary.
 
-    Since 2016 it sorts them, and before that it counted them as it met them. A file does not say which, but its tags
-    do: they lie on the mesh's boundary under the right numbering, and anywhere under the wrong one.
+    Since 2016 it sorts them, and before that it counted them as it met them.
     """
     facets = local.reshape(-1, local.shape[2])
     _, first, neighbours = np.unique(row_numbers(facets), return_index=True, return_counts=True)
     orders = [np.arange(len(first))] + [np.argsort(first)] * (raw.dimension > 1)
     return [(facets[first[order]], neighbours[order] == 1) for order in orders]
+
+
+def _likeliest(numberings: list[tuple[np.ndarray, np.ndarray]], values: np.ndarray, count: int) -> np.ndarray:
+    """Return the facets that have some values, of `count` in all. A file does not say how it numbers them.
+
+    Its tags do. Under the right numbering they join up into lines or surfaces, mostly on the boundary.
+    """
+    tags, counts = np.unique(values, return_counts=True)
+    is_tagged = values != (tags[counts.argmax()] if len(values) == count else 0)
+
+    def tagged(facets: np.ndarray) -> set[tuple[float, ...]]:
+        return set(map(tuple, np.column_stack([values, facets])[is_tagged].tolist()))
+
+    def looseness(numbering: tuple[np.ndarray, np.ndarray]) -> tuple[int, bool]:
+        facets, is_outer = numbering
+        return len({(tag, corner) for tag, *corners in tagged(facets) for corner in corners}), not is_outer[
+            is_tagged
+        ].all()
+
+    best, *others = sorted(numberings, key=looseness)
+    for other in others:
+        if tagged(other[0]) != tagged(best[0]) and looseness(other) == looseness(best):
+            raise BadMesh(
+                "its facets' tags make as much sense under DOLFIN's old numbering as under its new one; save them as a "
+                "MeshValueCollection, or as XDMF."
+            )
+    return best[0]

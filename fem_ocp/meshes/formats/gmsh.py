@@ -1,7 +1,6 @@
 """Gmsh's MSH files in the versions 2, 4.0 and 4.1, as text or binary, as its reference manual specifies them."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..elements import gmsh_lagrange, quadratic
+from ..files import as_text
 from ..raw import (
     HEXAHEDRON,
     LINE,
@@ -79,9 +79,12 @@ def read_gmsh(content: bytes, path: Path) -> RawMesh:
                 f"it has no whole ${name} section, so it is cut short or was saved before meshing; save it again."
             )
     if "Periodic" in sections:
-        warnings.warn(f"'{path}' pairs periodic boundaries, which are read as ordinary ones.", stacklevel=1)
+        raise BadMesh(
+            "it pairs periodic boundaries, which read_mesh cannot join. Firedrake's Mesh(path) does; or for ordinary "
+            "boundaries, delete its $Periodic section."
+        )
     lines = re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', b"\n".join(sections.get("PhysicalNames", [])))
-    names = {(int(dimension), int(tag)): name.decode(errors="replace") for dimension, tag, name in lines}
+    names = {(int(dimension), int(tag)): as_text(name) for dimension, tag, name in lines}
 
     def numbers(name: str, body: bytes) -> Numbers:
         return Numbers(body, f"${name} section", binary, byte_order)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..elements import quadratic
+from ..files import as_text
 from ..raw import (
     HEXAHEDRON,
     LINE,
@@ -81,7 +82,7 @@ def read_medit(content: bytes, path: Path) -> RawMesh:
 
 def _text(content: bytes) -> Iterator[Section]:
     # Quoted names follow such keywords as Geometry.
-    words = re.split(rb"(?<!\S)([A-Za-z]\w\w+)(?!\S)", re.sub(rb'"[^"]*"|#[^\n]*', b" ", content))
+    words = re.split(rb"(?<!\S)([A-Za-z]\w\w+)(?!\S)", re.sub(r'"[^"]*"|#[^\n]*', " ", as_text(content)).encode())
     if len(words) < 2 or words[1] != b"MeshVersionFormatted":
         raise BadMesh("it does not start with MeshVersionFormatted, so it is not a Medit mesh; export it as one.")
     for keyword, body in zip(map(bytes.decode, words[3::2]), words[4::2], strict=True):

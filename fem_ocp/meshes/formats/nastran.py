@@ -1,7 +1,6 @@
 """Nastran's bulk data: grid points in any coordinate system, and elements with their property ids as tags."""
 
 import re
-import warnings
 from collections import defaultdict
 from pathlib import Path
 
@@ -87,15 +86,17 @@ def read_nastran(content: bytes, path: Path) -> RawMesh:
         for card in cards[name]:
             rows[quadratic(shape, _nodes_used(card, shape, size), "Nastran")].append(_element_row(card, size))
         if name in OFFSETS and any(
-            card.real(OFFSETS[name]) for card in cards[name] if card.text(OFFSETS[name]) not in ("TOP", "BOTTOM")
+            card.text(OFFSETS[name]) in ("TOP", "BOTTOM") or card.real(OFFSETS[name]) for card in cards[name]
         ):
-            warnings.warn(f"'{path}' offsets some {name} by ZOFFS; the mesh stays at their GRID points.", stacklevel=1)
+            raise BadMesh(f"it offsets some {name} from their GRID points by ZOFFS; export the shells without offsets.")
     tables = {element: np.array([row[: 2 + element.size] for row in some]) for element, some in rows.items()}
     blocks = [_block(element, table[:, 2:], labels, points) for element, table in tables.items()]
     groups = groups_by_id(blocks, (table[:, 1] for table in tables.values()))
     numbers = [table[:, 0] for table in tables.values()]
     groups += _heat_surfaces(cards, labels, blocks, numbers) + _sets(cards, blocks, numbers)
-    return RawMesh(np.concatenate(points), blocks, groups, may_be_cut=not is_closed and not content.endswith(b"\n"))
+    return RawMesh(
+        np.concatenate(points), blocks, groups, may_be_cut=not is_closed and not content.endswith((b"\n", b"\r"))
+    )
 
 
 def _element_row(card: Card, size: int) -> list[int]:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from ..files import Includes
+from ..files import Includes, as_text
 from ..raw import BadMesh
 
 INCLUDE = re.compile(r"""(?mi)^[ \t]*INCLUDE[ \t]*(?P<name>'[^']*'|"[^"]*"|[^\s'"]+)[^\n]*""")
@@ -44,7 +44,7 @@ def _without_comments(text: str) -> str:
 
 def bulk_data(content: bytes, path: Path) -> tuple[list[Card], bool]:
     """Return the cards, and whether ENDDATA closes them."""
-    text = _without_comments(content.decode(errors="replace"))
+    text = _without_comments(as_text(content))
     # What the sections before the bulk data include is not geometry, and may be missing.
     if start := re.search(r"(?mi)^[ \t]*BEGIN[ \t]+BULK", text):
         text = text[start.start() :]

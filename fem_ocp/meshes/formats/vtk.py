@@ -1,18 +1,19 @@
 """Legacy VTK and VTU files, which VTK itself reads."""
 
-import os
+import codecs
 import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ..elements import SHAPES
 from ..files import allowed_bytes
 from ..raw import HEXAHEDRON, POINT, QUADRILATERAL, TRIANGLE, BadMesh, Block, Element, RawMesh, groups_by_id
-from .cell_data import likeliest_tags, tag_names
+from .cell_data import tag_array, tag_names
 
 # Words in VTK's names of cells, in the order of `SHAPES`.
 WORDS = ("Vertex", "Line$|Edge|Curve", "Triangle$", "Quad$|Quadrilateral", "Tetra", "Hexahedron", "Wedge", "Pyramid")
@@ -22,9 +23,9 @@ AXIS_ALIGNED = {"vtkPixel": (QUADRILATERAL, [0, 1, 3, 2]), "vtkVoxel": (HEXAHEDR
 DUPLICATE_CELL = 1
 
 
-def read_vtk(content: bytes, path: Path) -> RawMesh:
-    """Read all pieces of a data set."""
-    arrays = _read_apart(content, path)
+def read_vtk(content: bytes, path: Path, tags: str | None = None) -> RawMesh:
+    """Read all pieces of a data set. `tags` names the array that holds them."""
+    arrays = _read_apart(content.removeprefix(codecs.BOM_UTF8).lstrip(), path)
     if not arrays:
         return RawMesh(np.zeros((0, 3)), [])
     cell_data, fields = (
@@ -34,7 +35,7 @@ def read_vtk(content: bytes, path: Path) -> RawMesh:
     kinds = arrays["kinds"]
     offsets = arrays["offsets"].astype(np.int64)
     is_own = cell_data.get("vtkGhostType", 0) & DUPLICATE_CELL == 0
-    ids = likeliest_tags(cell_data, len(kinds))
+    ids = tag_array(cell_data, len(kinds), tags)
     blocks, block_ids = [], []
     for kind in range(kinds.max() + 1):
         if len(cells := np.flatnonzero((kinds == kind) & is_own)):
@@ -50,7 +51,7 @@ def _read_apart(content: bytes, path: Path) -> dict[str, np.ndarray]:
         copy, result = Path(folder, "mesh.vtk" if content[:1] == b"#" else "mesh.vtu"), Path(folder, "arrays.npz")
         stored = copy.write_bytes(content)
         if path.suffix.lower() == ".pvtu":
-            pieces = (path.parent / os.fsdecode(name) for name in re.findall(rb'Source="([^"]*)"', content))
+            pieces = (path.parent / each.attrib["Source"] for each in ElementTree.fromstring(content).iter("Piece"))
             copy = path
             stored = sum(piece.stat().st_size for piece in pieces if piece.is_file())
         script = Path(__file__).with_name("vtk_process.py")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..elements import SHAPES, quadratic
 from ..raw import BadMesh, Block, Element, RawMesh, groups_by_id, joined
-from .cell_data import likeliest_tags, tag_names
+from .cell_data import tag_array, tag_names
 from .facets import add_facets
 from .hdf5 import read_dataset
 from .numbers import Numbers
@@ -27,9 +27,9 @@ MIXED = {
 INCLUDE = re.compile(r"\{.*XInclude\}include")
 
 
-def read_xdmf(content: bytes, path: Path) -> RawMesh:
-    """Read the first grid or collection, at its first time. Later grids are its tags."""
-    document = _Document(content, path)
+def read_xdmf(content: bytes, path: Path, tags: str | None = None) -> RawMesh:
+    """Read the first grid or collection, at its first time. Later grids are its tags. `tags` names their array."""
+    document = _Document(content, path, tags)
     grids = document.root.findall("Domain/Grid")
     meshes = [joined(pieces) for grid in grids if (pieces := list(document.pieces(grid)))]
     if not meshes:
@@ -58,8 +58,12 @@ def _element(name: str, size: int) -> Element:
 
 
 class _Document:
-    def __init__(self, content: bytes, path: Path) -> None:
+    def __init__(self, content: bytes, path: Path, tags: str | None) -> None:
         self.root = ElementTree.fromstring(content)
+        self._tags = tags
+        names = [each.get("Name") for each in self.root.iter("Attribute")]
+        if tags is not None and tags not in names:
+            raise BadMesh(f"it has no array {tags!r}; choose tags from {names}.")
         self._folder = path.parent
 
     def _referred(self, pointer: str) -> list[Node]:
@@ -137,7 +141,7 @@ class _Document:
         blocks, members = self._cells(topology)
         on_cells = [each for each in self._children(grid, "Attribute") if each.get("Center", "").lower() == "cell"]
         arrays = {each.get("Name", ""): self._values(each)[0] for each in on_cells}
-        ids = likeliest_tags(arrays, sum(map(len, members)))
+        ids = tag_array(arrays, sum(map(len, members)), self._tags if self._tags in arrays else None)
         # meshio keeps the names of tags in a document within the document.
         notes = [ElementTree.fromstring(str(n.text)) for n in grid.findall("Information") if "<map" in (n.text or "")]
         pairs = {m.attrib["key"]: np.array([int(m.text or 0), int(m.attrib["dim"])]) for n in notes for m in n}
