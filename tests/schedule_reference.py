@@ -104,12 +104,13 @@ class ScheduleReference:
                 gradient += weight * (base.Mt @ state[:, 0] - pull) @ state[:, 1:]
                 hessian += weight * state[:, 1:].T @ (base.Mt @ state[:, 1:])
         for k, (tau, mean) in enumerate(zip(base.taus[: self.counted], means, strict=False)):
-            for vector, sensor in (pair for pair in self.sensors.values() if pair[1].weight):
+            for vector, sensor in (pair for pair in self.sensors.values() if pair[1].weight != 0):
+                weight = 1 if sensor.weight is None else sensor.weight
                 given = sensor.target if np.ndim(sensor.target) else [at(sensor.target, t) for t in self.times]
                 misfit, slope = vector @ mean[:, 0] - base.means(np.array(given, float))[k], vector @ mean[:, 1:]
-                value += tau * sensor.weight / 2 * misfit**2
-                gradient += tau * sensor.weight * misfit * slope
-                hessian += tau * sensor.weight * np.outer(slope, slope)
+                value += tau * weight / 2 * misfit**2
+                gradient += tau * weight * misfit * slope
+                hessian += tau * weight * np.outer(slope, slope)
             if self.cost:
                 self.y.dat.data[:], _ = mean[:, 0], self.t.assign(self.middles[k])
                 value += tau * assemble(self.cost)

@@ -21,7 +21,7 @@ from ..jobs.agreement import agreed
 from ..jobs.field.control_field import solve_all_at_once
 from ..jobs.field.workspace import Workspace
 from ..jobs.guesses import Guess
-from ..jobs.logger_faults import refuse_faults
+from ..jobs.logger_faults import solved_without_faults
 from ..jobs.run import Job, check_early
 from ..jobs.settings import read_settings
 from ..kernels.threads import without_oversubscription
@@ -178,8 +178,12 @@ class ControlProblem:
         combinations.check_for_solving(job.statement)
         with _working([job]):
             guess = None if initial_guess is None else Guess(initial_guess, job.statement)
-            refuse_faults([job], lambda jobs: [_solved(jobs[0], None, solver_parameters, options_prefix, guess)])
-            return _solution(job, _solved(job, self._workspace, solver_parameters, options_prefix, guess))
+
+            def solved(jobs: list[Job]) -> list[Record]:
+                workspace = self._workspace if jobs[0] is job else None
+                return [_solved(jobs[0], workspace, solver_parameters, options_prefix, guess)]
+
+            return _solution(job, *solved_without_faults([job], solved))
 
     def simulate(self, control: Any = None, gradient: bool = False) -> Solution:
         """Run the equation under a given control, whose limits are not enforced, and find its J.
@@ -227,8 +231,7 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
     with _working(jobs):
         settings = read_settings(solver_parameters, None)
         with raised_everywhere(members.across):
-            refuse_faults(jobs, partial(fitting.fit, settings=settings))
-            records = fitting.fit(jobs, settings)
+            records = solved_without_faults(jobs, partial(fitting.fit, settings=settings))
         return [_solution(job, agreed(record)) for job, record in zip(jobs, records, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """The best values of the unknowns, for one problem or for several that share them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -15,7 +15,7 @@ from ..common.errors import ConvergenceError, StoppedShort, blaming_close_times
 from ..common.priors import Prior
 from ..data.device_data import is_tracked
 from ..model import checks
-from ..optimisers import gauss_newton, newton_cg
+from ..optimisers import gauss_newton, newton_cg, separation
 from ..optimisers.covariance import FLAT, covariance, refitted
 from ..optimisers.elimination import Eliminated, EliminatedPoint
 from ..optimisers.experiments import Experiments, Points
@@ -23,7 +23,6 @@ from ..optimisers.history import History
 from ..optimisers.metric import Field, Metric
 from ..optimisers.multistart import Box, other_starts
 from ..optimisers.schedules import best_schedule
-from ..optimisers.separation import Separated
 from ..results.record import Record
 from ..results.signals import Signals
 from ..stepping.reduced import Point
@@ -42,7 +41,7 @@ SHARE_OF_ERROR, SHARE_OF_VALUE = 0.2, 1e-4
 MOST_HALVINGS = 10
 #: Another start has found another minimum if J is lower by this share.
 CLEARLY_LOWER = 1e-4
-#: A Constant has run away if it has grown by this factor.
+#: A Constant has run away if it has grown by this factor in a search that fails, or by its square in a design.
 RUNAWAY = 1e4
 
 
@@ -141,8 +140,13 @@ class _Fit:
             with self._settings.history("Solving", first.statement.members.whole) as history:
                 search = partial(self._search, history, guess is not None)
                 starts = [first_point(run, first_variables(run, guess), "these unknowns") for run in self._runs]
-                with self._blaming_runaways():
+                try:
                     points, answer, errors = self._converged_in_time(starts, search)
+                except ConvergenceError:
+                    self._refuse_runaways(self._collected([run.unknowns.present() for run in self._runs]), RUNAWAY)
+                    raise
+                is_unchecked = self._is_chosen & ~answer.statistics.is_held
+                self._refuse_runaways(self._numbers_of(points) * is_unchecked, RUNAWAY**2)
                 if answer.statistics.is_poor(self._tolerance) and (better := self._restarted(points, search)):
                     points, answer, errors = self._converged_in_time(better, search, is_warm=True)
         statistics = answer.statistics
@@ -156,20 +160,13 @@ class _Fit:
         self._share(records, statistics)
         return records
 
-    @contextmanager
-    def _blaming_runaways(self) -> Iterator[None]:
-        """If a search fails, name a Constant that it has taken out of all proportion."""
-        try:
-            yield
-        except ConvergenceError as error:
-            last = self._collected([run.unknowns.present() for run in self._runs])
-            for name, first, value in zip(self._numbers, self._start, last, strict=False):
-                if abs(value) > RUNAWAY * abs(first) > 0:
-                    raise ConvergenceError(
-                        f"The solve did not converge: J falls without end as unknowns[{name!r}] grows, which has gone "
-                        f"from {first:.3g} to {value:.3g}. Give it bounds, a weight or a price."
-                    ) from error
-            raise
+    def _refuse_runaways(self, values: np.ndarray, factor: float) -> None:
+        for name, first, value in zip(self._numbers, self._start, values, strict=False):
+            if abs(value) > factor * abs(first) > 0:
+                raise ConvergenceError(
+                    f"The solve did not converge: J falls without end as unknowns[{name!r}] grows, which has gone from "
+                    f"{first:.3g} to {abs(value):.3g}. Give it bounds, a weight or a price."
+                )
 
     def _numbers_of(self, points: list[Point]) -> np.ndarray:
         return self._collected([each.x for each in points])[: len(self._numbers)]
@@ -293,12 +290,7 @@ class _Fit:
         if not self._metric.fields:
             estimate = gauss_newton.minimise(problem, start, history)
         else:
-            separated = Separated(problem, self._metric, len(self._numbers))
-            try:
-                estimate = gauss_newton.minimise(separated, separated.settled(start), history)
-            except StoppedShort as error:
-                error.points = error.points[0].guide.points
-                raise
+            estimate = separation.minimise(problem, start, self._metric, len(self._numbers), history, is_warm)
         self._has_faded = estimate.has_faded | (self._has_faded & estimate.is_idle)
         if self._metric.fields:
             return estimate.point.guide, None
@@ -322,7 +314,8 @@ class _Fit:
         matrix[np.ix_(entries, entries)] = covariance(hessian * np.outer(counts, counts), scatter, flat)
         logs = [log for run, point in zip(self._runs, points, strict=True) for log in self._logs(run, point)]
         sensors = [each for run in self._runs for each in run.statement.sensors.values() if is_tracked(each)]
-        return Statistics(logs, any(each.weight is not None for each in sensors), ~is_free, matrix)
+        priors = sum(each.parts.get("priors", 0.0) for each in points)
+        return Statistics(logs, any(each.weight is not None for each in sensors), ~is_free, matrix, priors)
 
     def _logs(self, run: Run, point: Point) -> Iterator[Log]:
         """Yield a problem's measurements. Where all Constants are chosen with a schedule, a sequence is a set-point."""

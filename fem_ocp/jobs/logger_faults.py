@@ -5,12 +5,13 @@ it is *suspect* by the shape of its log alone, and the solution for the other re
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
+from ..common.errors import ConvergenceError
 from ..data.device_data import sensor_key
 from ..data.statement import Statement
 from ..results.record import Record
@@ -23,6 +24,7 @@ FEWEST_VALUES = 5
 NEIGHBOURS = 4
 #: A code lies so many of those changes away from both neighbours, and the second share of the log's range.
 LEAP, GROSS = 3.0, 0.05
+PLAIN_LEAP = 10.0
 #: A sensor has stuck if chance would repeat a value for so long in fewer logs than this.
 UNLIKELY = 1e-3
 #: Suspects are faulty if they are missed by so many times the others' misfit, and by the second share of their range.
@@ -41,10 +43,18 @@ def _is_noisy(levels: np.ndarray) -> bool:
     return bool(np.mean(bends[1:] * bends[:-1] < -((1e-9 * np.ptp(levels)) ** 2)) > 0.3)
 
 
-def suspects(values: np.ndarray, is_measured: bool) -> np.ndarray:
+def _resolution(distinct: np.ndarray) -> float:
+    """Return about the unit of a logger's last digit: the least gap between its values, or between such gaps."""
+    gaps = np.diff(distinct)
+    finer = np.diff(np.unique(gaps))
+    return float(np.append(gaps, finer[finer > 1e-6 * abs(distinct).max()]).min())
+
+
+def suspects(values: np.ndarray, is_measured: bool, is_controlled: bool) -> np.ndarray:
     """Mark those of a log's values that leap out of it, or that stay the same for too long.
 
-    A curve that someone has typed may well stay level, so that counts only if it `is_measured` or has noise.
+    A curve that someone has typed may well stay level, so that counts only if it `is_measured` or has noise. A
+    control follows any readings, so if the state `is_controlled` the solution tells little, and a leap must be plain.
     """
     marks = np.zeros(len(values), bool)
     distinct = np.unique(values)
@@ -53,7 +63,7 @@ def suspects(values: np.ndarray, is_measured: bool) -> np.ndarray:
     runs = _runs(values)
     levels = values[[start for start, _ in runs]]
     changes = np.diff(levels)
-    resolution = np.diff(distinct).min()
+    resolution = _resolution(distinct)
     may_stick = is_measured or _is_noisy(levels)
     extent = np.ptp(distinct[1:-1])
     for number, (start, stop) in enumerate(runs):
@@ -61,11 +71,13 @@ def suspects(values: np.ndarray, is_measured: bool) -> np.ndarray:
         before = abs(changes[max(0, number - 1 - NEIGHBOURS) : max(0, number - 1)])
         nearby = np.append(before, abs(changes[number + 1 : number + 1 + NEIGHBOURS]))
         is_peak = len(own) == 1 or own[0] * own[1] < 0
-        if is_peak and abs(own).min() > max(LEAP * np.quantile(nearby, 0.4), GROSS * extent):
+        leap = PLAIN_LEAP * np.quantile(nearby, 0.6) if is_controlled else LEAP * np.quantile(nearby, 0.4)
+        if is_peak and abs(own).min() > max(leap, GROSS * extent):
             marks[start:stop] = True
-        elif may_stick and number >= NEIGHBOURS - 1 and stop - start > 2:
-            pace = np.median(abs(np.diff(values[max(0, start + 1 - NEIGHBOURS) : start + 1])))
-            chance = min(1, 2 * resolution / pace) ** (stop - start - 1) if pace else 1
+        elif may_stick and number and stop - start > 2:
+            last_changes = abs(np.diff(values[max(0, start + 1 - NEIGHBOURS) : start + 1]))
+            pace = max(np.median(last_changes), last_changes[-1])
+            chance = min(1, 2 * resolution / pace) ** (stop - start - 1)
             marks[start + 1 : stop] = chance * len(values) < UNLIKELY
     # A code that comes again and again is one wherever it stands.
     codes = values[
@@ -83,7 +95,7 @@ def _suspect_entries(statement: Statement) -> dict[str, np.ndarray]:
         samples = statement.sample_sensors(names)
         for log in logs_of(statement, samples, names):
             is_measured = statement.is_plain_fit and statement.sensors[log.name].times is not None
-            if (marks := suspects(log.targets, is_measured)).any():
+            if (marks := suspects(log.targets, is_measured, not statement.is_plain_fit)).any():
                 found[log.name] = log.entries[marks]
     return found
 
@@ -100,36 +112,54 @@ def _without(job: Job, entries: dict[str, np.ndarray]) -> Job:
     return Job(Statement(statement.V, statement.given | {"sensors": sensors}), None, job.watch) if entries else job
 
 
-def _refuse_missed(log: Log, entries: np.ndarray, is_weighted: bool) -> None:
-    is_suspect = np.isin(log.entries, entries)
-    misses = abs(log.misfits)
-    others = misses[~is_suspect]
+def _allowed_miss(log: Log, is_suspect: np.ndarray, is_weighted: bool) -> np.ndarray:
+    """Return by how much a solution that has left the suspects out may miss each reading."""
+    others = abs(log.misfits[~is_suspect])
     usual = np.maximum(np.sqrt(np.mean(others**2)), is_weighted * log.weights**-0.5)
-    least = np.maximum(MISSED * usual, max(2 * others.max(), NOTICED * np.ptp(log.targets[~is_suspect])))
-    is_faulty = is_suspect & (misses > least)
-    if not is_faulty.any():
-        return
-    is_faulty = is_suspect & np.isin(log.targets, log.targets[is_faulty])
+    return np.asarray(np.maximum(MISSED * usual, max(2 * others.max(), NOTICED * np.ptp(log.targets[~is_suspect]))))
+
+
+def _refusal(log: Log, is_faulty: np.ndarray) -> ValueError:
     named = []
     for start, stop in _runs(np.where(is_faulty, log.targets, np.inf)):
         if is_faulty[start]:
             last = f" to {log.times[stop - 1]:g}" * (stop - start > 1)
             named.append(f"{log.targets[start]:g} at t = {log.times[start]:g}{last}")
     more = f" and {len(named) - MOST_NAMED} more" * (len(named) > MOST_NAMED)
-    raise ValueError(
+    return ValueError(
         f"{sensor_key(log.name, 'target')} has the reading {', '.join(named[:MOST_NAMED])}{more}, which neither the "
         "other readings nor the model bear out. That is a logger's code, or a sensor that has stuck; put None there."
     )
 
 
-def refuse_faults(jobs: list[Job], solve: Callable[[list[Job]], list[Record]]) -> None:
-    """Raise if the problems' logs have faults. If any reading is suspect, this will `solve` them without it."""
+def _logs_beside(job: Job, names: list[str], record: Record) -> Iterator[Log]:
+    return logs_of(job.statement, job.statement.sample_sensors(names), names, record.signals)
+
+
+def solved_without_faults(jobs: list[Job], solve: Callable[[list[Job]], list[Record]]) -> list[Record]:
+    """Return the problems' solutions, or raise if their logs have faults. With any suspects, this solves twice."""
     entries = [_suspect_entries(job.statement) for job in jobs]
     if not any(entries):
-        return
+        return solve(jobs)
     with warnings.catch_warnings(action="ignore"):
         records = solve([_without(job, some) for job, some in zip(jobs, entries, strict=True)])
-    for job, some, record in zip(jobs, entries, records, strict=True):
-        statement = job.statement
-        for log in logs_of(statement, statement.sample_sensors(list(some)), list(some), record.signals):
-            _refuse_missed(log, some[log.name], statement.sensors[log.name].weight is not None)
+    # The others may say little of a log's first or last reading. That one stands if the fit to all can meet all.
+    at_ends = []
+    for number, (job, some, record) in enumerate(zip(jobs, entries, records, strict=True)):
+        for log in _logs_beside(job, list(some), record):
+            is_suspect = np.isin(log.entries, some[log.name])
+            allowed = _allowed_miss(log, is_suspect, job.statement.sensors[log.name].weight is not None)
+            is_faulty = is_suspect & np.isin(log.targets, log.targets[is_suspect & (abs(log.misfits) > allowed)])
+            if is_faulty[1:-1].any() or is_faulty.any() and not job.statement.is_plain_fit:
+                raise _refusal(log, is_faulty)
+            if is_faulty.any():
+                at_ends.append((number, log.name, allowed, _refusal(log, is_faulty)))
+    try:
+        records = solve(jobs)
+    except ConvergenceError as error:
+        raise at_ends[0][-1] if at_ends else error from None
+    for number, name, allowed, refusal in at_ends:
+        (log,) = _logs_beside(jobs[number], [name], records[number])
+        if (abs(log.misfits) > allowed).any():
+            raise refusal
+    return records

@@ -54,9 +54,9 @@ def logs_of(statement: Statement, samples: Samples, names: list[str], signals: S
             yield Log(name, len(times), entries, *np.array([times, targets, weights, targets - values])[:, entries])
 
 
-def log_misfit(statement: Statement, samples: Samples, signals: Signals) -> LogMisfit | None:
-    """Return the χ² of a solution that is no fit, or None if it has no logs."""
+def log_misfit(statement: Statement, samples: Samples, signals: Signals, free: int = 0) -> LogMisfit | None:
+    """Return χ², where so many Constants are `free`; or None without logs."""
     names = [name for name, each in statement.sensors.items() if each.times is not None]
     logs = list(logs_of(statement, samples, names, signals))
     squares = sum(float(each.weights @ each.misfits**2) for each in logs)
-    return LogMisfit(squares, sum(len(each.times) for each in logs), 0) if logs else None
+    return LogMisfit(squares, sum(len(each.times) for each in logs), free) if logs else None

@@ -110,7 +110,8 @@ def record_of_sweep(
         sub_steps=len(grid.sub_steps) if run.is_adaptive else None,
     )
     record = Record(statement.V, statement.members, samples.times, series, report, signals, run.unknowns.estimates(x))
-    record.logs = log_misfit(statement, samples, signals)
+    is_free = run.unknowns.prior.lower < run.unknowns.prior.upper
+    record.logs = log_misfit(statement, samples, signals, int(is_free[: run.unknowns.numbers].sum()))
     return record
 
 

@@ -10,7 +10,7 @@ from ..results.record import LogMisfit
 from .logs import Log
 
 #: A fit is poor if its misfit's variance is this many times the noise's, and chance would give that less often.
-POOR, UNLIKELY = 3.0, 1e-6
+POOR, UNLIKELY = 2.0, 1e-4
 #: For the refinement in time, unknown noise counts as at least this share of the error that the states may have.
 LEAST_NOISE = 0.01
 
@@ -29,12 +29,15 @@ class Statistics:
         Marks the Constants that are on a bound, and so count as fixed.
     unscaled
         The covariance if each reading's variance were one over its weight.
+    priors
+        The priors' part of J.
     """
 
     logs: list[Log]
     is_weighted: bool
     is_held: np.ndarray
     unscaled: np.ndarray
+    priors: float
 
     @property
     def misfit(self) -> LogMisfit | None:
@@ -63,7 +66,7 @@ class Statistics:
             return np.sqrt(self.unscaled.diagonal() * variance)
 
     def is_poor(self, tolerance: float) -> bool:
-        """Return whether the misfit is far more than the noise. Unknown noise shows in the misfit's roughness."""
+        """Return whether J is far more than noise would leave. Unknown noise shows in the misfit's roughness."""
         misfit = self.misfit
         if misfit is None or np.isnan(misfit.reduced):
             return False
@@ -72,8 +75,8 @@ class Statistics:
             steps = np.concatenate([np.diff(each.misfits) for each in self.logs])
             extent = max(np.ptp(each.targets) for each in self.logs)
             variance = max(steps @ steps / 2 / max(1, len(steps)), (tolerance * extent) ** 2) or np.inf
-        is_unlikely = chdtrc(misfit.count - misfit.free, misfit.squares / variance) < UNLIKELY
-        return bool(misfit.reduced > POOR * variance and is_unlikely)
+        squares, freedom = (misfit.squares + 2 * self.priors) / variance, misfit.count - misfit.free
+        return bool(squares > POOR * freedom and chdtrc(freedom, squares) < UNLIKELY)
 
 
 def warn_of_vague_numbers(names: list[str]) -> None:

@@ -21,7 +21,7 @@ from .lumping import QUADRATURE_KEYS
 #: The usual quadrature may miss this share of the heat. A finer one must agree with the next to the second.
 TOLERATED, AGREED = 0.01, 0.003
 #: The degrees that are tried, by the dimension of the cells or facets. Each has about twice the points of the last.
-DEGREES = {1: (15, 31, 63, 127, 255, 511, 1023), 2: (10, 15, 21, 31, 45, 63, 89), 3: (8, 11, 15, 21, 27)}
+DEGREES = {1: (15, 29, 61, 113, 241, 431, 701, 1023), 2: (10, 15, 21, 31, 45, 63, 89), 3: (8, 11, 15, 21, 27)}
 #: A history is tried at so many times.
 MOST_SAMPLES = 4
 #: What can make an expression of the coordinates narrow.
@@ -127,7 +127,7 @@ class _Heat:
             found.append((degree, heat))
         if not any(heat[1] for _, heat in found):
             return None
-        if abs(found[-1][1][0] - found[-2][1][0]) <= TOLERATED / 2 * found[-1][1][1]:
+        if max(misses[-2:]) <= TOLERATED:
             return None if misses[0] <= TOLERATED else found[-1][0]
         raise ValueError(
             f"{name} is too narrow or too sharp for the mesh's cells: no quadrature finds its heat to 1 %. Refine the "

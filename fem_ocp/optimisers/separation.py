@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import ConvergenceError
+from ..common.errors import ConvergenceError, StoppedShort
 from ..common.tolerances import GAP
-from . import newton_cg
+from . import gauss_newton, newton_cg
 from .covariance import made_positive, refitted
+from .estimate import Estimate
 from .history import History
 from .metric import Metric
 from .protocols import Point, Problem
@@ -22,6 +23,29 @@ from .protocols import Point, Problem
 STEERING = 1e-3
 #: The share of the size of J by which the search for the fields may miss its minimum.
 INNER_NOISE = GAP / 1e3
+
+
+def minimise(problem: Problem, start: Point, metric: Metric, count: int, history: History, is_warm: bool) -> Estimate:
+    """Return the best of the first `count` variables. The estimate's point has the whole problem's as its `guide`.
+
+    Fields can make up for numbers that are wrong, which gives local minima. So unless the start `is_warm`, the search is
+    repeated from the numbers that fit best while the fields are held.
+    """
+    separated, held = Separated(problem, metric, count), Separated(problem, Metric([]), count)
+    found: list[Estimate] = []
+    failure = None
+    for holds_first in (False,) if is_warm else (False, True):
+        try:
+            first = gauss_newton.minimise(held, held.settled(start), history).point.guide if holds_first else start
+            found.append(gauss_newton.minimise(separated, separated.settled(first), history))
+        except ConvergenceError as error:
+            failure = failure or error
+    if found:
+        return min(found, key=lambda each: each.point.value)
+    if isinstance(failure, StoppedShort):
+        failure.points = failure.points[0].guide.points
+    assert failure is not None
+    raise failure
 
 
 class Separated:

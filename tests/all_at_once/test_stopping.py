@@ -29,7 +29,7 @@ def test_a_tolerance_is_not_remembered_and_atol_alone_takes_no_digits_away():
     assert difference(nodal(problem.solve({"ksp_rtol": 1e-8}).control), exact) > 1e-5
     for parameters in ({}, {"ksp_atol": 1e-30}):
         assert difference(nodal(problem.solve(parameters).control), exact) < 1e-5
-    with pytest.warns(UserWarning, match="correct digits.*ksp_atol"):
+    with pytest.raises(ConvergenceError, match="correct digits.*ksp_atol"):
         problem.solve({"ksp_atol": 1e-5})
 
 

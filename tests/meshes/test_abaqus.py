@@ -60,8 +60,9 @@ def test_generated_nodes_and_elements(tmp_path):
 def test_several_instances_have_their_own_numbers_and_names(tmp_path):
     sets = "*Elset, elset=HALF, instance=b\n2\n*Elset, elset=mix\nA1.half, B.2\n*Surface, name=top\nb.2, S2\n"
     deck = assembly(instance("A1"), instance("B", "0., 1., 0.\n"), sets)
-    with pytest.warns(UserWarning, match="merge=True"):
-        assert size(read_text(tmp_path, "a.inp", deck), ds) == 16
+    with pytest.raises(ValueError, match="merge=True"):
+        read_text(tmp_path, "a.inp", deck)
+    assert size(fem_ocp.read_mesh(tmp_path / "a.inp", merge=False), ds) == 16
     mesh = fem_ocp.read_mesh(tmp_path / "a.inp", merge=True)
     assert (size(mesh), size(mesh, ds), size(mesh, dx, "mix"), size(mesh, dS, "B.Low")) == (6, 10, 3, 3)
     assert [2, 1 / 3] == centre(mesh, dx, "A1.Half") and [2, 4 / 3] == centre(mesh, dx, "b.half")

@@ -125,7 +125,7 @@ def test_random_damage_gives_a_mesh_or_our_error(tmp_path):
             with memory_cap(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
-                    mesh = clean(read_file(tmp_path / name), bool(random.integers(2)), print)
+                    mesh = clean(read_file(tmp_path / name), bool(random.integers(2)))
                 except BadMesh as error:
                     assert not isinstance(error.__cause__, MemoryError)
                     outcomes.add("refused")

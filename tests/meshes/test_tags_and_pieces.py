@@ -1,7 +1,5 @@
 """Side sets, facet files, pieces and seams."""
 
-import warnings
-
 import meshio
 import netCDF4
 import numpy as np
@@ -128,19 +126,77 @@ def two_pieces(second):
     return f'<VTKFile type="UnstructuredGrid" version="0.1"><UnstructuredGrid>{pieces}</UnstructuredGrid></VTKFile>'
 
 
-def test_pieces_that_touch_get_a_warning_and_can_be_fused(tmp_path):
+def test_pieces_that_touch_are_fused_or_left_apart_as_is_asked(tmp_path):
     touching = two_pieces("1 0 0 3 0 0 3 1 0 1.0000001 1 0")
-    with pytest.warns(UserWarning, match=r"a\.vtu.*merge=True\) fuses"):
-        apart = read_text(tmp_path, "a.vtu", touching)
-    with pytest.warns(UserWarning, match="do not match, so merge=True cannot"):
+    with pytest.raises(ValueError, match=r"a\.vtu.*Say merge=True to fuse them, or merge=False"):
+        read_text(tmp_path, "a.vtu", touching)
+    with pytest.raises(ValueError, match="do not match, so merge=True cannot"):
         read_text(tmp_path, "a.vtu", two_pieces("1 0.2 0 3 0 0 3 1 0 1 0.7 0"), merge=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "In the mesh")
-        fused = read_text(tmp_path, "a.vtu", touching, merge=True)
-        distant = read_text(tmp_path, "a.vtu", two_pieces("1.01 0 0 3 0 0 3 1 0 1.01 1 0"), merge=True)
+    apart, fused = (read_text(tmp_path, "a.vtu", touching, merge=each) for each in (False, True))
+    distant = read_text(tmp_path, "a.vtu", two_pieces("1.01 0 0 3 0 0 3 1 0 1.01 1 0"), merge=True)
     assert [(size(m), m.num_vertices()) for m in (apart, fused, distant)] == [(3, 8), (3, 6), (2.99, 8)]
 
 
 def test_names_outlast_refining():
     assert fem_ocp.mesh_tags(unstructured("square", 2)) == fem_ocp.mesh_tags(unstructured()) != {}
     assert size(unstructured("square", 2), ds, "left") == 1
+
+
+def test_of_several_arrays_the_one_with_the_tags_must_be_named(tmp_path):
+    halves = 1 + (POINTS[TRIANGLES].mean(axis=1)[:, 0] > 0.5)
+    arrays = {"rank": [np.arange(len(TRIANGLES)) % 2], "material": [halves]}
+    for name in ("a.vtu", "a.xdmf"):
+        meshio.write_points_cells(tmp_path / name, SQUARE.points, [("triangle", TRIANGLES)], cell_data=arrays)
+        with pytest.raises(ValueError, match="may hold the tags; say which"):
+            fem_ocp.read_mesh(tmp_path / name)
+        mesh = fem_ocp.read_mesh(tmp_path / name, tags="material")
+        assert assemble(SpatialCoordinate(mesh)[0] * dx(2)) == pytest.approx(0.375, abs=0.02)
+
+
+@pytest.mark.parametrize("is_sorted", [True, False], ids=["new numbering", "old numbering"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_dolfins_inner_facets(tmp_path, axis, is_sorted):
+    points = [(i / 4, j / 4) for j in range(5) for i in range(5)]
+    cells = [c for a in range(19) if a % 5 < 4 for c in ((a, a + 1, a + 6), (a, a + 5, a + 6))]
+    facets = list(dict.fromkeys(f for a, b, c in cells for f in ((b, c), (a, c), (a, b))))
+    values = [int(all(points[p][axis] == 0.5 for p in f)) for f in (sorted(facets) if is_sorted else facets)]
+    entities = "".join(f'<entity index="{k}" value="{value}"/>' for k, value in enumerate(values))
+    function = f'<mesh_function type="uint" dim="1" size="{len(values)}">{entities}</mesh_function>'
+    (tmp_path / "m_facet_region.xml").write_text(f"<dolfin>{function}</dolfin>")
+    vertices = "".join(f'<vertex index="{k}" x="{x}" y="{y}"/>' for k, (x, y) in enumerate(points))
+    triangles = "".join(f'<triangle index="{k}" v0="{a}" v1="{b}" v2="{c}"/>' for k, (a, b, c) in enumerate(cells))
+    body = f'<vertices size="25">{vertices}</vertices><cells size="32">{triangles}</cells>'
+    mesh = read_text(tmp_path, "m.xml", f'<dolfin><mesh celltype="triangle" dim="2">{body}</mesh></dolfin>')
+    assert size(mesh, dS, 1) == 1 and assemble(avg(abs(SpatialCoordinate(mesh)[axis] - 0.5)) * dS(1)) < 1e-12
+
+
+def test_a_name_is_read_in_the_encoding_that_its_xml_declares_and_otherwise_in_utf8(tmp_path):
+    notes = '<Information Name="I"><![CDATA[<main><map key="łódź" dim="2">7</map></main>]]></Information>'
+    grid = (
+        f'<Grid>{notes}<Geometry GeometryType="XY"><DataItem Dimensions="3 2">0 0 1 0 0 1</DataItem></Geometry>'
+        '<Topology TopologyType="Triangle"><DataItem DataType="Int" Dimensions="1 3">0 1 2</DataItem></Topology>'
+        '<Attribute Name="tags" Center="Cell"><DataItem DataType="Int" Dimensions="1">7</DataItem></Attribute></Grid>'
+    )
+    text = f'<?xml version="1.0" encoding="ISO-8859-2"?><Xdmf><Domain>{grid}</Domain></Xdmf>'
+    (tmp_path / "a.xdmf").write_text(text, "iso-8859-2")
+    assert fem_ocp.mesh_tags(fem_ocp.read_mesh(tmp_path / "a.xdmf")) == {"łódź": 7}
+    deck = "** 20 °C\r\n*NODE\r\n1,0,0\r\n2,1,0\r\n3,0,1\r\n*ELEMENT,TYPE=DC2D3,ELSET={}\r\n1,1,2,3\r\n"
+    for name, encoding in (("Ofen", "cp1252"), ("Tür", "utf-8-sig")):
+        (tmp_path / "a.inp").write_text(deck.format(name), encoding)
+        assert list(fem_ocp.mesh_tags(fem_ocp.read_mesh(tmp_path / "a.inp"))) == [name]
+    for encoding in ("cp1252", "utf-16"):
+        (tmp_path / "a.inp").write_text(deck.format("Tür"), encoding)
+        with pytest.raises(ValueError, match="save (it|the file) as UTF-8"):
+            fem_ocp.read_mesh(tmp_path / "a.inp")
+
+
+def test_periodic_links_offsets_and_stray_tagged_elements_are_refused(tmp_path):
+    nodes = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 2 2 0\n$EndNodes\n"
+    for message, (name, text) in {
+        "periodic": ("a.msh", f"{nodes}$Elements\n1\n1 2 0 1 2 3\n$EndElements\n$Periodic\n0\n$EndPeriodic\n"),
+        "tagged 5 are no facets": ("a.msh", f"{nodes}$Elements\n2\n1 2 0 1 2 3\n2 1 1 5 1 4\n$EndElements\n"),
+        "ZOFFS": ("a.bdf", "GRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\nGRID,3,,0.,1.,0.\nCTRIA3,1,1,1,2,3,0.,0.1\nENDDATA\n"),
+        "OFFSET": ("a.inp", "*NODE\n1,0,0\n2,1,0\n3,0,1\n*ELEMENT,TYPE=S3\n1,1,2,3\n*SHELL SECTION,OFFSET=SPOS\n"),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            read_text(tmp_path, name, text)

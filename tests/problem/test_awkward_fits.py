@@ -1,13 +1,11 @@
 """Fits whose starts, logs or unknowns invite a wrong answer that looks right."""
 
-import warnings
-
 import numpy as np
 import pytest
 from firedrake import *
 from problems import discrete_problem
 
-from fem_ocp import AccuracyWarning, Actuator, Sensor, Table, Unknown
+from fem_ocp import Actuator, Sensor, Table, Unknown
 
 # Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
@@ -67,11 +65,9 @@ def test_an_unknown_with_equal_bounds_is_known(fixed):
     assert errors == pytest.approx({"flux": 0.0520034, fixed: 0}, rel=1e-5)
 
 
-def test_a_loggers_code_is_named():
-    with pytest.warns(UserWarning) as said:
+def test_a_loggers_code_is_refused_by_name():
+    with pytest.raises(ValueError, match=r"sensors\['core'\].target has the reading -9999 at t = 190,"):
         plate([*MEASURED[:3], -9999, *MEASURED[3:]], [*STAMPS[:3], 190, *STAMPS[3:]])
-    (message,) = (str(each.message) for each in said if each.category is AccuracyWarning)
-    assert "sensors['core'].target has the reading -9999 at t = 190" in message
 
 
 def test_a_reading_at_time_zero_tells_the_initial_temperature():
@@ -96,7 +92,6 @@ def test_a_missing_reading_needs_no_weight(missing):
 
 
 def test_a_switching_time_is_refused_unless_each_step_has_its_share():
-    warnings.filterwarnings("ignore", "The time steps miss")
     off = Constant(0.63)
 
     def shared(t):
@@ -106,7 +101,7 @@ def test_a_switching_time_is_refused_unless_each_step_has_its_share():
     off.assign(0.32)
     assert rod(readings, source=shared, unknowns={"off": off}).solve().estimates["off"] == pytest.approx(0.63)
     for switch in (lambda t: 5 if t < float(off) else 0, lambda t: conditional(t < off, 5, 0)):
-        with pytest.raises(ValueError, match=r"unknowns\['off'\] is read (only )?as a switch"):
+        with pytest.raises(ValueError, match=r"unknowns\['off'\] is read as a switch"):
             rod(readings, source=switch, unknowns={"off": off}).solve()
 
 

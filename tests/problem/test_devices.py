@@ -34,7 +34,7 @@ def test_sensors_with_a_control_field(changes):
     response = reference.means(reference.simulate(reference._on_all_nodes(np.eye(len(pull))), data=0.0))
     counted, cost = 4 if "scheme" in changes else 3, 0
     for (name, sensor), targets in zip(sensors.items(), (2 * times, 1 - times), strict=True):
-        vector, weight = point_vector(V, sensor.point), sensor.weight * times[1]
+        vector, weight = point_vector(V, sensor.point), (1 if sensor.weight is None else sensor.weight) * times[1]
         slopes, wanted = (vector @ response)[:counted], reference.means(targets - idle @ vector)[:counted]
         hessian, pull = hessian + weight * slopes.T @ slopes, pull + weight * wanted @ slopes
         assert difference(solution.readings[name], nodal(solution.state) @ vector) < 1e-12

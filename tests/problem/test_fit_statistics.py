@@ -1,9 +1,11 @@
 """Several experiments in one fit, with their covariance and χ². The values are from NumPy and SciPy alone."""
 
+import families
 import numpy as np
 import pytest
 from firedrake import *
 from problems import discrete_problem
+from scipy.optimize import curve_fit
 
 import fem_ocp
 from fem_ocp import Sensor, Unknown
@@ -65,3 +67,73 @@ def test_what_is_wrong_with_a_list_of_problems_is_named():
         fem_ocp.fit([discrete_problem(V, final_time=1, steps=2, bcs=[])])
     with pytest.raises(TypeError, match="problems must be a list"):
         fem_ocp.fit([])
+
+
+def quench(k, h, log, **sensor):
+    plate = {"final_time": 600, "steps": 30, "bcs": [], "capacity": 4e6, "initial_state": 850}
+    plate |= {"diffusivity": getattr(k, "value", k), "form": h * (y - 20) * v * ds(2), "unknowns": {"k": k, "h": h}}
+    return discrete_problem(V, **plate, sensors={"core": Sensor((0.0,), log, **sensor)})
+
+
+TIMES = np.linspace(0, 600, 31)
+
+
+def measured():
+    exact = quench(Constant(30), Constant(800), None).simulate().readings["core"]
+    return exact + np.random.default_rng(0).normal(0, 0.05, 31)
+
+
+@pytest.mark.parametrize("times", [TIMES, None], ids=["log", "sequence"])
+def test_unknown_noise_is_estimated_as_by_curve_fit(times):
+    def readings(_, k, h):
+        return quench(Constant(k), Constant(h), None).simulate().readings["core"]
+
+    log = measured()
+    for weight, options in ((None, {}), (400, {"sigma": np.full(31, 0.05), "absolute_sigma": True})):
+        fit = quench(Constant(20), Constant(500), log, times=times, weight=weight).solve()
+        estimates, covariance = curve_fit(readings, TIMES, log, [30, 800], **options)
+        assert list(fit.estimates.values()) == pytest.approx(estimates, rel=1e-5)
+        assert fit.covariance == pytest.approx(covariance, rel=1e-2)
+        assert ("noise       0.04" in str(fit), "χ²" in str(fit)) == (weight is None, weight is not None)
+
+
+def test_an_unknown_on_a_bound_counts_as_fixed(tmp_path):
+    log = {"log": measured(), "weight": 400, "times": TIMES}
+    held, fixed = (quench(Unknown(Constant(29), (lower, 29)), Constant(500), **log).solve() for lower in (1, 29))
+    assert held.standard_errors == pytest.approx(fixed.standard_errors, rel=1e-3) and held.standard_errors["k"] == 0
+    held.save(tmp_path / "a.h5")
+    assert "k = 29, held by its bound" in str(fem_ocp.load_solution(tmp_path / "a.h5"))
+
+
+def test_without_readings_there_are_no_statistics():
+    design = quench(Unknown(Constant(30), (30, 30)), Constant(500), 400).solve()
+    assert design.standard_errors == {} and design.reduced_chi_squared is None
+    assert "Fit" not in str(design) and "±" not in str(design)
+
+
+@pytest.mark.parametrize(
+    "places, code, named",
+    [(12, 0, "0 at t = 240,"), (0, 9999, "9999 at t = 0,"), (slice(14, None), -9999, "-9999 at t = 280 to 600")]
+    + [(slice(22, None), None, "at t = 440 to 600")],
+)
+def test_codes_and_a_sensor_that_sticks_are_refused(places, code, named):
+    log = measured()
+    log[places] = log[21] if code is None else code
+    with pytest.raises(ValueError, match=named):
+        quench(Constant(20), Constant(500), log, times=TIMES).solve()
+
+
+@pytest.mark.parametrize("weight", [1e8, None])
+def test_a_poor_fit_is_tried_from_other_starts(weight):
+    place, power, x = Constant(0.015), Constant(100), SpatialCoordinate(V.mesh())[0]
+    rod = {"final_time": 2.5e-4, "steps": 20, "bcs": [], "source": 400 * power * exp(-(((x - place) / 0.004) ** 2))}
+    truth = discrete_problem(V, **rod, sensors={"a": Sensor((0.0225,))}, scheme="backward-euler-full").simulate()
+    log = Sensor((0.0225,), truth.readings["a"] + np.random.default_rng(0).normal(0, 1e-4, 21), weight, truth.times)
+    unknowns = {"x": Unknown(place.assign(0.035), (0, 0.05)), "q": power.assign(50)}
+    fit = discrete_problem(V, **rod, sensors={"a": log}, unknowns=unknowns).solve()
+    assert fit.estimates == pytest.approx({"x": 0.015, "q": 100}, rel=1e-2)
+
+
+@pytest.mark.parametrize("family, seeds", [("fields", [0, 16, 76, 5047, 5076]), ("clean_logs", range(8))])
+def test_random_fits(family, seeds):
+    assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed))} == {}

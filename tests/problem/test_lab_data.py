@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from problems import assert_same_fields, discrete_problem
 from scipy.optimize import brentq
 
-from fem_ocp import AccuracyWarning, Actuator, Sensor, Table, Unknown
+from fem_ocp import Actuator, Sensor, Table, Unknown
 from fem_ocp.data.evaluators import frozen
 from fem_ocp.data.snapshots import Snapshot, State
 from fem_ocp.forms import kinks
@@ -90,7 +90,7 @@ def test_an_enthalpy_that_leaves_its_table_is_named():
     assert heated([20, 60, 500]) == pytest.approx(127.9, abs=0.1)
     assert heated([20, 60, 500], start=20) == pytest.approx(123.9, abs=0.1)
     for points, power in (([20, 60, 100], 1e6), ([20, 60, 127.8], 1e6), ([20, 60, 500], -1e5)):
-        with pytest.warns(AccuracyWarning, match="reaches .* where enthalpy does not rise"):
+        with pytest.raises(ValueError, match="reaches .* where enthalpy does not rise"):
             heated(points, power=power)
 
 

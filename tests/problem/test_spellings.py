@@ -115,7 +115,7 @@ def test_a_bad_table_is_refused(points, values, message):
 
 def test_a_table_is_a_law():
     def objective(law):
-        term = {"nonlinear_form": lambda y, t: law(y) * y.dx(0) * v.dx(0) * dx, "load": v * ds(1)}
+        term = {"nonlinear_form": lambda y, t: law(y) * y.dx(0) * v.dx(0) * dx, "load": v * ds(1), "diffusivity": 1}
         return discrete_problem(**PLAIN | term).solve().objective
 
     assert objective(Table([-9, 0.5, 9], [-45, 2.5, 45])) == pytest.approx(objective(lambda y: 5 * y), rel=1e-7)

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import resource
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -225,6 +226,44 @@ def test_vtk_reads_a_time_series(tmp_path, solution):
     for name in ("state", "adjoint", "control", "target"):
         values = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray(name))
         assert np.sort(values) == pytest.approx(np.sort(getattr(solution, name)[2].dat.data_ro))
+
+
+def test_vtk_reads_any_names_and_spaces(tmp_path):
+    mesh = UnitSquareMesh(2, 2)
+    W = FunctionSpace(mesh, "CG", 2, name="θ") * FunctionSpace(mesh, "DG", 0, name="R&D <1>")
+    start = {"θ": SpatialCoordinate(mesh)[0] ** 2, "R&D <1>": 3}
+    discrete_problem(W, final_time=1, steps=2, bcs=[], initial_state=start).simulate().write_vtk(tmp_path / "a")
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / "a" / "a_0.vtu"))
+    reader.Update()
+    grid = reader.GetOutput()
+    square, three = (vtk_to_numpy(grid.GetPointData().GetArray(f"state {name}")) for name in start)
+    assert square == pytest.approx(vtk_to_numpy(grid.GetPoints().GetData())[:, 0] ** 2) and three == pytest.approx(3)
+
+
+def test_a_full_disk_is_an_oserror_and_leaves_the_earlier_files(tmp_path, solution):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    later = solved(general(steps=3))
+    solution.save(tmp_path / "a.h5")
+    solution.write_vtk(tmp_path / "a.pvd")
+    before, limits = contents(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        for write, name in ((later.save, "a.h5"), (later.write_vtk, "a.pvd")):
+            with pytest.raises(OSError, match="File too large"):
+                write(tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents() == before
+
+
+def test_an_element_that_firedrake_stores_in_another_comes_back(tmp_path):
+    V = FunctionSpace(UnitSquareMesh(2, 2), "Bernstein", 2)
+    saved = discrete_problem(V, final_time=1, steps=2, bcs=[], source=SpatialCoordinate(V.mesh())[0]).simulate()
+    saved.save(tmp_path / "a.h5")
+    assert moments(fem_ocp.load_solution(tmp_path / "a.h5").state) == pytest.approx(moments(saved.state))
 
 
 SHAPES = {
