@@ -6,6 +6,7 @@ from ..common.scalars import is_number
 from ..data import device_data
 from ..data.device_data import actuator_key, sensor_key
 from ..data.statement import Statement
+from ..jobs.field.choice import refuse_state_bounds, why_not_all_at_once
 
 
 def check(statement: Statement) -> None:
@@ -94,12 +95,7 @@ def check_for_solving(statement: Statement) -> None:
             f"{sensor_key(name, 'bounds')} and terminal_bounds cannot be hard with a control field; give the sensor a "
             "penalty, or use actuators."
         )
-    if statement.needs_stepper:
-        _refuse_hard_limits(
-            statement,
-            "do not combine with a control field on a mixed space, nor beside a sensor that has a penalty or is a "
-            "callable; use actuators",
-        )
+    refuse_state_bounds(statement, why_not_all_at_once(statement))
 
 
 def _require_purpose(statement: Statement) -> None:

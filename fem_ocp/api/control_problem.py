@@ -18,7 +18,7 @@ from ..data.statement import Statement
 from ..internals import WithGeometry
 from ..jobs import fitting, optimising, simulating
 from ..jobs.agreement import agreed
-from ..jobs.field.control_field import solve_all_at_once
+from ..jobs.field.choice import best_field, why_not_all_at_once
 from ..jobs.field.workspace import Workspace
 from ..jobs.guesses import Guess
 from ..jobs.logger_faults import solved_without_faults
@@ -139,11 +139,9 @@ class ControlProblem:
             self._job = Job(statement, None, watch)
             self._workspace: Workspace | None = None
             is_field = statement.has_control_field and statement.has("gamma") and not statement.scheme.is_adaptive
-            if is_field and not statement.needs_stepper:
+            if is_field and not why_not_all_at_once(statement):
                 self._workspace = Workspace(statement)
-                self._workspace.check()
-            else:
-                check_early(statement)
+            check_early(statement)
 
     def solve(
         self,
@@ -237,17 +235,14 @@ def fit(problems: Sequence[ControlProblem], solver_parameters: Mapping[str, Any]
 
 def _solved(job: Job, workspace: Workspace | None, parameters: Any, prefix: str | None, guess: Guess | None) -> Record:
     statement = job.statement
-    if statement.has_control_field and not statement.needs_stepper:
-        simulate = partial(simulating.states_under_load, job)
-        return solve_all_at_once(workspace or Workspace(statement), job.watch, parameters, prefix, guess, simulate)
+    if statement.has_control_field:
+        return best_field(job, workspace, parameters, prefix, guess)
     settings = read_settings(parameters, prefix)
     with raised_everywhere(statement.members.across):
         if statement.unknowns:
             (record,) = fitting.fit([job], settings, guess)
-        elif statement.actuators:
-            record = optimising.schedule(job, settings, guess)
         else:
-            record = optimising.control_field(job, settings, guess)
+            record = optimising.schedule(job, settings, guess)
     return agreed(record)
 
 

@@ -12,6 +12,7 @@ from firedrake import ConvergenceError
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
+    "NoDigits",
     "SingularStep",
     "StoppedShort",
     "blaming_close_times",
@@ -24,6 +25,10 @@ TWO_DIGITS = 1e-2
 
 class AccuracyWarning(UserWarning):
     """A solution has fewer digits than the default promises."""
+
+
+class NoDigits(ConvergenceError):
+    """An answer has fewer than two correct digits."""
 
 
 class SingularStep(ConvergenceError):
@@ -57,7 +62,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def doubt(error: float, message: str) -> None:
     """Warn of an answer whose relative `error` is more than is promised, or raise if it has fewer than two digits."""
     if error > TWO_DIGITS:
-        raise ConvergenceError(message)
+        raise NoDigits(message)
     warn(message, AccuracyWarning)
 
 

@@ -263,15 +263,14 @@ def history(samples: Samples, key: str) -> np.ndarray:
     """Return a number at the steps 0 … N."""
     if key not in samples.varying:
         return np.full(samples.last + 1, samples.first(key).value)
-    found = samples.everywhere({step: sample.value for step, sample in samples[key].items()})
-    return np.array([found[step] for step in range(samples.last + 1)])
+    return np.array([sample.value for sample in samples.by_steps(key)])
 
 
 def weighs(samples: Samples, name: str) -> bool:
     """Return whether a sensor has a weight in any of the samples."""
     if (log := sensor_key(name, "times")) in samples:
-        return samples.anywhere(any((each.value[2] > 0).any() for each in samples[log].values()))
-    return samples.anywhere(any(each.value > 0 for each in samples[sensor_key(name, "weight")].values()))
+        return bool((samples.first(log).value[2] > 0).any())
+    return bool((history(samples, sensor_key(name, "weight")) > 0).any())
 
 
 def check_weights(sensors: dict[str, Sensor], samples: Samples) -> None:

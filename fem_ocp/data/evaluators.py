@@ -1,14 +1,12 @@
 """Kernels that are compiled once for each structure of snapshot, and then given any such snapshot's values."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 from firedrake import Argument, Cofunction, Constant, Function, Projector, get_interpolator, interpolate
-from mpi4py import MPI
 
-from ..forms.assemblers import Varying, VectorAssembler, set_values
+from ..forms.assemblers import VectorAssembler, set_values
 from ..forms.spaces import can_interpolate, plain_space
 from .snapshots import Snapshot
 
@@ -41,17 +39,6 @@ class _StandIn:
             set_values(self._numbers, snapshot.numbers)
         for place, values in zip(self._arrays, snapshot.arrays, strict=True):
             set_values(place, values.ravel())
-
-    def varying(self, snapshots: Sequence[Snapshot], comm: MPI.Comm) -> dict[Any, np.ndarray]:
-        """Return those of its Functions and Constants that differ among the snapshots, with their values."""
-        first, found = snapshots[0], {}
-        numbers = np.array([each.numbers for each in snapshots]).T
-        if comm.allreduce((numbers != numbers[:, :1]).any(), op=MPI.LOR):
-            found[self._numbers] = numbers
-        for k, place in enumerate(self._arrays):
-            if comm.allreduce(any(each.arrays[k] is not first.arrays[k] for each in snapshots), op=MPI.LOR):
-                found[place] = np.array([each.arrays[k].ravel() for each in snapshots]).T
-        return found
 
 
 def frozen(snapshot: Snapshot) -> Any:
@@ -88,32 +75,6 @@ class Evaluator:
     def __call__(self, *snapshots: Snapshot) -> Any:
         """Return the result, which the next call may overwrite."""
         return self.loaded(*snapshots)()
-
-    def groups(self, by_time: Sequence[Sequence[Snapshot]], comm: MPI.Comm) -> Iterator[tuple[Any, Any, Varying]]:
-        """Yield for each run of times with one structure its slice, what `prepare` made, and what varies in it."""
-        last = 0
-        for key, run in groupby(by_time, lambda snapshots: tuple(each.key for each in snapshots)):
-            first = last
-            last = last + len(some := list(run))
-            prepared = self.loaded(*some[0])
-            pairs = zip(self._prepared[key][0], zip(*some, strict=True), strict=True)
-            varying = {place: values for a, b in pairs for place, values in a.varying(b, comm).items()}
-            yield slice(first, last), prepared, varying
-
-    def over_time(
-        self,
-        by_time: Sequence[Sequence[Snapshot]],
-        comm: MPI.Comm,
-        weights: np.ndarray,
-        more: Varying | None = None,
-        assemble: Callable[..., np.ndarray] = lambda prepared, *arguments: prepared.over_time(*arguments),
-    ) -> np.ndarray:
-        """Return the results (row, time), each times its weight. `more` varies beside the snapshots."""
-        parts = [
-            assemble(prepared, {**varying, **{key: all_[:, run] for key, all_ in (more or {}).items()}}, weights[run])
-            for run, prepared, varying in self.groups(by_time, comm)
-        ]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def load_evaluator(space: Any, form: Callable[..., Any]) -> Evaluator:

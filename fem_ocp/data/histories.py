@@ -47,12 +47,14 @@ class History:
         self,
         data: TimeData,
         steps: Steps,
+        is_centred: bool,
         replays: bool,
         prepare: Callable[[float], None],
         watched: Callable[[], list[Any]],
     ) -> None:
         self.data = data
         self.steps = steps
+        self._is_read_in_middle = is_centred and data.when.is_by_step
         self.replays = replays
         self._prepare = prepare
         self._watched = watched
@@ -84,6 +86,12 @@ class History:
             sample = self._between_steps(self.read, instant)
         return sample
 
+    def of_step(self, step: int) -> Any:
+        """Return the sample that a fixed scheme has for a step, even if that is another member's."""
+        if step in self.by_step:
+            return self.by_step[step]
+        return self.at(self.steps.middle(step) if self._is_read_in_middle else self.steps.end(step))
+
     def _between_steps(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
@@ -96,6 +104,11 @@ class History:
     def first(self) -> Any:
         """The sample of an argument that does not vary, or that counts at one time only."""
         return next(iter(self.by_step.values()))
+
+    @cached_property
+    def left_out(self) -> frozenset[int]:
+        """The steps that other members of an ensemble see to."""
+        return frozenset(range(self.steps.count + 1)) - self.by_step.keys()
 
     @property
     def identity(self) -> Any:

@@ -1,11 +1,9 @@
 """All arguments during one solve."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import partial
 from typing import Any
-
-from mpi4py import MPI
 
 from ..all_at_once.system.members import Members
 from ..common.collective import raised_everywhere
@@ -24,11 +22,6 @@ class Samples:
     A callable may assign a Constant or a Function that others read. Those that have been seen to are called first at
     each time, whether or not their own value is needed there, and then no trace stands in for a call.
 
-    Parameters
-    ----------
-    prepare
-        Is called with each step before that is sampled.
-
     Attributes
     ----------
     step_times
@@ -44,23 +37,22 @@ class Samples:
         scheme: Scheme,
         members: Members,
         chosen: Sequence[int],
-        prepare: Callable[[int], None] | None = None,
     ) -> None:
         self.steps = steps
         self.times = steps.times
         self.last = steps.count
         self._scheme = scheme
-        self._members = members
+        self.members = members
         self._data = data
         self.step_times = self.times.copy()
         if scheme.is_centred:
             self.step_times[1:] = steps.middles
-        self._may_replay = prepare is None and (scheme.is_adaptive or len(chosen) > FEWEST_TRACED)
+        self._may_replay = scheme.is_adaptive or len(chosen) > FEWEST_TRACED
         self._histories: dict[str, History] = {}
         with raised_everywhere(members.across):
             for each in data:
                 each.refresh()
-            while not self._sample_all(list(chosen), prepare):
+            while not self._sample_all(list(chosen)):
                 pass
             varying = {name for name, history in self._histories.items() if self._varies(history)}
         self.varying: set[str] = set().union(*members.across.allgather(varying))
@@ -88,13 +80,14 @@ class Samples:
             return data.is_callable or bool(data.inputs)
         return history.pieces is not None and not history.pieces.is_steady
 
-    def _sample_all(self, steps: list[int], prepare: Callable[[int], None] | None) -> bool:
+    def _sample_all(self, steps: list[int]) -> bool:
         """Return False if all must be done again, since a callable has turned out to assign, or to defy its trace."""
         had_setters = bool(self._setters)
         self._histories = {
             each.name: History(
                 each,
                 self.steps,
+                self._scheme.is_centred,
                 replays=self._may_replay
                 and not had_setters
                 and getattr(self._histories.get(each.name), "replays", True),
@@ -106,8 +99,6 @@ class Samples:
         everything = list(self._histories.values())
         moving = [each for each in everything if each.data.is_callable or each.data.is_sequence or had_setters]
         for step in steps:
-            if prepare:
-                prepare(step)
             candidates = everything if step in (0, 1, self.last) else moving
             needed = [each for each in candidates if each.data.when.is_needed(step, self.last, self._scheme)]
             if self._scheme.is_centred and step:
@@ -197,11 +188,12 @@ class Samples:
         """Return an argument's samples so far, each once."""
         return self._histories[name].distinct()
 
-    def by_steps(self, name: str) -> list[Any]:
-        """Return an argument's samples for the steps 0 … N."""
+    def by_steps(self, name: str, steps: range | None = None) -> list[Any]:
+        """Return an argument's samples for some steps, by default 0 … N."""
+        steps = range(self.last + 1) if steps is None else steps
         if name not in self.varying:
-            return [self.first(name)] * (self.last + 1)
-        return [self[name][step] for step in range(self.last + 1)]
+            return [self.first(name)] * len(steps)
+        return list(map(self._histories[name].of_step, steps))
 
     def resemble(self, other: "Samples") -> bool:
         """Return whether all stand for the same on this rank."""
@@ -211,11 +203,3 @@ class Samples:
             for a, b in zip(self[name].values(), other[name].values(), strict=True)
         }
         return all(a is b or a.resembles(b) for a, b in pairs.values())
-
-    def anywhere(self, holds: bool) -> bool:
-        """Return whether something holds for the samples of any member."""
-        return bool(self._members.across.allreduce(holds, op=MPI.LOR))
-
-    def everywhere(self, by_step: dict[int, Any]) -> dict[int, Any]:
-        """Return what all members have, by step."""
-        return {step: value for some in self._members.across.allgather(by_step) for step, value in some.items()}

@@ -23,7 +23,7 @@ from ..common.scalars import (
 )
 from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
-from ..forms.orders import orders_of_terms
+from ..forms.orders import conducts, products
 from ..forms.spaces import is_nodal
 from ..time.schemes import FULL_BACKWARD_EULER, SCHEMES, SDIRK2, Scheme
 from ..time.steps import Instant, Steps, equal_times
@@ -137,7 +137,7 @@ class Statement:
         if self.is_system or self.has("diffusivity") or not self.has("nonlinear_form"):
             return
         law = self.data["nonlinear_form"].at(self.first_instant()).source
-        if any(min(each) > 0 for integral in law.integrals() for each in orders_of_terms(integral, self.y)):
+        if any(conducts(each) for integral in law.integrals() for each in products(integral, self.y)):
             raise ValueError(
                 "diffusivity is left out, which would add a conductivity of 1 to the one in nonlinear_form; give "
                 "diffusivity=0, or the part that is to be added."
@@ -202,12 +202,6 @@ class Statement:
     def is_plain_fit(self) -> bool:
         """Whether it has unknowns and no actuators."""
         return bool(self.unknowns) and not self.actuators
-
-    @property
-    def needs_stepper(self) -> bool:
-        """Whether a control field's problem has what the all-at-once solver does not take."""
-        sensors = self.sensors.values()
-        return self.is_system or any(is_callable(each.point) or each.penalty is not None for each in sensors)
 
     def _count_steps(self) -> int:
         if not self.has("times"):
@@ -365,10 +359,10 @@ class Statement:
                 f"{name}[2]", measure, When.ONCE, arguments.measure, verify=partial(arguments.require_tags, self.V)
             )
 
-    def sample_coefficients(self, data: dict[str, TimeData]) -> Samples:
+    def sample_coefficients(self) -> Samples:
         """Return the coefficients, the sensors and the control's bounds in the first step, which checks them."""
         names = (*COEFFICIENTS, "control_bounds", "sensors")
-        return self.sample([each for name, each in data.items() if name.startswith(names)], self.members, [1])
+        return self.sample([each for name, each in self.data.items() if name.startswith(names)], self.members, [1])
 
     def sample_sensors(self, names: list[str]) -> Samples:
         """Return the targets and the weights of some sensors, at all steps."""

@@ -1,7 +1,6 @@
 """The one rule for arguments in time: each is a value, a sequence or a callable of t."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -151,14 +150,6 @@ class TimeData:
                 more = f", or one for each step, {steps}" * self._may_be_held
                 cure = f"give one for each time, steps + 1 = {steps + 1}{more}"
                 raise ValueError(f"{self.name} has {len(self._entries)} entries; {cure}.")
-
-    def rewritten(self, rewrite: Callable[[Any], Any]) -> "TimeData":
-        """Return the same argument with its samples rewritten."""
-        changed = copy(self)
-        take = self._take
-        changed._take = lambda value, name: rewrite(take(value, name))  # noqa: SLF001
-        changed._last = changed._seen = None  # noqa: SLF001
-        return changed
 
     def _has_changed(self) -> bool:
         if self._seen is None or self.is_callable or self.is_sequence:

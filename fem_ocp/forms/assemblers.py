@@ -1,7 +1,6 @@
-"""Forms that read their Functions and Constants as those are at each call, or as they are given for many times."""
+"""Forms that read their Functions and Constants as those are at each call."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +9,13 @@ import scipy.sparse as sparse
 import ufl
 from firedrake import Cofunction
 from mpi4py import MPI
-from ufl.algorithms import extract_type
 
-from ..internals import added_to_owners, constants_of, with_halo
+from ..internals import added_to_owners, constants_of
 from .corners import BASIS_VALUES, AtCorner, Corners
 from .generation import Input, kernels_of
-from .loops import MOST_UNROLLED_FLOPS, Loop
+from .loops import Loop
 from .numbering import Numbering, is_real
 from .regions import Domain, Region
-from .sweeps import History, sweep
-
-#: By Function or Constant, its owned values (row, time) at all times.
-Varying = Mapping[Any, np.ndarray]
-#: Compiling a sweep pays from this many cells times steps on.
-SMALLEST_SWEEP = 50_000
 
 
 def is_empty(form: Any, rank: int) -> bool:
@@ -60,7 +52,7 @@ class Assembler(ABC):
         """Return the rows (entity, entry) that one of the loops adds to."""
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        """Return the result (row, time) from this rank's contributions."""
+        """Return the result from this rank's contributions."""
         return values
 
     def _read(self, wanted: Input) -> tuple[np.ndarray, Any]:
@@ -95,47 +87,7 @@ class Assembler(ABC):
         out.fill(0)
         for run in runs:
             run()
-        return self._summed(out[:, None])[:, 0]
-
-    def over_time(self, varying: Varying, weights: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-        """Return the results (row, time), each times its weight."""
-        entities = self.comm.allreduce(sum(region.count for _, region in self._regions))
-        is_light = all(kernel.flops <= MOST_UNROLLED_FLOPS for kernel, _ in self._regions)
-        is_mixed = any(len(each.subfunctions) > 1 for each in varying)
-        is_large = entities > 0 and entities * len(weights) >= SMALLEST_SWEEP
-        if is_mixed or not (is_large and is_light):
-            return self._step_by_step(varying, weights, dtype)
-        histories = {id(terminal): self._history(terminal, values) for terminal, values in varying.items()}
-        out: np.ndarray = np.zeros((self._size, len(weights)), dtype)
-        self._exchange_halos()
-        for loop in self._loops:
-            read = [self._terminals[each.number] if each.kind == "terminal" else None for each in loop.kernel.inputs]
-            sweep(loop, [histories.get(id(each)) for each in read], np.ascontiguousarray(weights, float), out)
         return self._summed(out)
-
-    def _history(self, terminal: Any, values: np.ndarray) -> History:
-        space = terminal.function_space()
-        if space is None or is_real(space):
-            varies = np.any(self.comm.allgather((values != values[:, :1]).any(axis=1)), axis=0).tolist()
-        else:
-            varies = [True] * space.block_size
-            values = with_halo(space.node_set, values.reshape(-1, space.block_size * values.shape[1]))
-        return History(np.ascontiguousarray(values, float), varies)
-
-    def _step_by_step(self, varying: Varying, weights: np.ndarray, dtype: type) -> np.ndarray:
-        is_new = np.arange(len(weights)) == 0
-        for values in varying.values():
-            is_new[1:] |= (values[:, 1:] != values[:, :-1]).any(axis=0)
-        self.comm.Allreduce(MPI.IN_PLACE, is_new, op=MPI.LOR)
-        results = []
-        for time, weight in enumerate(weights):
-            if is_new[time]:
-                for terminal, values in varying.items():
-                    set_values(terminal, values[:, time])
-                result = self()
-            with np.errstate(all="ignore"):
-                results.append((weight * result).astype(dtype, copy=False))
-        return np.ascontiguousarray(np.transpose(results))
 
 
 class NumberAssembler(Assembler):
@@ -174,7 +126,7 @@ class VectorAssembler(Assembler):
         return region.nodes(self._space)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        return added_to_owners(self._space.node_set, values)
+        return added_to_owners(self._space.node_set, values[:, None])[:, 0]
 
 
 class CornerAssembler(VectorAssembler):
@@ -206,13 +158,10 @@ class EntryAssembler(Assembler):
     ----------
     row, column
         The global node numbers of the entries. Several ranks may have a part of the same one.
-    has_gradients
-        Without any, the entries of a row do not cancel.
     """
 
     def __init__(self, space: Any, form: ufl.Form) -> None:
         super().__init__(form, 2, space.mesh())
-        self.has_gradients = not is_empty(form, 2) and bool(extract_type(form, ufl.classes.Grad))
         numbering = Numbering(space)
         nodes = numbering.size
         tables = [numbering.places(region) for _, region in self._regions]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -10,9 +11,9 @@ from firedrake import FunctionSpace
 from ufl.algorithms import expand_derivatives
 
 from ..internals import with_operands
-from . import kinks
+from . import kinks, orders, sweeps
 from .corners import BASIS_VALUES, AtCorner, Corners
-from .generation import Input, Kernel, kernels_of
+from .generation import Input, Kernel, kernels_of, known_of
 from .loops import Loop
 from .numbering import Numbering, Pattern, halo_size, mesh_of
 from .regions import Domain, Region
@@ -29,6 +30,19 @@ def direction_of(name: str) -> str:
     return "d" + name
 
 
+class Block(NamedTuple):
+    """What some terms of a form have in the `row` of one component and, for a matrix, in the `column` of another.
+
+    They are `pointwise` if they have no derivatives in space, and do not join the two sides of a facet.
+    """
+
+    row: int
+    column: int
+    reads_state: bool
+    conducts: bool
+    is_pointwise: bool
+
+
 class Symbol:
     """A coefficient, and the array from which kernels read it."""
 
@@ -40,8 +54,12 @@ class Symbol:
 
     def component(self, number: int) -> tuple[np.ndarray, Any]:
         """Return one component's values and space."""
+        return self.values[self.entries(number)], list(self.space)[number]
+
+    def entries(self, number: int) -> slice:
+        """Return where one component's values are."""
         first = sum(self._sizes[:number])
-        return self.values[first : first + self._sizes[number]], list(self.space)[number]
+        return slice(first, first + self._sizes[number])
 
 
 class Discretisation:
@@ -161,6 +179,36 @@ class CompiledForm:
         """Return it with its kinks rounded over `WIDTH`."""
         return self._after("rounded", WIDTH, self.arguments) if self.root.is_piecewise else self
 
+    def conduction(self) -> "CompiledForm":
+        """Return a Jacobian without what its cells have of reaction and convection."""
+        return self._after("conduction", "", self.arguments)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """What the terms of a vector or a matrix are like. It takes no kernel to tell."""
+        return [Block(*row) for row in known_of(("blocks", self._key), self._find_blocks)]
+
+    def _find_blocks(self) -> list[Block]:
+        everywhere = range(len(self.discretisation.numbering.components))
+        found = set()
+        for integral in self._derive().integrals():
+            for factors in orders.products(integral, self._symbols[STATE].coefficient):
+                entries = {each.role: everywhere if each.entry is None else [each.entry] for each in factors}
+                if any(role not in entries for role in range(len(self.arguments))):
+                    continue
+                has_gradients = orders.order_of(factors, *entries) > 0
+                is_pointwise = not has_gradients and "interior" not in integral.integral_type()
+                traits = orders.STATE in entries, orders.conducts(factors), is_pointwise
+                found |= {
+                    Block(*pair, *traits) for pair in product(entries[orders.TEST], entries.get(orders.TRIAL, [0]))
+                }
+        return sorted(found)
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether the form has any that `rounded` changes."""
+        return kinks.has_kinks(self._form, self._symbols[STATE].coefficient)
+
     @cached_property
     def is_piecewise(self) -> bool:
         """Whether the form has a kink or a jump in the state."""
@@ -180,10 +228,13 @@ class CompiledForm:
         smoothing = [name for name in self._symbols if name.startswith((WIDTH, BLUR))]
         return [*mentions, ADJOINT, *directions, *smoothing]
 
+    @property
+    def _key(self) -> Any:
+        return self._form.signature(), tuple(self._terminals), self._operations
+
     @cached_property
     def _kernels(self) -> list[Kernel]:
-        key = self._form.signature(), tuple(self._terminals), self._operations
-        return kernels_of(key, self._derive, [self._symbols[name].coefficient for name in self._terminals])
+        return kernels_of(self._key, self._derive, [self._symbols[name].coefficient for name in self._terminals])
 
     @cached_property
     def reads(self) -> frozenset[str]:
@@ -200,6 +251,9 @@ class CompiledForm:
         form = self._differentiable()
         for operation, name in self._operations:
             if form.empty() or operation == "rounded":
+                continue
+            if operation == "conduction":
+                form = _without_zeros(orders.conduction_of(form))
                 continue
             coefficient = self._symbols[name].coefficient
             if operation == "paired":
@@ -234,29 +288,73 @@ class CompiledForm:
         return values, AtCorner(space) if is_lumped else space
 
     @cached_property
-    def _assembly(self) -> tuple[np.ndarray, list[Callable[[], None]], list[Loop]]:
-        domain = self.discretisation.domain
-        target: Any = None
-        if self.arguments:
-            is_matrix = len(self.arguments) == 2
-            target = self.discretisation.pattern if is_matrix else self.discretisation.fields[self.arguments[0]]
-        out = self.discretisation.output(target.size if target else 1)
+    def _target(self) -> Any:
+        """The pattern or the numbering of its entries, unless it is a number."""
+        if len(self.arguments) == 2:
+            return self.discretisation.pattern
+        return self.discretisation.fields[self.arguments[0]] if self.arguments else None
+
+    @cached_property
+    def _loops(self) -> list[Loop]:
+        domain, target = self.discretisation.domain, self._target
         loop = partial(Loop, domain=domain, terminals=self._read)
         pairs = domain.regions_of(self._kernels, self._form)
         if self.lumped:
             pairs = [(kernel, self.discretisation.corners(region, self.lumped)) for kernel, region in pairs]
-        loops = [
+        return [
             loop(kernel, region, target.places(region) if target else _one_place(region)) for kernel, region in pairs
         ]
-        return out, [each.into(out) for each in loops], loops
+
+    @cached_property
+    def _assembly(self) -> tuple[np.ndarray, list[Callable[[], None]]]:
+        out = self.discretisation.output(self._target.size if self._target else 1)
+        return out, [each.into(out) for each in self._loops]
 
     def __call__(self) -> np.ndarray:
         """Return this rank's additive part of it for the symbols' present values. Any other form may overwrite that."""
-        out, runs, _ = self._assembly
+        out, runs = self._assembly
         out.fill(0)
         for run in runs:
             run()
         return out
+
+    def over_time(
+        self, histories: Mapping[str, np.ndarray], weights: np.ndarray, dtype: type, chosen: np.ndarray | None
+    ) -> np.ndarray:
+        """Return it as (entry, time), times the weights. Some symbols have `histories` (entry, time).
+
+        Of a matrix, the entries of some whole blocks may be `chosen`.
+        """
+        size = self._target.size if self._target else 1
+        shape = size if chosen is None else len(chosen), len(weights)
+        histories = {name: values for name, values in histories.items() if name in self.reads}
+        if not sweeps.pay(self._loops, len(weights)):
+            return self._step_by_step(histories, weights, np.empty(shape[::-1], dtype), chosen)
+        histories = {name: np.ascontiguousarray(values, float) for name, values in histories.items()}
+
+        def history(wanted: Input) -> np.ndarray | None:
+            name = self._terminals[wanted.number] if wanted.kind == "terminal" else ""
+            return histories[name][self._symbols[name].entries(wanted.component)] if name in histories else None
+
+        rows = None
+        if chosen is not None:
+            rows = np.full(size, -1, np.int32)
+            rows[chosen] = np.arange(len(chosen))
+        out: np.ndarray = np.zeros(shape, dtype)
+        for loop in self._loops:
+            sweeps.sweep(loop, list(map(history, loop.kernel.inputs)), weights, out, rows)
+        return out
+
+    def _step_by_step(
+        self, histories: Mapping[str, np.ndarray], weights: np.ndarray, out: np.ndarray, chosen: np.ndarray | None
+    ) -> np.ndarray:
+        by_times = [(self._symbols[name].values, np.ascontiguousarray(each.T)) for name, each in histories.items()]
+        with np.errstate(all="ignore"):
+            for time, weight in enumerate(weights):
+                for array, values in by_times:
+                    array[:] = values[time]
+                out[time] = weight * (self() if chosen is None else self()[chosen])
+        return np.ascontiguousarray(out.T)
 
 
 class StoredVector(CompiledForm):
@@ -264,6 +362,7 @@ class StoredVector(CompiledForm):
 
     reads = frozenset({"values"})
     is_zero = False
+    blocks = [Block(0, 0, reads_state=False, conducts=False, is_pointwise=True)]  # noqa: RUF012
 
     def __init__(self, discretisation: Discretisation, entries: np.ndarray) -> None:
         self._entries = entries

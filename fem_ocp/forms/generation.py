@@ -63,6 +63,7 @@ class Kernel:
 
 
 _kernels: dict[Hashable, list[Kernel]] = {}
+_facts: dict[Hashable, list[Any]] = {}
 
 
 def kernels_of(key: Hashable, make_form: Callable[[], ufl.Form], terminals: Sequence[Any]) -> list[Kernel]:
@@ -94,7 +95,15 @@ def _as_kernel(record: dict[str, Any]) -> Kernel:
     return replace(kernel, inputs=[Input(*row) for row in kernel.inputs])
 
 
-def _cached_json(recipe: Hashable, make: Callable[[], list[dict[str, Any]]]) -> list[dict[str, Any]]:
+def known_of(key: Hashable, find: Callable[[], list[Any]]) -> list[Any]:
+    """Return some facts about a form, as JSON has them. The `key` tells the form and the question, in any process."""
+    recipe = key, _rewriting_sources()
+    if recipe not in _facts:
+        _facts[recipe] = _cached_json(recipe, find)
+    return _facts[recipe]
+
+
+def _cached_json(recipe: Hashable, make: Callable[[], list[Any]]) -> list[Any]:
     path = cached_file(recipe, ".json", lambda _: json.dumps(make()).encode())
     return list(json.loads(path.read_bytes()[:-CHECKSUM_BYTES]))
 
@@ -112,5 +121,5 @@ def _compiler_version() -> tuple[str, ...]:
 @cache
 def _rewriting_sources() -> tuple[str, ...]:
     """Return the code that decides which form a key stands for."""
-    paths = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py", "lookups.py")]
+    paths = [Path(__file__).with_name(name) for name in ("derivatives.py", "kinks.py", "lookups.py", "orders.py")]
     return tuple(path.read_text() for path in [*paths, Path(internals.__file__)])

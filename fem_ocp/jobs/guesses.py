@@ -60,12 +60,13 @@ class Guess:
         """Return an actuator's mean amplitudes over some steps."""
         return steps.means(self.stretched(steps), self._record.signals.amplitudes[name])
 
-    def field(self, name: str) -> np.ndarray:
-        """Return one of the solution's fields at all its times, as the problem's Functions have it."""
+    def field(self, name: str, entries: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return some entries of one of the solution's fields at all its times, as the problem's Functions have it."""
         record = self._record
         if name not in record.fields:
             raise ValueError("initial_guess has no control field; give a solution of a problem like this.")
-        return np.array([self.reorder(record.fields[name].values_at(step)) for step in range(len(record.times))])
+        by_steps = map(record.fields[name].values_at, range(len(record.times)))
+        return np.array([self.reorder(each)[entries] for each in by_steps])
 
     def _acting_control(self) -> np.ndarray:
         """Return the control field that has acted in each of the solution's own steps."""

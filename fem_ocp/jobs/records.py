@@ -86,7 +86,7 @@ def record_of_sweep(
         if statement.controlled:
             control = _found_control(run, x, grid) if run.has_field else _given_control(run, model, samples)
             fields["control"] = control.__getitem__
-        fields["target"] = _targets(run, samples)
+        fields["target"] = targets(run, samples, range(len(states)))
         series = {
             name: TimeSeries(name, statement.V, len(states), statement.members, each) for name, each in fields.items()
         }
@@ -106,6 +106,7 @@ def record_of_sweep(
         newton_steps=len(residuals) - 1,
         control_is_averaged=run.has_field and grid.scheme.is_centred,
         job=job,
+        method="Newton–CG, by time steps" if run.has_field else "",
         time_error=time_error,
         sub_steps=len(grid.sub_steps) if run.is_adaptive else None,
     )
@@ -158,22 +159,23 @@ def _as_it_is_now(sample: Snapshot) -> Snapshot:
     return Snapshot(frozen(sample)) if sample.variables else sample
 
 
-def _targets(run: Run, samples: Samples) -> Field:
-    """Return the function that interpolates the target when it is asked for, on the mesh as it is now."""
+def targets(run: Run, samples: Samples, times: range) -> Field:
+    """Return the function that interpolates the target at one of some times, on the mesh as it is now."""
     statement, library = run.statement, run.library
     geometry = Geometry(statement.mesh)
     by_components: dict[Component, list[Snapshot]] = {}
     for argument in ("terminal_target", "target"):
         for each in statement.by_components(argument):
-            distinct = {id(sample): sample for sample in samples.by_steps(each.key(argument))}
+            by_steps = samples.by_steps(each.key(argument), times)
+            distinct = {id(sample): sample for sample in by_steps}
             fixed = {place: _as_it_is_now(sample) for place, sample in distinct.items()}
-            by_components[each] = [fixed[id(sample)] for sample in samples.by_steps(each.key(argument))]
+            by_components[each] = [fixed[id(sample)] for sample in by_steps]
 
     def values(step: int) -> np.ndarray:
         stored = np.zeros(len(library.numbering.stored))
         with stop_annotating(), geometry.restored():
             for component, by_steps in by_components.items():
-                stored[component.stored] = library.nodal(component.space, by_steps[step])
+                stored[component.stored] = library.nodal(component.space, by_steps[step - times.start])
         return stored
 
     return values

@@ -81,7 +81,7 @@ def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> Non
 def check_early(statement: Statement) -> None:
     """Show what is wrong with the size, the coefficients, the sensors' places and the unknowns before any solve."""
     require_memory(statement, optimises=False)
-    statement.locator.vectors(statement.sample_coefficients(statement.data))
+    statement.locator.vectors(statement.sample_coefficients())
     UnknownVector(statement)
 
 
@@ -117,6 +117,7 @@ class Run:
         settings: Settings,
         controls: Sequence[TimeData] = (),
         has_field: bool = False,
+        shares_steps: bool = False,
     ) -> None:
         self.statement = job.statement
         self.watch = job.watch
@@ -124,7 +125,7 @@ class Run:
         self.has_field = has_field
         self.is_adaptive = job.statement.scheme.is_adaptive
         with self.watch.phase("data"):
-            self.posing = Posing(job.statement, unknowns, job.library, controls, has_field)
+            self.posing = Posing(job.statement, unknowns, job.library, controls, has_field, shares_steps)
             self.library = job.library = self.posing.library
             checks.check_variables(self.posing)
             prior, fields = prior_of_variables(self.posing)
@@ -179,14 +180,15 @@ class Run:
         prior = self.reduced.prior
         free = [each for each in self.reduced.variables.constants if prior.lower[each.place] < prior.upper[each.place]]
         constants = free if with_constants else []
-        return StagedProblem(self.reduced, constants, self.library.bases, self._describe, self._require_room, is_warm)
+        return StagedProblem(self.reduced, constants, self.library.bases, self.describe, self._require_room, is_warm)
 
     def _require_room(self, stage: int) -> None:
         if stage > self.library.kept.get("largest stage", 0):
             require_memory(self.statement, optimises=True, stage=stage)
             self.library.kept["largest stage"] = stage
 
-    def _describe(self, violation: Violation) -> tuple[str, str]:
+    def describe(self, violation: Violation) -> tuple[str, str]:
+        """Return the argument that a violation breaks, and a sentence that says where and by how much."""
         amount, time = f"{violation.amount:.3g}", f"t = {violation.time:.4g}"
         if violation.sensor is not None:
             name = list(self.statement.sensors)[violation.sensor]

@@ -98,7 +98,7 @@ def _adaptive(job: Job, run: Run, with_gradient: bool) -> Record:
 
 
 def states_under_load(job: Job, forcing: np.ndarray) -> np.ndarray:
-    """Return the owned entries (time, node) of the state under a further load's integral over each step."""
+    """Return the states (time, entry) under a further load's integral over each step."""
     statement = job.statement
     loads = [Cofunction(statement.V.dual()) for _ in forcing]
     for load, values, length in zip(loads, forcing, step_lengths(statement.times()), strict=True):
@@ -106,7 +106,7 @@ def states_under_load(job: Job, forcing: np.ndarray) -> np.ndarray:
     data = statement.in_time("forcing", loads, When.STEPS, partial(arguments.form, ranks=(1,), wanted="a load"))
     with starting_values(statement) as unknowns:
         run = Run(job, unknowns, Settings(), [data])
-        return np.asarray(run.reduced.at(run.posing.present).states[:, run.library.numbering.stored])
+        return run.reduced.at(run.posing.present).states
 
 
 def _require_named_variables(statement: Statement) -> None:

@@ -55,7 +55,7 @@ class Term(Struct):
     """See system.h."""
 
     _fields_ = _fields(
-        start=_POINTER, column=_POINTER, diagonal=_POINTER, values=_POINTER, is_single=_SIZE, field=_SIZE,
+        start=_POINTER, column=_POINTER, in_node=_POINTER, values=_POINTER, is_single=_SIZE, field=_SIZE,
         equation=_SIZE, is_capacity=_SIZE, factor=_DOUBLE,
     )  # fmt: skip
 
@@ -64,9 +64,9 @@ class System(Struct):
     """See system.h."""
 
     _fields_ = _fields(
-        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, target=_POINTER, step=_POINTER, control=_POINTER,
-        end=_POINTER, response=_POINTER, hold=_POINTER, is_fixed=_POINTER, terms=_POINTER, term_count=_SIZE,
-        fields=_SIZE, levels=_SIZE, width=_SIZE, theta=_DOUBLE, terminal=_DOUBLE,
+        pattern=_POINTER, state=_POINTER * 3, adjoint=_POINTER * 3, step=_POINTER, control=_POINTER, end=_POINTER,
+        target=_POINTER, terminal=_POINTER, response=_POINTER, hold=_POINTER, is_fixed=_POINTER, terms=_POINTER,
+        term_count=_SIZE, components=_SIZE, fields=_SIZE, levels=_SIZE, width=_SIZE, theta=_DOUBLE,
     )  # fmt: skip
 
 
@@ -82,7 +82,7 @@ class Grid(Struct):
 class Schedule(Struct):
     """See multigrid.c."""
 
-    _fields_ = _fields(rows=_POINTER, sizes=_POINTER, count=_SIZE)
+    _fields_ = _fields(nodes=_POINTER, sizes=_POINTER, count=_SIZE)
 
 
 class Box(Struct):
@@ -174,10 +174,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 class Kernels:
     """The kernels in one precision, with the same number of lanes on every rank of `comm`.
 
-    Those of the coupled multigrid take longest to compile, so they are there only if `coupled`.
+    Those of the coupled multigrid take longest to compile, so they are there only for a number of `coupled` components.
     """
 
-    def __init__(self, dtype: DTypeLike, comm: MPI.Comm, coupled: bool = False) -> None:
+    def __init__(self, dtype: DTypeLike, comm: MPI.Comm, coupled: int = 0) -> None:
         self.dtype = np.dtype(dtype)
         types = (
             f"-DCOUPLED={coupled:d}",

@@ -1,10 +1,10 @@
 /* One row of the all-at-once matrix times a vector, which is stored as (row, field, level). The fields are y and p:
-       top    = target_k Mt y + (D' x C) p + step_k K' p + terminal (end end' x Mt) y
+       top    = target_k Mt y + (D' x C') p + step_k K' p + terminal (end end' x Mt) y
        bottom = control_k Mc p - (D x C) y - step_k K y
    D is the time difference of the theta-method. A bounded control is a third field w, which takes p's place beside
    Mc, and has the equation
        third  = control_k (response Mc (w - p) + (1 - response) hold w).
-   What varies in time comes on top of that, as terms. */
+   What varies in time comes on top of that, as terms. A node has a row for each component of the state. */
 #pragma once
 #include "lanes.h"
 
@@ -13,7 +13,7 @@ enum { Y, P, W };
 /* equation += factor values_k x field, on some of the pattern's entries */
 typedef struct {
   const int *start, *column;
-  const int *diagonal; /* where each row's diagonal entry is, or -1 */
+  const int *in_node;  /* (row, component): where its entry in that column of its own node is, or -1 */
   const void *values;  /* (entry, width), of REAL or else single precision */
   ptrdiff_t is_single, field, equation;
   ptrdiff_t is_capacity; /* the values hold at the steps' ends, and stand inside the time difference */
@@ -23,13 +23,14 @@ typedef struct {
 typedef struct {
   const Pattern *pattern;
   const REAL *state[3];                      /* C, K, Mt */
-  const REAL *adjoint[3];                    /* C, K', Mc */
-  const REAL *target, *step, *control, *end; /* by level, and zero up to a multiple of LANES */
+  const REAL *adjoint[3];                    /* C', K', Mc */
+  const REAL *step, *control, *end;          /* by level, and zero up to a multiple of LANES */
+  const REAL *target, *terminal;             /* the same for each component; and one number for each */
   const REAL *response, *hold;               /* by (row, level), or NULL for ones; and by row */
   const char *is_fixed;                      /* or NULL: rows that are there for their w alone */
   const Term *terms;
-  ptrdiff_t term_count, fields, levels, width; /* a field's levels are `width` apart from the next one's */
-  double theta, terminal;
+  ptrdiff_t term_count, components, fields, levels, width; /* a field's levels are `width` apart from the next one's */
+  double theta;
 } System;
 
 INLINE ptrdiff_t padded(ptrdiff_t levels) { return (levels + LANES - 1) / LANES * LANES; }
@@ -155,7 +156,8 @@ INLINE void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *g
 /* out is (field, padded levels). Its padding is undefined. count is matrix_count(s). */
 INLINE void multiply_row(const System *s, int count, Sums sums, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out) {
   const ptrdiff_t n = s->width, stride = s->fields * n, length = padded(s->levels);
-  const REAL *const target = s->target, *const step = s->step, *const control = s->control;
+  const ptrdiff_t component = s->components == 1 ? 0 : i % s->components;
+  const REAL *const target = s->target + component * length, *const step = s->step, *const control = s->control;
   REAL *const top = out, *const bottom = out + length, *const *y = sums.y, *const *p = sums.p;
   const REAL *acting = p[2];
   row_products(s->pattern, i, count, s->state, x, ghost, stride, n, y);
@@ -189,9 +191,9 @@ INLINE void multiply_row(const System *s, int count, Sums sums, ptrdiff_t i, con
       AT(bottom, k) = AT(control, k) * AT(acting, k) - AT(bottom, k) - AT(step, k) * AT(y[1], k);
       final += AT(s->end, k) * AT(y[2], k);
     }
-    if (s->terminal != 0) {
+    if (s->terminal[component] != 0) {
       REAL weight = 0;
-      for (int l = 0; l < LANES; l++) weight += (REAL)s->terminal * final[l];
+      for (int l = 0; l < LANES; l++) weight += s->terminal[component] * final[l];
       for (ptrdiff_t k = 0; k < length; k += LANES) AT(top, k) += weight * AT(s->end, k);
     }
   }

@@ -186,10 +186,11 @@ def blame_data(posing: Posing, model: Model, x: np.ndarray) -> None:
     ]
     arguments = {"tracking": "target", "terminal": "terminal_target", "state cost": "state_cost", "control": "control"}
     named += [(arguments[part], each) for part, cost in model.costs.items() for each in cost.bound()]
+    is_mine = np.isin(model.grid.step, posing.samples.members.share(posing.statement.steps + 1))
     for name, (term, weights, _, rows, inputs) in named:
         if not name:
             continue
-        for node in np.flatnonzero(weights).tolist():
+        for node in np.flatnonzero(weights * is_mine).tolist():
             values = term.at(node, model.first_guess, inputs)
             if posing.library.numbering.all(np.isfinite(values if rows is None else values[rows]).all()):
                 continue

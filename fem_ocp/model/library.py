@@ -38,7 +38,7 @@ def facet_types(samples: Samples) -> list[str]:
     """Return the kinds of inner facets over which any argument but a load is integrated."""
     snapshots = [each for name in samples if name != "load" for each in samples.distinct(name)]
     kinds = {measure[1] for each in snapshots if isinstance(each, Snapshot) for measure in each.key[1]}
-    return sorted(kind for kind in kinds if kind.startswith("interior"))
+    return sorted(kind for kind in set().union(*samples.members.across.allgather(kinds)) if kind.startswith("interior"))
 
 
 def amplitude_symbol(number: int) -> str:
@@ -90,8 +90,7 @@ class Library:
             spaces[amplitude_symbol(number)] = None
             if name in statement.dials:
                 self._symbols[id(statement.dials[name])] = amplitude_symbol(number)
-        if statement.needs_stepper:
-            spaces |= {control_symbol(each): each.space for each in statement.controlled}
+        spaces |= {control_symbol(each): each.space for each in statement.controlled}
         self.discretisation = Discretisation(statement.V, spaces, facet_types(samples))
         self.numbering = self.discretisation.numbering
         self.y = self.discretisation.symbols[STATE].coefficient
@@ -141,7 +140,8 @@ class Library:
                     known[key] = instance(*samples), samples
                 return known[key][0]
 
-            return Track(instance_at, varies, origin)
+            left_out = frozenset().union(*(each.left_out for each in histories if each.varies))
+            return Track(instance_at, varies, origin, left_out)
 
         track: Track = self.cached(kind, make, [each.identity for each in histories])
         return track

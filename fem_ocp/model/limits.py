@@ -91,10 +91,10 @@ def bound_at(bound: History, side: int, grid: Grid, places: Places, values: Call
 
     def at(node: int, fraction: float) -> Any:
         instant = instants[node]
-        step, is_end = instant.step, instant.fraction == 1
+        step, is_end = instant.step * (node > 0), instant.fraction == 1
         if not grid.scheme.is_adaptive:
             is_between = fraction != grid.scheme.standing and step < steps.count
-            return combined(TIGHTER[1 - side], [bound.by_step[each] for each in range(step, step + 1 + is_between)])
+            return combined(TIGHTER[1 - side], list(map(bound.of_step, range(step, step + 1 + is_between))))
         if data.is_linear_sequence:
             return combined(
                 TIGHTER[1 - side], [bound.at(steps.end(each)) for each in range(step - (not is_end), step + 1)]
@@ -125,6 +125,16 @@ def nodal_bounds(
     return [lower, upper]
 
 
+def bounded_entries(library: Library, samples: Samples, rows: Rows, inputs: Inputs, component: Component) -> np.ndarray:
+    """Return the owned free entries that the measure of a component's `state_bounds` touches."""
+    name, numbering = component.key("state_bounds"), library.numbering
+    is_touched = library.touched(component, samples.history(f"{name}[2]"), inputs)
+    entries = np.flatnonzero(is_touched & rows.free & numbering.is_owned)
+    if not numbering.sum(len(entries)):
+        raise ValueError(f"{name} has a measure that touches Dirichlet nodes only; choose another.")
+    return entries
+
+
 def state_bounds(
     library: Library, samples: Samples, rows: Rows, inputs: Inputs, grid: Grid, places: Places
 ) -> StateBounds | None:
@@ -133,10 +143,7 @@ def state_bounds(
     parts = []
     for each in statement.by_components("state_bounds"):
         name = each.key("state_bounds")
-        is_bounded = library.touched(each, samples.history(f"{name}[2]"), inputs) & rows.free & numbering.is_owned
-        entries = np.flatnonzero(is_bounded)
-        if not numbering.sum(len(entries)):
-            raise ValueError(f"{name} has a measure that touches Dirichlet nodes only; choose another.")
+        entries = bounded_entries(library, samples, rows, inputs, each)
         nodes = entries - numbering.components[each.index].start
         parts.append((entries, *nodal_bounds(library, samples, name, each, nodes, grid, places)))
     if not parts:

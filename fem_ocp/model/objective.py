@@ -33,6 +33,10 @@ class _AtEnd:
     def identity(self) -> "_AtEnd":
         return self
 
+    @property
+    def left_out(self) -> frozenset[int]:
+        return self.history.left_out
+
     def at(self, instant: Instant) -> Any:
         return self.history.at(self.history.steps.end(instant.step - self.earlier))
 
@@ -107,6 +111,23 @@ class CostBuilder:
             for name, parts in self._parts.items()
         }
 
+    def misfit_gradients(self, grid: Grid) -> tuple[list[Summand], list[Summand]]:
+        """Return the gradients by the state of the running and of the terminal misfits, for a fixed scheme."""
+        library, samples, statement = self._library, self._samples, self._library.statement
+        running, terminal = [], []
+        for each in statement.by_components("target"):
+            mass = library.mass(each, samples.history(each.key("target_measure")))
+            running.append(Summand(mass, grid.integral.weights, grid.integral.fraction))
+            for placement in map(grid.placed, grid.scheme.forcings):
+                counted = placement._replace(weights=placement.weights * (grid.integral.weights > 0))
+                running += placed(target_load(library, samples, each, "target"), counted, -1)
+        for each in statement.by_components("terminal_target"):
+            weight = statement.numbers()[2][each.index]
+            mass = library.mass(each, samples.history(each.key("target_measure")))
+            terminal.append(Summand(mass, weight * grid.is_last))
+            terminal += placed(target_load(library, samples, each, "terminal_target"), _terminal(grid), -weight)
+        return running, terminal
+
 
 def _running(grid: Grid) -> Placement:
     return grid.integral
@@ -116,17 +137,21 @@ def _terminal(grid: Grid) -> Placement:
     return Placement(grid.is_last, 1.0, grid.instants())
 
 
+def target_load(library: Library, samples: Samples, component: Component, name: str) -> Track:
+    """Return ∫gv for a running or terminal target g. Its quadrature is cheaper than the misfit's."""
+
+    def load(target: Any, measure: ufl.Form) -> ufl.Form:
+        return integral(target * component.of(library.v), measure)
+
+    histories = (samples.history(component.key(each)) for each in (name, "target_measure"))
+    return library.form(("target's load", component.index), 1, load, *histories)
+
+
 def expanded_misfits(
     library: Library, samples: Samples, grid: Grid, exact: dict[str, list[Summand]], centre: np.ndarray
 ) -> tuple[dict[str, list[Summand]], float]:
-    """Return a scalar problem's misfits as polynomials about a state, which take no assembly, and their value there.
-
-    The target enters by its load ∫gv, whose quadrature is cheaper than the misfit's.
-    """
-
-    def target_load(target: Any, measure: ufl.Form) -> ufl.Form:
-        return integral(target * library.v, measure)
-
+    """Return a scalar problem's misfits as polynomials about a state, which take no assembly, and their value there."""
+    (component,) = library.statement.components
     found = {}
     total = 0.0
     measure = samples.history("target_measure")
@@ -134,8 +159,8 @@ def expanded_misfits(
         for summand in exact.get(part, ()):
             if any(each.variables for key in (name, "target_measure") for each in samples.distinct(key)):
                 continue
-            load = library.form("target's load", 1, target_load, samples.history(name), measure)
-            mass = library.mass(library.statement.components[0], measure).derivative(STATE)
+            load = target_load(library, samples, component, name)
+            mass = library.mass(component, measure).derivative(STATE)
             assert mass is not None
             matrix = 2 * mass.at(0, centre, {})
             slopes, values = _slopes_and_values(library, grid, summand, load, matrix, centre)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from ..all_at_once.system.members import Members
 from ..common.actuators import Actuators
+from ..common.collective import raised_everywhere
 from ..data.samples import Samples
 from ..data.statement import Statement
 from ..data.time_data import TimeData
@@ -83,6 +84,9 @@ class Posing:
         The arguments that stand for a given control.
     has_field
         Whether the control field is among the variables.
+    shares_steps
+        Whether each member of an ensemble reads the arguments only in its share of the steps. Its models then serve
+        only there, and have no bounds on the state.
 
     Attributes
     ----------
@@ -103,12 +107,14 @@ class Posing:
         library: Library | None,
         controls: Sequence[TimeData] = (),
         has_field: bool = False,
+        shares_steps: bool = False,
     ) -> None:
         self.statement = statement
         self.unknowns = unknowns
         self.data = [*statement.data.values(), *controls]
         self._has_field = has_field
-        self._alone = Members(MPI.COMM_SELF, statement.mesh.comm)
+        self._shares_steps = shares_steps
+        self._members = statement.members if shares_steps else Members(MPI.COMM_SELF, statement.mesh.comm)
         self.readers = Readers(statement, self.data)
         self.samples = self.sample(self.data)
         self.scheme = statement.scheme
@@ -138,9 +144,10 @@ class Posing:
         self._least_sizes: dict[str, float] = {}
         self.multipliers: list[Component] = []
         self.floating: list[tuple[Floating, ...]] = [(), ()]
-        self._begin()
-        if algebraic:
-            self._examine(algebraic)
+        with raised_everywhere(self._members.across):
+            self._begin()
+            if algebraic:
+                self._examine(algebraic)
 
     def _begin(self) -> None:
         self._initial_state = InitialState(self.library, self.samples, self.rows.initial, self.by_name)
@@ -180,9 +187,9 @@ class Posing:
         }
 
     def sample(self, data: list[TimeData], like: Samples | None = None) -> Samples:
-        """Return some arguments at all steps. Every member of an ensemble takes all of them."""
+        """Return some arguments at the steps."""
         with watching(self.readers.constants):
-            return self.statement.sample(data, self._alone, like=like)
+            return self.statement.sample(data, self._members, like=like)
 
     def limit_reported_states(self) -> None:
         """Have `state_bounds` hold for the reported states from now on."""
@@ -245,7 +252,7 @@ class Posing:
 
     def state_bounds(self, x: np.ndarray, grid: Grid, places: Places) -> StateBounds | None:
         """Return the state's bounds at some places of a grid."""
-        if not self.statement.has("state_bounds"):
+        if self._shares_steps or not self.statement.has("state_bounds"):
             return None
         inputs = self.variables.inputs(self.present, grid)
         return limits.state_bounds(self.library, self.assembled(x).samples, self.rows, inputs, grid, places)

@@ -8,6 +8,7 @@ import ufl
 from firedrake import Constant, FunctionSpace, TestFunction, dx
 from ufl import classes
 
+from ..common.collective import raised_everywhere
 from ..data.device_data import actuator_key
 from ..data.evaluators import Evaluator
 from ..data.samples import Samples
@@ -43,6 +44,14 @@ def refined(form: ufl.Form, degree: int | None) -> ufl.Form:
 
 def needed_degrees(statement: Statement, samples: Samples, kept: dict[Any, Any]) -> dict[str, int | None]:
     """Return by name the degrees at which the sources, the load and the shapes have their heat. None is the usual one."""
+    across = samples.members.across
+    with raised_everywhere(across):
+        mine = _own_degrees(statement, samples, kept)
+    by_members = across.allgather(mine)
+    return {name: max(each.get(name) or 0 for each in by_members) or None for some in by_members for name in some}
+
+
+def _own_degrees(statement: Statement, samples: Samples, kept: dict[Any, Any]) -> dict[str, int | None]:
     components: dict[str, Component | None] = {each.key("source"): each for each in statement.components}
     components |= dict.fromkeys(["load", *(actuator_key(name, "shape") for name in statement.actuators)])
     found = {}

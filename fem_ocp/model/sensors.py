@@ -111,6 +111,19 @@ class SensorBuilder:
                 )
         return found
 
+    def first_forces(self, readings: np.ndarray) -> np.ndarray:
+        """Return the derivative of the running cost by the sensors' `readings` at t₀, where J itself has none."""
+        forces = np.zeros(len(self._names))
+        for number, (name, sensor) in enumerate(self._statement.sensors.items()):
+            if sensor.target is not None and sensor.times is None:
+                target, weight = (self._samples[sensor_key(name, part)][0].value for part in ("target", "weight"))
+                forces[number] = np.nan_to_num(weight * (readings[number] - target))
+        return forces
+
+    def sensor_of_series(self) -> np.ndarray:
+        """Return the number of the sensor that each series belongs to."""
+        return np.array([number for number, _ in self._series], int)
+
     def log_times(self, name: str) -> np.ndarray:
         """Return the times of a log's readings."""
         return np.asarray(self._samples.first(sensor_key(name, "times")).value[0])

@@ -36,6 +36,8 @@ class Report:
     control_is_averaged: bool = False
     #: "simulation", "fit", "schedule", "control", or "design" for unknowns without readings.
     job: str = "control"
+    #: What has found a control field.
+    method: str = ""
     #: Under the adaptive scheme: the estimated error in time, relative to the state's range, and the sub-steps taken.
     time_error: float | None = None
     sub_steps: int | None = None

@@ -27,6 +27,7 @@ def summary(record: Record) -> str:
     rows = [
         ("objective", f"{sum(report.objective_parts.values()):.6g} = {parts}"),
         *_time_error(report),
+        *([("method", report.method)] if report.method else []),
         ("iterations", work),
         ("time", f"{sum(report.seconds.values()):.2f} s: {phases}"),
         *(("estimate", f"{name} = {_described(record, name)}") for name in record.estimates),

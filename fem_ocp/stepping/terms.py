@@ -135,12 +135,12 @@ class Probe(Term):
     def __init__(self, vector: np.ndarray, origin: object = None) -> None:
         """`origin` is kept alive, so that a cache can know it by its address."""
         self._origin = origin
-        self._entries = np.flatnonzero(vector)
-        self._weights = vector[self._entries]
+        self.entries = np.flatnonzero(vector)
+        self.weights = vector[self.entries]
         self._gradient = Given(vector)
 
     def at(self, node: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
-        return np.array([state[self._entries] @ self._weights])
+        return np.array([state[self.entries] @ self.weights])
 
     def reads(self, name: str) -> bool:
         return name == STATE
@@ -149,7 +149,7 @@ class Probe(Term):
         return self._gradient if name == STATE else None
 
     def numbers(self, nodes: np.ndarray, states: np.ndarray, fraction: float, inputs: Inputs) -> np.ndarray:
-        return mixed_at_all_nodes(states[:, self._entries] @ self._weights, fraction)[nodes]
+        return mixed_at_all_nodes(states[:, self.entries] @ self.weights, fraction)[nodes]
 
 
 class Quadratic(Term):

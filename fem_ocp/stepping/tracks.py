@@ -1,12 +1,13 @@
 """A form whose data vary in time. It is read at an instant when that is first asked for."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
-from ..forms.derivatives import BLUR, STATE, WIDTH, CompiledForm
+from ..forms.derivatives import BLUR, STATE, WIDTH, Block, CompiledForm
 from ..time.steps import Instant
 from .terms import WHEN, Differentiable, Inputs
 
@@ -33,9 +34,14 @@ class Track:
         Returns the instance at an instant. Unless the track `varies`, it is called once.
     origin
         Is kept alive, so that a cache can know it by its address.
+    left_out
+        The steps that it is not read in, since other members of an ensemble see to them.
     """
 
-    def __init__(self, instance_at: Callable[[Instant], Instance], varies: bool, origin: object = None) -> None:
+    def __init__(
+        self, instance_at: Callable[[Instant], Instance], varies: bool, origin: object, left_out: frozenset[int]
+    ) -> None:
+        self._left_out = left_out
         self._instance_at = instance_at
         self.varies = varies
         self._origin = origin
@@ -50,7 +56,7 @@ class Track:
             return False
         has_news = False
         for instant in instants:
-            if instant not in self.instances:
+            if instant not in self.instances and instant.step not in self._left_out:
                 self.instances[instant] = instance = self._instance_at(instant)
                 has_news |= self._note(instance)
                 if not self.varies:
@@ -84,11 +90,12 @@ class Track:
             self._term = FormTerm(self, self._first, forms, self._varying_symbols())
         return self._term
 
-    def _varying_symbols(self) -> frozenset[str]:
-        """Return the first form's own symbols whose values have differed on any rank."""
-        first, masks = next(iter(self._firsts.values()))
-        if not self.varies:
-            return frozenset()
+    def _varying_symbols(self) -> dict[int, frozenset[str]]:
+        """Return by the address of each form its own symbols whose values have differed on any rank."""
+        return {key: self._differing(*pair) if self.varies else frozenset() for key, pair in self._firsts.items()}
+
+    @staticmethod
+    def _differing(first: Instance, masks: list[np.ndarray]) -> frozenset[str]:
         for (array, _), mask in zip(first.data, masks, strict=True):
             array[:] = mask
         mine = {name for name, symbol in first.form.data.items() if symbol.values.any()}
@@ -103,10 +110,12 @@ class FormTerm(Differentiable):
     forms
         By the address of each form that the track's instances have, the one that this term assembles.
     varying
-        The `first` instance's own symbols whose values differ in others.
+        By the same addresses, the forms' own symbols whose values differ among their instances.
     """
 
-    def __init__(self, track: Track, first: Instance, forms: dict[int, CompiledForm], varying: frozenset[str]) -> None:
+    def __init__(
+        self, track: Track, first: Instance, forms: dict[int, CompiledForm], varying: dict[int, frozenset[str]]
+    ) -> None:
         self._track = track
         self._first = first
         self._by_root = forms
@@ -126,10 +135,18 @@ class FormTerm(Differentiable):
         return any(name in form.root.mentions for form in self._forms)
 
     def derivative(self, name: str) -> "FormTerm | None":
-        return self._after(("derivative", name), lambda form: form.derivative(name)) if self._mentions(name) else None
+        return self.derivative_or_zero(name) if self._mentions(name) else None
+
+    def derivative_or_zero(self, name: str) -> "FormTerm":
+        """Return the derivative as a term, even if its forms do not mention the symbol."""
+        return self._after(("derivative", name), lambda form: form.derivative(name))
 
     def along(self, name: str) -> "FormTerm | None":
-        return self._after(("along", name), lambda form: form.along(name)) if self._mentions(name) else None
+        return self.along_or_zero(name) if self._mentions(name) else None
+
+    def along_or_zero(self, name: str) -> "FormTerm":
+        """Return likewise the derivative in a direction."""
+        return self._after(("along", name), lambda form: form.along(name))
 
     def is_field(self, name: str) -> bool:
         return name in self._first.form.discretisation.fields
@@ -139,6 +156,24 @@ class FormTerm(Differentiable):
 
     def rounded(self) -> "FormTerm":
         return self._after("rounded", CompiledForm.rounded) if self.is_piecewise else self
+
+    def conduction(self) -> "FormTerm":
+        """Return a Jacobian without what its cells have of reaction and convection."""
+        return self._after("conduction", CompiledForm.conduction)
+
+    def including(self, instant: Instant) -> "FormTerm":
+        """Return the track's own term, so that it serves at one more instant."""
+        return self._track.over([instant])
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """What the terms of a vector or a matrix are like."""
+        return [each for form in self._forms for each in form.blocks]
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether it has any that can be rounded."""
+        return any(form.root.has_kinks for form in self._forms)
 
     @cached_property
     def is_piecewise(self) -> bool:
@@ -161,20 +196,57 @@ class FormTerm(Differentiable):
         return sorted(names & self._arrays.keys() - {STATE})
 
     @cached_property
-    def _has_steady_data(self) -> bool:
-        """A derivative may leave out all that varies, as a Jacobian does an ambient temperature."""
-        return len(self._forms) == 1 and not self._varying & self._reads
+    def has_steady_data(self) -> bool:
+        """Whether no data that it reads vary. A Jacobian may leave out all that does, such as an ambient temperature."""
+        varying = self._varying[id(self._first.form)]
+        return len(self._forms) == 1 and not (varying and varying & self._reads)
 
     def at(self, node: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
-        instance = self._first if self._has_steady_data else self._track.instances[inputs[WHEN][node]]
+        instance = self._first if self.has_steady_data else self._track.instances[inputs[WHEN][node]]
         instance.load()
         for name in self._input_names:
             self._arrays[name][:] = inputs[name][node]
         self._arrays[STATE][:] = state
         return self._by_root[id(instance.form)]()
 
+    def over_time(
+        self,
+        instants: Sequence[Instant],
+        fields: Mapping[str, np.ndarray],
+        weights: np.ndarray,
+        dtype: type = np.float64,
+        chosen: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return its values (entry, instant) times the weights, in one sweep for each form that its data have.
+
+        `fields` has the symbols' values as (entry, instant), or as one array for all. See `CompiledForm.over_time`.
+        """
+        instances = [self._first if self.has_steady_data else self._track.instances[each] for each in instants]
+        for name, values in fields.items():
+            if values.ndim == 1:
+                self._arrays[name][:] = values
+        runs = [list(run) for _, run in groupby(instances, lambda each: id(each.form))]
+        parts = []
+        last = 0
+        for run in runs or [[]]:
+            columns = slice(last, last := last + len(run))
+            histories = {name: values[:, columns] for name, values in fields.items() if values.ndim == 2}
+            form = self._by_root[id((run or [self._first])[0].form)]
+            parts.append(form.over_time(histories | self._loaded(run, form), weights[columns], dtype, chosen))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _loaded(self, instances: list[Instance], form: CompiledForm) -> dict[str, np.ndarray]:
+        """Give a form's own symbols their values in some instances. Return those that vary, as (entry, instance)."""
+        varying = self._varying[id(form.root)] & form.reads
+        histories = {name: np.empty((len(instances), len(form.data[name].values))) for name in varying}
+        for number, instance in enumerate(instances if varying else instances[:1]):
+            instance.load()
+            for name, values in histories.items():
+                values[number] = form.data[name].values
+        return {name: values.T for name, values in histories.items()}
+
     def at_zero(self, inputs: Inputs) -> np.ndarray | None:
-        if not self._has_steady_data or any(inputs[name].strides[0] for name in self._input_names):
+        if not self.has_steady_data or any(inputs[name].strides[0] for name in self._input_names):
             return None
         key = [inputs[name][0].tobytes() for name in self._input_names]
         if self._at_zero is None or self._at_zero[0] != key:

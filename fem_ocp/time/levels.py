@@ -2,7 +2,7 @@
 
 Each writes the optimality system on *levels*, one per step: level k has the scheme's mean θvᵏ + (1 − θ)vᵏ⁻¹ of
 the state and the data over step k, and the adjoint that multiplies that step's equation. In these terms every
-scheme has the same matrix, but for its time difference D. Arrays here have time as their first axis.
+scheme has the same matrix, but for its time difference D. Arrays here have time as their last axis.
 """
 
 from abc import ABC, abstractmethod
@@ -58,21 +58,43 @@ class Levels(ABC):
         """Return D's eigenvalues from those of the delay by one step."""
         return np.asarray((1 - delay) / (self.theta + (1 - self.theta) * delay))
 
-    def stencil(self, step: int) -> list[tuple[int, float]]:
-        """Return the times, with their weights, whose mean stands for the step that ends at time `step`."""
-        return [(time, weight) for time, weight in ((step - 1, 1 - self.theta), (step, self.theta)) if weight]
+    @abstractmethod
+    def starts(self, levels: np.ndarray) -> np.ndarray:
+        """Return a state's values at the steps' starts from its levels, if it starts at zero."""
+
+    def at_fraction(self, levels: np.ndarray, fraction: float, transposed: bool = False) -> np.ndarray:
+        """Return such a state's values a fraction of the way through each step, or apply that map's transpose."""
+        on_level = fraction / self.theta
+        if on_level == 1:
+            return levels
+        starts = self.starts(levels[..., ::-1])[..., ::-1] if transposed else self.starts(levels)
+        return np.asarray(on_level * levels + (1 - on_level) * starts)
+
+    @abstractmethod
+    def lumped(self, weights: np.ndarray, fraction: float) -> np.ndarray:
+        """Return weights on the levels that resemble some on the values a fraction of the way through each step."""
 
     @abstractmethod
     def to_levels(self, values: np.ndarray) -> np.ndarray:
         """Return the levels of a state or an adjoint, from its values at times 0 … N."""
 
     @abstractmethod
-    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
-        """Turn the levels in rows 1, 2, … into the values at times 0 … N, in place. The state starts at zero."""
+    def state_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        """Return the state at times 0 … N. It starts at zero."""
 
     @abstractmethod
-    def recover_control(self, control: np.ndarray) -> None:
-        """Do the same for a bounded control, but for the times that J leaves out."""
+    def adjoint_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        """Return the adjoint at times 0 … N."""
+
+    @abstractmethod
+    def control_at_times(self, levels: np.ndarray) -> np.ndarray:
+        """Return a bounded control at times 0 … N, but for those that J leaves out."""
+
+    def _at_step_ends(self, values: np.ndarray) -> np.ndarray:
+        """Return values for the times 1, 2, … among zeros for the other times."""
+        found = np.zeros((*values.shape[:-1], self.steps + 1))
+        found[..., 1 : self.levels + 1] = values
+        return found
 
     @property
     def paid_steps(self) -> int:
@@ -97,17 +119,30 @@ class BackwardEuler(Levels):
     def running_weights(self) -> np.ndarray:
         return (np.arange(self.levels) < self.steps - 1).astype(float)
 
+    def starts(self, levels: np.ndarray) -> np.ndarray:
+        found = np.zeros_like(levels)
+        found[..., 1:] = levels[..., :-1]
+        return found
+
+    def lumped(self, weights: np.ndarray, fraction: float) -> np.ndarray:
+        return self.at_fraction(weights, fraction, transposed=True)
+
     def to_levels(self, values: np.ndarray) -> np.ndarray:
-        return values[1 : self.levels + 1]
+        return values[..., 1 : self.levels + 1]
 
-    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
+    def state_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        state = self._at_step_ends(levels)
         if self.levels < self.steps:
-            state[-1] = ends.last_state(state[-2])
-            adjoint[-1] = 0
-        adjoint[0] = ends.first_adjoint(adjoint[1])
+            state[..., -1] = ends.last_state(state[..., -2])
+        return state
 
-    def recover_control(self, control: np.ndarray) -> None:
-        """The levels are the values."""
+    def adjoint_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        adjoint = self._at_step_ends(levels)
+        adjoint[..., 0] = ends.first_adjoint(adjoint[..., 1])
+        return adjoint
+
+    def control_at_times(self, levels: np.ndarray) -> np.ndarray:
+        return self._at_step_ends(levels)
 
     @property
     def paid_steps(self) -> int:
@@ -138,21 +173,28 @@ class CrankNicolson(Levels):
     name = "crank-nicolson"
     theta = 0.5
 
+    def starts(self, levels: np.ndarray) -> np.ndarray:
+        signs = (-1.0) ** np.arange(levels.shape[-1] - 1)
+        found = np.zeros_like(levels)
+        found[..., 1:] = 2 * signs * np.cumsum(signs * levels[..., :-1], axis=-1)
+        return found
+
+    def lumped(self, weights: np.ndarray, fraction: float) -> np.ndarray:
+        return weights
+
     def to_levels(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray((values[:-1] + values[1:]) / 2)
+        return np.asarray((values[..., :-1] + values[..., 1:]) / 2)
 
-    def recover(self, state: np.ndarray, adjoint: np.ndarray, ends: Ends) -> None:
-        for k in range(1, self.steps + 1):
-            state[k] = 2 * state[k] - state[k - 1]
-        later = ends.terminal_adjoint()
-        for k in range(self.steps, 0, -1):
-            adjoint[k], later = later, 2 * adjoint[k] - later
-        adjoint[0] = later
+    def state_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        return self._at_step_ends(self.at_fraction(levels, 1.0))
 
-    def recover_control(self, control: np.ndarray) -> None:
-        control[0] = control[1]
-        for k in range(1, self.steps):
-            control[k] = (control[k] + control[k + 1]) / 2
+    def adjoint_at_times(self, levels: np.ndarray, ends: Ends) -> np.ndarray:
+        adjoint = self._at_step_ends(self.at_fraction(levels[..., ::-1], 1.0))[..., ::-1]
+        signs = (-1.0) ** np.arange(self.steps + 1)[::-1]
+        return np.asarray(adjoint + np.multiply.outer(ends.terminal_adjoint(), signs))
+
+    def control_at_times(self, levels: np.ndarray) -> np.ndarray:
+        return self.to_levels(np.concatenate([levels[..., :1], levels, levels[..., -1:]], axis=-1))
 
 
 LEVELS: dict[str, type[Levels]] = {scheme.name: scheme for scheme in (BackwardEuler, FullBackwardEuler, CrankNicolson)}

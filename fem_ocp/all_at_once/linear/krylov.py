@@ -151,6 +151,13 @@ class KrylovSolver:
         """The preconditioner, if it is one of ours."""
         return pc.made if (pc := self._our_pc) and pc.initialized else None
 
+    @property
+    def preconditioner(self) -> str:
+        """The name of the preconditioner that has run."""
+        if method := self.method:
+            return "the coupled multigrid" if isinstance(method, Multigrid) else type(method).__name__
+        return f"the preconditioner {self.ksp.pc.getType()}"
+
     def attach(self, system: AllAtOnceMatrix) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Turn to `system`, and return vectors for its right-hand side and solution."""
         if self._matrix is None or self._attached is not system:

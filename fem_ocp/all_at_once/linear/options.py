@@ -30,11 +30,14 @@ class Needs:
         Whether the problem is the paper's: the same at all times, with no regions, bounds, wind or terminal target.
     most_vectors
         How many the KSP has memory for.
+    may_give_up
+        Whether another method takes over if this one does not converge.
     """
 
     plain: bool
     linear: bool
     most_vectors: int
+    may_give_up: bool = False
 
     @property
     def long_restart(self) -> int:
@@ -60,7 +63,7 @@ def default_parameters(needs: Needs, chosen: Mapping[str, Any]) -> dict[str, Any
         "ksp_rtol": DEFAULT_RTOL,
         "ksp_atol": 0,
         "ksp_divtol": 1e12,
-        "ksp_max_it": 500 if needs.plain else 5000,
+        "ksp_max_it": 500 if needs.plain or needs.may_give_up else 5000,
         "pc_type": "python",
         "pc_python_type": preconditioner,
     }
@@ -91,6 +94,7 @@ class SolverOptions(GivenOptions):
     def warn_of_unused(self) -> None:
         # Which solves in space a problem needs is our affair.
         for key in self.given:
-            if key == "ocp_monitor" or key.startswith("elliptic_") and not self.needs.plain:
+            is_for_space = key.startswith("elliptic_") and not self.needs.plain
+            if key == "ocp_monitor" or is_for_space or key.startswith("step_") and self.needs.may_give_up:
                 PETSc.Options(self.prefix).hasName(key)  # marks it as used
         super().warn_of_unused()

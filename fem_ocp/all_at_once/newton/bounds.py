@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -29,8 +30,15 @@ class Box:
     @property
     def mass(self) -> np.ndarray:
         """The mass of each row. The state's is the capacity's, since its bounds hold whatever a node's measure."""
-        diagonal = self.system.hold if self.field == CONTROL else self.system.diagonal_of("capacity")
+        diagonal = self.system.hold if self.field == CONTROL else self.system.inertia
         return diagonal[self.rows]
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """Marks the components that have any of the rows."""
+        has_bounds = np.zeros(self.system.layout.rows)
+        has_bounds[self.rows] = 1
+        return np.asarray(self.system.rows.largest_by_component(has_bounds) > 0)
 
     def excess(self, point: Iterate) -> np.ndarray:
         """Return how far x is out of bounds, as (row, level)."""
@@ -76,10 +84,11 @@ class Box:
 class StateBox(Box):
     """Bounds on the state.
 
-    Given a row and a level, or None on the ranks that do not have it, `describe` says where and when that is.
+    Given the place among its rows, the level and the amount of an excess, or None on the ranks that do not have it,
+    `describe` puts that into a sentence.
     """
 
-    describe: Callable[[tuple[int, int] | None], str]
+    describe: Callable[[tuple[int, int, float] | None], str]
 
     def furthest(self, point: Iterate) -> str:
         """Say where the state is furthest out of bounds."""
@@ -91,9 +100,8 @@ class StateBox(Box):
         index = None
         if comm.rank == owner:
             row, level = np.unravel_index(excess.argmax(), excess.shape)
-            index = self.rows[row], int(level)
-        place = comm.bcast(self.describe(index), root=owner)
-        return f"The state stays {largest / self.system.gamma**0.5:.3g} beyond state_bounds {place}. "
+            index = int(row), int(level), largest
+        return self.describe(index) + " "
 
     def out_of_reach(self, point: Iterate) -> str:
         """Return the message for bounds that no control meets."""

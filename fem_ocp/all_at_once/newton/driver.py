@@ -118,8 +118,8 @@ class Driver(Descent):
             self._merit.accept(length)
         self._is_near = length == 1 and problem.relative_step[STATE] < NEAR_STEP
         if problem.nonlinearity:
-            state_change = problem.point.largest(problem.system.largest_by_row(problem.step)[:, STATE])
-            if problem.nonlinearity.adapt(length, state_change, problem.state_range):
+            state_change = problem.system.field_sizes(problem.step)[STATE]
+            if problem.nonlinearity.adapt(length, state_change, problem.state_ranges):
                 self.method.is_accurate = False
                 problem.evaluate()
         problem.krylov.announce(f"Newton step {self.steps + 1}")

@@ -66,8 +66,8 @@ def restore(problem: OptimalityConditions) -> bool:
     with system.layout.write(step) as fields:
         fields[:, ADJOINT:] = 0
     point.x.axpy(1, step)
-    longest = LONGEST_RESTORATION * problem.state_range
-    is_accepted = is_solved and problem.is_feasible() and system.field_sizes(step)[STATE] <= longest
+    longest = LONGEST_RESTORATION * problem.state_ranges
+    is_accepted = is_solved and problem.is_feasible() and (system.field_sizes(step)[STATE] <= longest).all()
     if not is_accepted:
         point.x.axpy(-1, step)
     problem.evaluate()
@@ -200,7 +200,7 @@ class InteriorPoint(Method):
         if self._barrier.floor:
             return self._problem.relative_step[STATE]
         relative_gap = self.gap / (self._cost_scale or self.gap)
-        relative_excess = excess / (self._problem.state_range or 1)
+        relative_excess = excess / (self._problem.bounded_range or 1)
         return relative_gap + relative_excess
 
     def _is_struggling(self) -> bool:

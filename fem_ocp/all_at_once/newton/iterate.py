@@ -12,8 +12,10 @@ from petsc4py import PETSc
 
 from ...common.errors import ConvergenceError
 from ...common.tolerances import FEASIBLE
-from ..system.layout import STATE
-from ..system.matrix import AllAtOnceMatrix
+from ..system.layout import CONTROL, STATE
+from ..system.matrix import AllAtOnceMatrix, with_least_share
+from ..system.readings import Addition
+from ..system.stopping import SLACK
 from ..system.varying import Term
 from .descent import Reason
 
@@ -49,14 +51,14 @@ class Nonlinearity(ABC):
     values, gradient
         At the last evaluation, as (row, level): their part of the state's equation, and of the adjoint's.
     width
-        The change of state over which the kinks are rounded.
+        By component, the change of state over which the kinks are rounded.
     """
 
     name: str
     has_kinks: bool
     values: np.ndarray
     gradient: np.ndarray
-    width: float = 0.0
+    width: np.ndarray
     _headway: float = 1.0
 
     @abstractmethod
@@ -68,33 +70,34 @@ class Nonlinearity(ABC):
         """Return the terms' part of J at the last evaluation."""
 
     @abstractmethod
-    def derivative(self, curvature: Curvature, spread: float, renew: bool = False) -> list[Term]:
+    def derivative(self, curvature: Curvature, spread: np.ndarray, renew: bool = False) -> list[Addition]:
         """Return the terms' derivative, which is kept while the state moves little beside its range, `spread`."""
 
     @abstractmethod
-    def concave_part(self, spread: float) -> list[Term]:
+    def concave_part(self, spread: np.ndarray) -> list[Term]:
         """Return what `Curvature.POSITIVE` leaves out, unless J's tracking term plainly outweighs it."""
 
     @abstractmethod
     def simulate(self, x: PETSc.Vec) -> str:
         """Find the state for x's control step by step. Return why there is none, or else nothing."""
 
-    def adapt(self, length: float, change: float, spread: float) -> bool:
+    def adapt(self, length: float, change: np.ndarray, spread: np.ndarray) -> bool:
         """Adapt the smoothing to the `length` taken of a step with this `change` of state. Return whether it changed.
 
-        `spread` is the state's range.
+        `spread` is the state's range. Both are by component.
         """
         old_width = self.width
         self._headway *= length
-        if self.has_kinks and not self.width and self._headway < LEAST_HEADWAY:
-            self.width = min(change, spread or change) / FIRST_NARROWING
+        if self.has_kinks and not self.width.any() and self._headway < LEAST_HEADWAY:
+            reach = spread * min(1, (change / spread).max()) if spread.all() else with_least_share(change)
+            self.width = reach / FIRST_NARROWING
         elif length == 1 and not self.is_sharp(spread):
-            self.width /= NARROWING
-        return self.width != old_width
+            self.width = self.width / NARROWING
+        return not np.array_equal(self.width, old_width)
 
-    def is_sharp(self, spread: float) -> bool:
+    def is_sharp(self, spread: np.ndarray) -> bool:
         """Return whether the terms are without smoothing, to the solve's accuracy for a state of range `spread`."""
-        return self.width <= NEGLIGIBLE_WIDTH * spread
+        return bool((self.width <= NEGLIGIBLE_WIDTH * spread).all())
 
 
 @dataclass(eq=False)
@@ -105,15 +108,15 @@ class Iterate:
     ----------
     initial
         The initial state on the rows.
-    misfit_at_rest
-        A function that gives the tracking terms of J for a state that stays as it starts.
+    misfit
+        A function that gives the tracking terms of J for a state (row, level).
     """
 
     system: AllAtOnceMatrix
     b: PETSc.Vec
     x: PETSc.Vec
     initial: np.ndarray
-    misfit_at_rest: Callable[[], float]
+    misfit: Callable[[np.ndarray], float]
     nonlinearity: Nonlinearity | None
 
     def field(self, field: int) -> np.ndarray:
@@ -131,32 +134,47 @@ class Iterate:
             fields[:] = 0
             self._add_rest(fields[:, STATE], 1)
 
+    def comes_to_rest(self) -> bool:
+        """Put x at rest, and return whether it nearly was, and whether that solves the system but for rounding."""
+        system, layout = self.system, self.system.layout
+        residual = self.x.copy()
+        self.rest()
+        residual.axpy(-1, self.x)
+        was_near = system.field_sizes(residual)[STATE].max() <= FEASIBLE * system.field_sizes(self.x)[STATE].max()
+        system.residual(self.b, self.x, residual, linearised=False)
+        if self.nonlinearity:
+            self.nonlinearity.evaluate(self.x, residual)
+        is_solved = (abs(layout.read(residual)[:, :CONTROL]) <= SLACK * system.rounding(self.x)[..., None]).all()
+        return bool(was_near and system.comm.allreduce(is_solved, op=MPI.LAND))
+
     def largest(self, values: np.ndarray) -> float:
         """Return the largest of all ranks' values, or zero."""
         return float(self.system.comm.allreduce(np.nan_to_num(values.max(initial=0), nan=np.inf), op=MPI.MAX))
 
-    def state_range(self) -> float:
-        """Return the state's range, which no offset changes; or what rounding beside an offset allows."""
+    def state_ranges(self) -> np.ndarray:
+        """Return each component's range, which no offset changes; or what rounding beside an offset allows."""
         system = self.system
         state = self.field(STATE)
         first = state[:, 0] + (1 - system.scheme.theta) * self.initial
-        is_free = slice(None) if system.is_fixed is None else ~system.is_fixed
         columns = [self.initial, first]
         later = state[:, 1:]
         if later.size:
             columns += [later.min(axis=1), later.max(axis=1)]
-        values = np.column_stack(columns)[is_free]
+        values = np.column_stack(columns)
         # The least value is negated, so that one reduction finds both ends.
-        ends = np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)])
-        system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        if abs(ends).max() <= ZERO_STATE:
-            return 0.0
-        return float(max(ends.sum(), LEAST_RANGE * ends.max(), 0))
+        ends = np.column_stack([values.max(axis=1), -values.min(axis=1)])
+        ends[system.is_fixed] = -np.inf
+        ends = system.rows.largest_by_component(ends)
+        with np.errstate(over="ignore"):
+            ranges = np.maximum(ends.sum(axis=1), LEAST_RANGE * ends.max(axis=1))
+        return with_least_share(np.where(ends.max(axis=1) > ZERO_STATE, ranges, 0))
 
     @cached_property
     def cost_at_rest(self) -> float:
         """J's tracking terms for a state that stays as it starts."""
-        return self.misfit_at_rest() * self.system.gamma**0.5
+        state = np.zeros(self.field(STATE).shape)
+        self._add_rest(state, 1)
+        return self.misfit(state) * self.system.gamma**0.5
 
     def state_cost(self) -> tuple[float, float]:
         """Return the state's part of J and its rounding error. The midpoint rule is exact from the state at rest."""
@@ -210,6 +228,6 @@ class Iterate:
             return why_no_state
         if reason is Reason.ITERATIONS:
             return "The state does not blow up under the last control. Raise ksp_max_it."
-        if terms.width:
+        if terms.width.any():
             return f"{terms.name} has a kink or a jump, at which the steps stall; round it off."
         return "The state does not blow up. Give an initial_guess from a milder problem."

@@ -65,7 +65,7 @@ class NegativeCurvatureSearch:
     def find(self, barrier_terms: list[Term]) -> bool:
         """Return whether there is a direction. It is then the step, and the matrix has the whole second derivative."""
         problem, nonlinearity = self._problem, self._problem.nonlinearity
-        concave = nonlinearity.concave_part(problem.state_range) if nonlinearity else []
+        concave = nonlinearity.concave_part(problem.state_ranges) if nonlinearity else []
         if not concave:
             return False
         cost = problem.cost()

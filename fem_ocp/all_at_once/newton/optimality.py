@@ -6,6 +6,8 @@ from petsc4py import PETSc
 from ...common.tolerances import FEASIBLE, GAP
 from ..linear.krylov import KrylovSolver
 from ..system.layout import CONTROL, STATE
+from ..system.matrix import with_least_share
+from ..system.readings import Addition
 from ..system.varying import Term
 from .bounds import Box, StateBox
 from .iterate import Curvature, Iterate
@@ -27,8 +29,8 @@ class OptimalityConditions:
         The latest direction. Between steps it serves as work space.
     derivative
         The nonlinear terms' part of the latest linearisation.
-    state_range
-        The state's range at the start of the step, or zero if there are neither nonlinear terms nor state bounds.
+    state_ranges
+        The components' ranges at the start of the step, or zero if there are neither nonlinear terms nor state bounds.
     relative_step
         The size of the latest Newton step, relative to that of the state, the adjoint and the control.
     """
@@ -44,8 +46,8 @@ class OptimalityConditions:
         self.nonlinearity = point.nonlinearity
         self.residual = point.system.layout.vector()
         self.step = point.system.layout.vector()
-        self.derivative: list[Term] = []
-        self.state_range = 0.0
+        self.derivative: list[Addition] = []
+        self.state_ranges = np.zeros(self.system.components.count)
         self.relative_step = np.full(3, np.inf)
 
     def close(self) -> None:
@@ -63,8 +65,8 @@ class OptimalityConditions:
     def linearise(self, curvature: Curvature, barrier_terms: list[Term], renew: bool = False) -> None:
         """Put the nonlinear terms' derivative and a barrier's terms into the matrix."""
         if self.nonlinearity:
-            self.derivative = self.nonlinearity.derivative(curvature, self.state_range, renew)
-        self.system.linearise(self.derivative + barrier_terms)
+            self.derivative = self.nonlinearity.derivative(curvature, self.state_ranges, renew)
+        self.system.linearise([*self.derivative, *barrier_terms])
 
     def respond(self, load: PETSc.Vec, barrier_terms: list[Term] | None = None) -> None:
         """Replace a load by an estimate of the convex linearisation's answer to it."""
@@ -72,16 +74,16 @@ class OptimalityConditions:
         self.krylov.respond(load)
 
     def measure_state_range(self) -> None:
-        """Set `state_range` for x as it is now."""
+        """Set `state_ranges` for x as it is now."""
         if self.nonlinearity or self.state_box:
-            self.state_range = self.point.state_range()
+            self.state_ranges = self.point.state_ranges()
 
     def measure_step(self) -> None:
         """Set `relative_step` for the step as it is now."""
-        sizes = self.system.field_sizes(self.point.x)
-        if self.state_range:
-            sizes[STATE] = self.state_range
-        self.relative_step = self.system.field_sizes(self.step) / np.where(sizes > 0, sizes, TINY_SIZE)
+        sizes = with_least_share(self.system.field_sizes(self.point.x))
+        if self.state_ranges.any():
+            sizes[STATE] = self.state_ranges
+        self.relative_step = (self.system.field_sizes(self.step) / np.where(sizes > 0, sizes, TINY_SIZE)).max(axis=1)
 
     def cost(self) -> float:
         """Return J."""
@@ -104,17 +106,23 @@ class OptimalityConditions:
         return max(FEASIBLE, self.krylov.tolerance.rtol / BOUNDS_TIGHTER_THAN_RTOL)
 
     @property
+    def bounded_range(self) -> float:
+        """The least range of a component of the state that has bounds."""
+        return float(self.state_ranges[self.state_box.components].min()) if self.state_box else 0.0
+
+    @property
     def allowed_excess(self) -> float:
         """How far the state may exceed its bounds."""
-        return self.bound_tolerance * self.state_range
+        return self.bound_tolerance * self.bounded_range
 
     @property
     def is_unsmoothed(self) -> bool:
         """Whether any smoothing of kinks is below the solve's accuracy."""
-        return not self.nonlinearity or self.nonlinearity.is_sharp(self.state_range)
+        return not self.nonlinearity or self.nonlinearity.is_sharp(self.state_ranges)
 
     def is_feasible(self) -> bool:
         """Return whether x meets all bounds."""
-        control_size = self.system.field_sizes(self.point.x)[-1]
-        sizes = {STATE: self.state_range, CONTROL: control_size}
-        return all(box.violation(self.point) <= self.bound_tolerance * sizes[box.field] for box in self.boxes)
+        control_sizes = with_least_share(self.system.field_sizes(self.point.x)[-1])
+        sizes = {STATE: self.state_ranges, CONTROL: control_sizes}
+        allowed = {box: self.bound_tolerance * sizes[box.field][box.components].min() for box in self.boxes}
+        return all(box.violation(self.point) <= allowed[box] for box in self.boxes)

@@ -28,7 +28,7 @@ def unavoidable_excess(
         fields[state.rows, STATE] = -force
     assert system.response is not None
     system.response[:] = 0
-    system.linearise(terms.derivative(Curvature.NONE, point.state_range()) if terms else [])
+    system.linearise(terms.derivative(Curvature.NONE, point.state_ranges()) if terms else [])
     is_solved = krylov.iterate(load, answer, DEFAULT_RTOL, False) > 0
     adjoint = layout.read(answer)
 

@@ -55,7 +55,7 @@ class Multigrid(Method):
         system, settings = self.system, self.settings
         condition = np.sqrt(system.comm.allreduce((system.condition**2).sum()) / max(1, system.rows.size))
         dtype = dtype_for(settings.precision, self._linear or effort > 1, 30 * condition)
-        kernels = compiled.Kernels(dtype, system.comm, coupled=True)
+        kernels = compiled.Kernels(dtype, system.comm, coupled=system.components.count)
         hierarchy = system.operators.whole.hierarchy(system.final_time, settings.prefix + "amg_")
         rows = settings.coarsest_rows or self._coarsest_rows(effort)
         return Cycle(system, hierarchy, kernels, settings.sweeps, rows, effort)

@@ -12,7 +12,7 @@ from .varying import Entries, Term
 
 def has_lumped_control(system: AllAtOnceMatrix) -> bool:
     """Return whether the control is a third field, and Mc is diagonal."""
-    if system.is_fixed is None:
+    if not system.is_bounded:
         return False
     sums = system.rows.row_sums(abs(system.rows.values["control_mass"]))
     return bool(system.comm.allreduce((sums <= (1 + 1e-13) * system.diagonal_of("control_mass")).all(), op=MPI.LAND))
@@ -24,15 +24,13 @@ class Condensed(AllAtOnceMatrix):
     acts_by_term = True
 
     def __init__(self, whole: AllAtOnceMatrix) -> None:
-        assert whole.is_fixed is not None
         rows, self._is_free, self.whole = whole.rows, ~whole.is_fixed, whole
         names = "capacity", "stiffness", "target_mass", "control_mass"
         matrices = {name: rows.as_petsc(rows.apart(rows.values[name], whole.is_fixed)) for name in names}
-        operators = Operators.create(**matrices, symmetric=whole.operators.symmetric)
-        super().__init__(operators, whole.scheme, whole.gamma, whole.times, whole.running.any(), whole.terminal_weight)
+        operators = Operators.create(**matrices, components=whole.operators.whole.components)
+        super().__init__(operators, whole.scheme, whole.gamma, whole.times, whole.running, whole.terminal_weight)
         self._acts = whole.controlled & self._is_free
         self._followed = -1
-        self.readings = whole.readings
         self._entries = Entries(rows, rows.diagonal[self._acts])
         self._b_and_x = self.layout.vector(), self.layout.vector()
 
@@ -45,7 +43,7 @@ class Condensed(AllAtOnceMatrix):
             values = whole.response[self._entries.row]
             values *= whole.hold[self._entries.row, None]
             values *= whole.weights.control
-            self.linearise([*whole.terms, Term(self._entries, values, ADJOINT, ADJOINT)])
+            self.linearise([*whole.additions, Term(self._entries, values, ADJOINT, ADJOINT)])
             self._followed = whole.version
         with self.layout.write(self._b_and_x[0]) as reduced:
             reduced[:] = fields[:, :CONTROL]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import scipy.sparse
 from petsc4py import PETSc
 
 from ...common.options import amg_options, default_options, options_under
@@ -24,6 +25,8 @@ class Grid:
 class Hierarchy:
     """The levels, finest first, that coarsening `guide` under the options with `prefix` makes of `matrices`.
 
+    The guide has a row for each node, and all components share its interpolations.
+
     Attributes
     ----------
     grids
@@ -33,14 +36,14 @@ class Hierarchy:
     """
 
     def __init__(self, matrices: Mapping[str, PETSc.Mat], rows: LocalRows, guide: PETSc.Mat, prefix: str) -> None:
-        self.steps = interpolations(guide, prefix)
+        self.steps = [_for_each_component(each, rows.components) for each in interpolations(guide, prefix)]
         self._coarsening = _coarsening(prefix)
         self._read = [key for key in options_under(prefix) if PETSc.Options().used(prefix + key)]
         self.grids, self.matrices = [Grid(rows)], [matrices]
         for interpolation in self.steps:
             self.matrices.append(map_distinct(partial(_galerkin, interpolation), self.matrices[-1]))
             self.grids[-1].interpolation = LocalRows({"weights": interpolation})
-            self.grids.append(Grid(LocalRows(self.matrices[-1])))
+            self.grids.append(Grid(LocalRows(self.matrices[-1], rows.components)))
 
     def __str__(self) -> str:
         return f"levels and interpolations from {self._coarsening}, with Galerkin matrices"
@@ -59,6 +62,18 @@ def _coarsening(prefix: str) -> str:
         return f"PETSc's {kind}"
     settings = ", ".join(f"{key.removeprefix('pc_hypre_boomeramg_')} {value}" for key, value in options.items())
     return f"Hypre's BoomerAMG ({settings}; change them by -{prefix}hmg_inner_pc_hypre_boomeramg_...)"
+
+
+def _for_each_component(interpolation: PETSc.Mat, count: int) -> PETSc.Mat:
+    if count == 1:
+        return interpolation
+    shape = interpolation.local_size[0], interpolation.size[1]
+    by_nodes = scipy.sparse.csr_array(interpolation.getValuesCSR()[::-1], shape)
+    by_rows = scipy.sparse.kron(by_nodes, scipy.sparse.eye_array(count), format="coo").tocsr()
+    by_rows.eliminate_zeros()
+    csr = by_rows.indptr.astype(PETSc.IntType), by_rows.indices.astype(PETSc.IntType), by_rows.data
+    sizes = [(count * local, count * whole) for local, whole in interpolation.sizes]
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=interpolation.comm)
 
 
 def _galerkin(interpolation: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:

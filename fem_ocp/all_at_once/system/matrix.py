@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...kernels import compiled
@@ -14,32 +13,43 @@ from ...time.levels import Levels
 from ...time.steps import step_lengths
 from .layout import ADJOINT, CONTROL, STATE, Layout
 from .operators import Operators
-from .readings import Readings
+from .readings import Addition, Readings
 from .varying import Term
 
 STATE_MATRICES = ("capacity", "stiffness", "target_mass")
-ADJOINT_MATRICES = ("capacity", "stiffness_transposed", "control_mass")
+ADJOINT_MATRICES = ("capacity_transposed", "stiffness_transposed", "control_mass")
+#: A component's errors are measured against at least this share of the largest one. Their units are balanced.
+LEAST_SHARE = 1e-4
 
 
 @dataclass
 class Weights:
-    """What multiplies Mt, K and Mc at each level, and the term `terminal` · end endᵀ ⊗ Mt."""
+    """What multiplies Mt, K and Mc at each level, and the term `terminal` · end endᵀ ⊗ Mt.
+
+    `target` and `terminal` have the component as their first axis.
+    """
 
     target: np.ndarray
     step: np.ndarray
     control: np.ndarray
     end: np.ndarray
-    terminal: float
+    terminal: np.ndarray
     theta: float
+
+    @property
+    def heaviest_target(self) -> np.ndarray:
+        """By component, the largest weight of Mt at any level."""
+        return np.asarray(self.target.max(axis=1))
 
     def for_kernels(self, kernels: compiled.Kernels) -> dict[str, Any]:
         """Return the members of a `compiled.System`."""
         levels = len(self.step)
-        arrays = {
-            name: np.pad(getattr(self, name), (0, -levels % kernels.lanes)).astype(kernels.dtype)
-            for name in ("target", "step", "control", "end")
-        }
-        return arrays | {"terminal": self.terminal, "theta": self.theta, "levels": levels}
+        members = {"terminal": self.terminal.astype(kernels.dtype), "components": len(self.terminal)}
+        for name in ("target", "step", "control", "end"):
+            values = getattr(self, name)
+            members[name] = np.zeros((*values.shape[:-1], levels + -levels % kernels.lanes), kernels.dtype)
+            members[name][..., :levels] = values
+        return members | {"theta": self.theta, "levels": levels}
 
 
 def matrices_for_kernels(
@@ -49,11 +59,9 @@ def matrices_for_kernels(
 
     The kernels are faster if C, Mt and Mc are one matrix. They need agree only on the entries that are read for all.
     """
-    names = ["capacity", "target_mass", "control_mass"]
-    mass = values[names[1 + has_control]]
-    if all(
-        values[n] is mass or np.allclose(values[n][is_read], mass[is_read], 1e-13, 0) for n in names[: 2 + has_control]
-    ):
+    names = ["capacity", "capacity_transposed", "target_mass", "control_mass"]
+    *others, mass = (values[name] for name in names[: 3 + has_control])
+    if all(each is mass or np.allclose(each[is_read], mass[is_read], 1e-13, 0) for each in others):
         values = values | dict.fromkeys(names, mass)
     distinct = {id(entries): entries for entries in values.values()}
     if unit != 1 or dtype != np.float64:
@@ -73,12 +81,17 @@ class AllAtOnceMatrix:
 
     Parameters
     ----------
-    running
-        Whether there is a running target.
-    terms
-        What varies in time.
+    running, terminal_weight
+        Whether there is a running target, and the terminal one's weight: for each component, or for all.
     is_fixed
-        Given if the control is bounded, and so a third field. It marks the rows that are Dirichlet nodes.
+        Marks any rows that are Dirichlet nodes. They are there for their control, or for their node's other components.
+    is_bounded
+        Whether the control is, and so is a third field.
+
+    Attributes
+    ----------
+    terms
+        All additions as a preconditioner sees them.
     """
 
     #: Whether one of the terms takes the place of α⊗Mc.
@@ -90,47 +103,55 @@ class AllAtOnceMatrix:
         scheme: Levels,
         gamma: float,
         times: np.ndarray,
-        running: bool = True,
-        terminal_weight: float = 0.0,
-        terms: Sequence[Term] = (),
+        running: np.ndarray | bool = True,
+        terminal_weight: np.ndarray | float = 0.0,
         is_fixed: np.ndarray | None = None,
+        is_bounded: bool = False,
     ) -> None:
+        self.rows = operators.whole.rows
+        self.components = operators.components
         self.operators, self.scheme, self.gamma, self.times = operators, scheme, gamma, times
         self.final_time = float(times[-1])
-        self.terminal_weight = terminal_weight
-        self.is_fixed = is_fixed
+        self.running = np.full(self.components.count, running)
+        self.terminal_weight = np.full(self.components.count, terminal_weight, float)
+        self.is_fixed = np.zeros(self.rows.rows, bool) if is_fixed is None else is_fixed
+        self.is_bounded = is_bounded
         self.steps = step_lengths(times)
         self.tau = self.final_time / scheme.steps
         self.alpha = self.tau / gamma**0.5
-        self.running = running * scheme.running_weights()
         step = self.steps[: scheme.levels]
         end = scheme.end_weights()
-        terminal = terminal_weight / gamma**0.5
-        target = self.running * step / gamma**0.5
+        terminal = self.terminal_weight / gamma**0.5
+        target = np.outer(self.running, scheme.running_weights() * step / gamma**0.5)
         if scheme.theta == 1:
-            target = target + terminal * end
-            terminal = 0.0
+            target = target + np.outer(terminal, end)
+            terminal = 0 * terminal
         self.weights = Weights(target, step, step / gamma**0.5, end, terminal, scheme.theta)
-        self.rows = operators.whole.rows
-        self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 if is_fixed is None else 3)
+        self.layout = Layout(self.rows.rows, scheme.levels, self.rows.comm, 2 + is_bounded)
         self.comm = self.rows.comm.tompi4py()
         self.kernels = compiled.Kernels(np.float64, self.comm)
         #: The entries that join free nodes. State and adjoint vanish at the others.
-        self.free_entries = slice(None) if is_fixed is None else ~self.rows.touches(is_fixed)
+        self.free_entries = ~self.rows.touches(self.is_fixed) if is_bounded else slice(None)
         has_control = not self.acts_by_term
         self._constant: dict[str, Any] = self.weights.for_kernels(self.kernels) | {"pattern": self.rows.pattern}
         self._constant |= matrices_for_kernels(self.rows.values, self.kernels.dtype, 1, self.free_entries, has_control)
         self._constant["control"] *= has_control
-        self.own_terms = self.terms = list(terms)
-        self.response = None if is_fixed is None else np.zeros((self.layout.rows, scheme.levels))
+        self.own_additions: list[Addition] = []
+        self.additions: list[Addition] = []
+        self.terms: list[Term] = []
+        self.response = np.zeros((self.layout.rows, scheme.levels)) if is_bounded else None
         #: Counts the changes that a preconditioner must follow.
         self.version = 0
-        #: Sensors' readings that join steps. `terms` has them lumped, which is all that a preconditioner sees.
-        self.readings: Readings | None = None
 
-    def linearise(self, terms: Sequence[Term]) -> None:
+    def include(self, additions: Sequence[Addition]) -> None:
+        """Add what varies in time, or the sensors, for good."""
+        self.additions = self.own_additions = [*self.own_additions, *additions]
+        self.terms = _as_terms(self.additions)
+
+    def linearise(self, additions: Sequence[Addition]) -> None:
         """Add Newton's terms to the matrix's own, in the place of the last ones, and note any change of `response`."""
-        self.terms = [*self.own_terms, *terms]
+        self.additions = [*self.own_additions, *additions]
+        self.terms = _as_terms(self.additions)
         self.version += 1
 
     @property
@@ -139,9 +160,10 @@ class AllAtOnceMatrix:
         matrices, weights = self.operators.matrices, self.weights
         return (
             matrices["target_mass"] is matrices["control_mass"]
-            and not (self.terms or weights.terminal or self.layout.fields > CONTROL or self.acts_by_term)
+            and self.components.count == 1
+            and not (self.additions or weights.terminal.any() or self.is_bounded or self.acts_by_term)
             and np.array_equal(weights.target, np.full_like(weights.target, weights.control[0]))
-            and np.array_equal(weights.target, weights.control)
+            and np.array_equal(weights.target[0], weights.control)
         )
 
     @cached_property
@@ -152,7 +174,13 @@ class AllAtOnceMatrix:
     @cached_property
     def hold(self) -> np.ndarray:
         """The third equation's diagonal: that of Mc, or any positive one where the control does not act."""
-        return np.where(self.controlled, self.diagonal_of("control_mass"), self.diagonal_of("capacity"))
+        return np.where(self.controlled, self.diagonal_of("control_mass"), self.inertia)
+
+    @cached_property
+    def inertia(self) -> np.ndarray:
+        """The diagonal of C. An algebraic component has what its stiffness is to the smoothest mode in one step."""
+        capacity = self.diagonal_of("capacity")
+        return np.where(capacity > 0, capacity, self.tau * abs(self.diagonal_of("stiffness")) / self.rows.size)
 
     def diagonal_of(self, name: str) -> np.ndarray:
         """Return the diagonal of a matrix in space."""
@@ -169,7 +197,7 @@ class AllAtOnceMatrix:
 
     def mult(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        self._apply("multiply", self.terms, self.response, x, None, y)
+        self._apply("multiply", self.additions, self.response, x, None, y)
 
     def multTranspose(self, matrix: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = Aᵀx. The blocks on the diagonal are symmetric and the rest is skew, so Aᵀ = J A J."""
@@ -190,17 +218,17 @@ class AllAtOnceMatrix:
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, out: PETSc.Vec, linearised: bool = True) -> None:
         """Set out = b − Ax, with Newton's terms and `response`, or else with none and ones."""
-        parts = (self.terms, self.response) if linearised else (self.own_terms, None)
+        parts = (self.additions, self.response) if linearised else (self.own_additions, None)
         self._apply("multiply", *parts, x, self.layout.read(b), out)
 
-    def multiply_terms(self, terms: Sequence[Term], x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Set out to some terms alone times x."""
-        self._apply("multiply_terms", terms, None, x, None, out)
+    def multiply_terms(self, additions: Sequence[Addition], x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Set out to some additions alone times x."""
+        self._apply("multiply_terms", additions, None, x, None, out)
 
     def _apply(
         self,
         kernel: str,
-        terms: Sequence[Term],
+        additions: Sequence[Addition],
         response: np.ndarray | None,
         x: PETSc.Vec,
         b: np.ndarray | None,
@@ -208,12 +236,13 @@ class AllAtOnceMatrix:
     ) -> None:
         layout = self.layout
         fields = self.layout.read(x)
+        terms = [each for each in additions if isinstance(each, Term)]
         with PETSc.Log.Event("OCPProduct"), layout.write(out) as result:
             system = compiled.System(
                 **self._constant,
                 response=response,
                 hold=self.hold,
-                is_fixed=self.is_fixed,
+                is_fixed=self.is_fixed if self.is_bounded else None,
                 terms=compiled.struct_array([term.for_kernels() for term in terms]),
                 term_count=len(terms),
                 fields=layout.fields,
@@ -221,10 +250,8 @@ class AllAtOnceMatrix:
             )
             arguments = system, fields, self.rows.halo.ghosts_of(fields), b, result
             self.kernels.over_rows(kernel, layout.rows, layout.fields * layout.levels, *arguments)
-            if kernel == "multiply" and (readings := self.readings):
-                series = readings.series(fields[:, STATE])
-                beyond = (readings.pulls(readings.of(series)) - readings.lumped * series) / self.gamma**0.5
-                readings.add(beyond if b is None else -beyond, result[:, STATE])
+            for readings in (each for each in additions if isinstance(each, Readings)):
+                readings.add_product(fields[:, STATE], 1.0 if b is None else -1.0, result[:, STATE])
 
     def largest_by_row(self, x: PETSc.Vec) -> np.ndarray:
         """Return the largest magnitude over time, by (row, field)."""
@@ -234,12 +261,10 @@ class AllAtOnceMatrix:
         return largest
 
     def field_sizes(self, x: PETSc.Vec) -> np.ndarray:
-        """Return the largest magnitudes of √γ y, of p, and of γu where the control acts."""
+        """Return the largest magnitudes (field, component) of √γ y, of p, and of γu where the control acts."""
         largest = self.largest_by_row(x)
-        parts = largest[:, STATE], largest[:, ADJOINT], largest[self.controlled, -1]
-        sizes = np.nan_to_num([part.max(initial=0) for part in parts], nan=np.inf, posinf=np.inf)
-        self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        return np.asarray(sizes)
+        fields = largest[:, STATE], largest[:, ADJOINT], np.where(self.controlled, largest[:, -1], 0)
+        return np.asarray(self.rows.largest_by_component(np.column_stack(fields)).T.clip(0))
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:
@@ -248,7 +273,7 @@ class AllAtOnceMatrix:
         weights = self.weights
         difference = 2 if weights.theta == 1 else 4 * self.layout.levels**0.5
         stepping = difference * sums["capacity"] + weights.step.max() * sums["stiffness"]
-        tracking = (weights.target.max() + difference * weights.terminal) * sums["target_mass"]
+        tracking = self.rows.by_rows(weights.heaviest_target + difference * weights.terminal) * sums["target_mass"]
         control = weights.control.max() * sums["control_mass"]
         return np.stack([tracking, stepping, stepping, control], axis=1).reshape(-1, 2, 2)
 
@@ -267,11 +292,10 @@ class AllAtOnceMatrix:
     @cached_property
     def condition(self) -> np.ndarray:
         """Estimate by row how much larger the matrix is than its action on the slowest mode."""
-        capacity = self.diagonal_of("capacity")
         weights = self.weights
         coupling = np.sqrt(self.diagonal_of("target_mass") * self.diagonal_of("control_mass"))
         is_free = self.response is None and not self.acts_by_term
-        slowest = capacity / self.layout.levels + weights.target.min() * coupling * is_free
+        slowest = self.inertia / self.layout.levels + self.rows.by_rows(weights.target.min(axis=1)) * coupling * is_free
         return np.asarray(self._block_sizes[:, 0, 1] / slowest)
 
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:
@@ -281,3 +305,12 @@ class AllAtOnceMatrix:
                 f"all-at-once optimality system, {self.scheme.name}: {self.operators.size} rows x "
                 f"{self.layout.levels} levels x {self.layout.fields} fields, gamma={self.gamma:g}, tau={self.tau:g}\n"
             )
+
+
+def with_least_share(sizes: np.ndarray) -> np.ndarray:
+    """Return sizes (…, component), of which none is so far below the largest that it may be that one's rounding."""
+    return np.asarray(np.maximum(sizes, LEAST_SHARE * sizes.max(axis=-1, keepdims=True)))
+
+
+def _as_terms(additions: Sequence[Addition]) -> list[Term]:
+    return [term for each in additions for term in (each.estimate if isinstance(each, Readings) else [each])]

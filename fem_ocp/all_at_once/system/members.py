@@ -39,9 +39,10 @@ class Members:
         same = values.shape == first.shape and np.allclose(values, first, rtol=rtol, atol=atol)
         return bool(self.whole.allreduce(same, op=MPI.LAND))
 
-    def share(self, count: int) -> range:
-        """Return this member's share of `count` items or rows."""
-        return even_ranges(count, self.count)[self.index]
+    def share(self, count: int, block: int = 1) -> range:
+        """Return this member's share of `count` items or rows, which stay together in blocks."""
+        blocks = even_ranges(count // block, self.count)[self.index]
+        return range(block * blocks.start, block * blocks.stop)
 
     def owner(self, item: int, count: int) -> int:
         """Return the member whose share of `count` items has `item`."""
@@ -86,11 +87,11 @@ class Members:
             place[...] = piece
         MPI.Request.Waitall(requests)
 
-    def spread(self, matrix: PETSc.Mat) -> PETSc.Mat:
+    def spread(self, matrix: PETSc.Mat, block: int = 1) -> PETSc.Mat:
         """Return a matrix that every member has a copy of as one matrix over all ranks."""
         if self.count == 1:
             return matrix
-        rows, columns = (self.share(count) for count in matrix.getLocalSize())
+        rows, columns = (self.share(count, block) for count in matrix.getLocalSize())
         # A column's new number is its place among the ranks' shares, laid end to end.
         old_first = matrix.getOwnershipRangeColumn()[0] + columns.start
         old_firsts, counts = np.array(self.whole.allgather((old_first, len(columns)))).T

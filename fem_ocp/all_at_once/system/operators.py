@@ -1,7 +1,8 @@
 """The matrices in space that an all-at-once system is made of."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -13,19 +14,43 @@ from .members import Members
 from .sparse import LocalRows, linear_combination, map_distinct
 
 
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The components of the state. Each node has a row for each.
+
+    Attributes
+    ----------
+    state_units, adjoint_units
+        The caller's values for a one in each component.
+    guide
+        For several, the matrix on the nodes by which they are all coarsened.
+    """
+
+    state_units: np.ndarray = field(default_factory=partial(np.ones, 1))
+    adjoint_units: np.ndarray = field(default_factory=partial(np.ones, 1))
+    guide: PETSc.Mat | None = None
+
+    @property
+    def count(self) -> int:
+        """How many there are."""
+        return len(self.state_units)
+
+
 class Operators:
     """Matrices on the free unknowns, and all that is derived from them alone.
 
     Parameters
     ----------
     matrices
-        ``capacity`` (C, beside the time difference), ``stiffness`` (K), ``stiffness_transposed``, ``target_mass``
-        (Mt) and ``control_mass`` (Mc). Names may share a matrix, which saves work.
+        ``capacity`` (C, beside the time difference), ``stiffness`` (K), ``capacity_transposed``,
+        ``stiffness_transposed``, ``target_mass`` (Mt) and ``control_mass`` (Mc). The last two join no different
+        components. Names may share a matrix, which saves work.
     members
         The ensemble members, each with its own copy of the matrices.
     """
 
-    def __init__(self, matrices: Mapping[str, PETSc.Mat], members: Members | None = None) -> None:
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], members: Members | None, components: Components) -> None:
+        self.components = components
         self.matrices = dict(matrices)
         self.comm = matrices["capacity"].comm
         self.size = matrices["capacity"].getSize()[0]
@@ -40,27 +65,29 @@ class Operators:
         target_mass: PETSc.Mat,
         control_mass: PETSc.Mat,
         members: Members | None = None,
-        symmetric: bool = False,
+        components: Components | None = None,
     ) -> "Operators":
-        """Derive the transpose. `symmetric` promises that K is."""
+        """Derive the transposes."""
+        components = components or Components()
         matrices = {
             "capacity": capacity,
             "stiffness": stiffness,
-            "stiffness_transposed": stiffness if symmetric else transposed(stiffness),
+            "capacity_transposed": capacity if capacity is control_mass else transposed(capacity),
+            "stiffness_transposed": transposed(stiffness),
             "target_mass": target_mass,
             "control_mass": control_mass,
         }
-        return cls(matrices, members)
+        return cls(matrices, members, components)
 
     @property
     def symmetric(self) -> bool:
         """Whether the state's and the adjoint's time steps have the same matrix."""
-        return self.matrices["stiffness"] is self.matrices["stiffness_transposed"]
+        return all(self.matrices[name] is self.matrices[f"{name}_transposed"] for name in ("capacity", "stiffness"))
 
     @cached_property
     def rows(self) -> LocalRows:
         """The matrices as the kernels read them."""
-        return LocalRows(self.matrices)
+        return LocalRows(self.matrices, self.components.count)
 
     @property
     def whole(self) -> "Operators":
@@ -69,14 +96,17 @@ class Operators:
 
     @cached_property
     def _spread(self) -> "Operators":
-        return Operators(map_distinct(self.members.spread, self.matrices))
+        components, spread = self.components, self.members.spread
+        matrices = map_distinct(partial(spread, block=components.count), self.matrices)
+        return Operators(matrices, None, replace(components, guide=components.guide and spread(components.guide)))
 
     def hierarchy(self, final_time: float, prefix: str) -> Hierarchy:
         """Return the multigrid hierarchy, under the options with `prefix`. It serves every γ and number of steps."""
         key = (final_time, *sorted(options_under(prefix).items()))
         if self._hierarchy is None or self._hierarchy[0] != key:
             with PETSc.Log.Event("OCPHierarchy"):
-                self._hierarchy = key, Hierarchy(self.matrices, self.rows, self._slowest_mode(final_time), prefix)
+                guide = self.components.guide or self._slowest_mode(final_time)
+                self._hierarchy = key, Hierarchy(self.matrices, self.rows, guide, prefix)
         self._hierarchy[1].mark_options_used(prefix)
         return self._hierarchy[1]
 

@@ -1,82 +1,79 @@
-"""The sensors' term of J, on the system's rows and levels."""
+"""Sensors' readings: a part of the all-at-once matrix that has a low rank, and may join different levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sparse
 from mpi4py import MPI
 
+from ...time.levels import Levels
+from .varying import Term
 
-def starts(means: np.ndarray, theta: float, transposed: bool = False) -> np.ndarray:
-    """Return the values at the steps' starts from their means, level first; or that map's transpose."""
-    means, found = means[::-1] if transposed else means, np.zeros_like(means)
-    if theta == 1:
-        found[1:] = means[:-1]
-    else:
-        signs = (-1.0) ** np.arange(len(means) - 1).reshape(-1, *[1] * (means.ndim - 1))
-        found[1:] = 2 * signs * np.cumsum(signs * means[:-1], axis=0)
-    return found[::-1] if transposed else found
+
+@dataclass(eq=False)
+class Series:
+    """Linear functionals of the state, each of which is taken at its own fraction of the way through every step.
+
+    Attributes
+    ----------
+    steady
+        The vectors that are the same at all levels, as (series, row).
+    varying
+        By the number of each other series, the rows that it reads, and its vectors there as (row, level).
+    """
+
+    comm: MPI.Comm
+    scheme: Levels
+    fractions: np.ndarray
+    steady: sparse.csr_array
+    varying: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._rows = np.unique(self.steady.indices)
+        self._vectors = self.steady[:, self._rows]
+
+    def _at_fractions(self, values: np.ndarray, transposed: bool) -> np.ndarray:
+        found = np.empty_like(values)
+        for fraction in np.unique(self.fractions):
+            chosen = self.fractions == fraction
+            found[chosen] = self.scheme.at_fraction(values[chosen], fraction, transposed)
+        return found
+
+    def of(self, state: np.ndarray) -> np.ndarray:
+        """Return their values (series, level) for a state (row, level)."""
+        values = self._at_fractions(self._vectors @ state[self._rows], False)
+        for number, (rows, vectors) in self.varying.items():
+            values[number] = np.einsum(
+                "ik,ik->k", vectors, self.scheme.at_fraction(state[rows], self.fractions[number])
+            )
+        return np.asarray(self.comm.allreduce(values))
+
+    def add_gradient(self, forces: np.ndarray, load: np.ndarray) -> None:
+        """Add the gradient of forces · values to a load (row, level)."""
+        load[self._rows] += self._vectors.T @ self._at_fractions(forces, True)
+        for number, (rows, vectors) in self.varying.items():
+            load[rows] += self.scheme.at_fraction(vectors * forces[number], self.fractions[number], transposed=True)
 
 
 @dataclass(eq=False)
 class Readings:
-    """½ Σ weight (reading − target)², where a reading mixes a `sensor`'s values at the start and the mean of a `level`.
+    """The second derivative by the state of a cost whose `hessian` by the values of some `series` is given.
 
     Attributes
     ----------
-    vectors
-        As (sensor, row).
+    estimate
+        Terms that resemble it and keep the levels apart. They are all that a preconditioner sees of it.
     """
 
-    comm: MPI.Comm
-    theta: float
-    levels: int
-    vectors: np.ndarray
-    sensor: np.ndarray
-    level: np.ndarray
-    on_start: np.ndarray
-    on_mean: np.ndarray
-    weights: np.ndarray
-    targets: np.ndarray
+    series: Series
+    hessian: sparse.csr_array
+    estimate: list[Term]
 
-    @property
-    def key(self) -> list[bytes]:
-        """Equal if all but the vectors and the targets is."""
-        return [each.tobytes() for each in (self.sensor, self.level, self.on_start, self.on_mean, self.weights)]
+    def add_product(self, state: np.ndarray, factor: float, load: np.ndarray) -> None:
+        """Add a multiple of its product with a state to a load, both as (row, level)."""
+        values = self.series.of(state)
+        self.series.add_gradient(factor * (self.hessian @ values.ravel()).reshape(values.shape), load)
 
-    @property
-    def joins_steps(self) -> bool:
-        """Whether a reading depends on more than one level."""
-        return bool(self.on_start.any())
 
-    def series(self, state: np.ndarray) -> np.ndarray:
-        """Return each sensor's means (level, sensor), for a state (row, level)."""
-        rows = np.flatnonzero(self.vectors.any(axis=0))
-        return np.asarray(self.comm.allreduce(self.vectors[:, rows] @ state[rows])).T
-
-    def of(self, series: np.ndarray) -> np.ndarray:
-        """Return the readings."""
-        where = self.level, self.sensor
-        return np.asarray(self.on_start * starts(series, self.theta)[where] + self.on_mean * series[where])
-
-    def by_level(self, values: np.ndarray) -> np.ndarray:
-        """Return the sums (level, sensor) of weight times a number for each reading."""
-        sums = np.zeros((self.levels, len(self.vectors)))
-        np.add.at(sums, (self.level, self.sensor), self.weights * values)
-        return sums
-
-    def pulls(self, misfits: np.ndarray) -> np.ndarray:
-        """Return the derivative of Σ weight · misfit · reading by the series."""
-        on_starts = starts(self.by_level(self.on_start * misfits), self.theta, transposed=True)
-        return np.asarray(self.by_level(self.on_mean * misfits) + on_starts)
-
-    def add(self, pulls: np.ndarray, load: np.ndarray) -> None:
-        """Add the vectors times (level, sensor) to a load (row, level)."""
-        rows = np.flatnonzero(self.vectors.any(axis=0))
-        load[rows] += self.vectors[:, rows].T @ pulls.T
-
-    @property
-    def lumped(self) -> np.ndarray:
-        """Weights (level, sensor) that resemble its second derivative, and keep the levels apart."""
-        if self.theta < 1:
-            return self.by_level(np.ones(len(self.weights)))
-        return np.asarray(self.by_level(self.on_mean) + starts(self.by_level(self.on_start), 1, transposed=True))
+#: What the all-at-once matrix may have beyond its matrices in space.
+Addition = Term | Readings

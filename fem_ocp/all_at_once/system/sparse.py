@@ -104,7 +104,7 @@ def _row_type(shape: tuple[int, ...], itemsize: int) -> MPI.Datatype:
 class LocalRows:
     """This rank's rows of several matrices, on the union of their patterns.
 
-    Columns are numbered locally and sorted: the owned ones, then `ghosts`.
+    Columns are numbered locally and sorted: the owned ones, then `ghosts`. A node has a row for each of the `components`.
 
     Attributes
     ----------
@@ -112,7 +112,8 @@ class LocalRows:
         The entries of each matrix, by name.
     """
 
-    def __init__(self, matrices: Mapping[str, PETSc.Mat]) -> None:
+    def __init__(self, matrices: Mapping[str, PETSc.Mat], components: int = 1) -> None:
+        self.components = components
         some = next(iter(matrices.values()))
         self.comm = some.comm
         self.ranges = some.getOwnershipRangesColumn()
@@ -145,6 +146,36 @@ class LocalRows:
     def diagonal(self) -> np.ndarray:
         """Where each row's diagonal entry is."""
         return np.flatnonzero(self.column == self.row_of_entry).astype(np.int32)
+
+    @cached_property
+    def in_own_component(self) -> np.ndarray:
+        """Marks the entries whose row and column belong to the same component."""
+        return np.asarray((self.column_numbers[self.column] - self.row_of_entry) % self.components == 0)
+
+    def in_node(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Return by (row, component) which of some entries lies in that column of the row's own node, or −1."""
+        found = np.full((self.rows, self.components), -1, np.int32)
+        inside = np.flatnonzero(row // self.components == column // self.components)
+        found[row[inside], column[inside] % self.components] = inside
+        return found
+
+    def by_rows(self, by_components: np.ndarray) -> np.ndarray:
+        """Return each row's entry of an array (component, …)."""
+        return np.asarray(by_components[np.arange(self.rows) % self.components])
+
+    def by_nodes(self, by_rows: np.ndarray) -> np.ndarray:
+        """Return an array (row, …) as (node, component, …)."""
+        return by_rows.reshape(self.rows // self.components, self.components, *by_rows.shape[1:])
+
+    def whole_nodes(self, marks: np.ndarray) -> np.ndarray:
+        """Mark all rows of the nodes that have a marked one."""
+        return np.repeat(self.by_nodes(marks).any(axis=1), self.components)
+
+    def largest_by_component(self, by_rows: np.ndarray) -> np.ndarray:
+        """Return the largest of all ranks' values (row, …) as (component, …). NaN counts as infinite."""
+        largest = np.nan_to_num(self.by_nodes(by_rows).max(axis=0, initial=-np.inf), nan=np.inf, posinf=np.inf)
+        self.comm.tompi4py().Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        return np.asarray(largest)
 
     def row_sums(self, entries: np.ndarray) -> np.ndarray:
         """Sum `entries` along each row."""

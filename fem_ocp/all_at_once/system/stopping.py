@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ...common.errors import doubt
 from ...common.tolerances import FIELD_TOLERANCE
 from .layout import ADJOINT, CONTROL, STATE
-from .matrix import AllAtOnceMatrix
+from .matrix import AllAtOnceMatrix, with_least_share
 
 DEFAULT_RTOL = 1e-8
 #: How far the true residual may lie above a tolerance that a KSP's own residual has met.
@@ -68,7 +68,7 @@ class Stopping:
         margin
             How many times too small the estimate may be.
         """
-        sizes = self.system.field_sizes(x)
+        sizes = with_least_share(self.system.field_sizes(x))
         errors = self._relative(error, sizes)
         has_stalled = not errors.max() < self._least_error / 2 and self.is_rounding(norm, x)
         self._least_error = min(self._least_error, errors.max())
@@ -77,22 +77,23 @@ class Stopping:
         errors = np.maximum(errors, self._errors_from_rounding(x, sizes, error, respond))
         is_atol = norm <= self.tolerance.atol and not self.is_rounding(norm, x)
         if not is_atol:
-            errors[sizes == 0] = 0  # a field that nothing drives has no digits to lose
+            errors[~sizes.any(axis=1)] = 0  # a field that nothing drives has no digits to lose
         if errors.max() > FIELD_TOLERANCE:
             self._warn(errors, sizes, is_atol)
         return 0.0
 
     def _relative(self, error: PETSc.Vec, sizes: np.ndarray) -> np.ndarray:
+        """Return each field's largest relative error in any component."""
         system, weights = self.system, self.system.weights
         errors = system.field_sizes(error)
-        if weights.terminal:
+        if weights.terminal.any():
             # Crank–Nicolson's p(T) follows from y(T), and carries its error to the adjoint at every time.
-            pull = weights.terminal * system.diagonal_of("target_mass") / system.diagonal_of("capacity")
+            pull = system.rows.by_rows(weights.terminal) * system.diagonal_of("target_mass") / system.inertia
             final = pull * abs(system.layout.read(error)[:, STATE] @ weights.end)
-            errors[ADJOINT] += system.comm.allreduce(final.max(initial=0), op=MPI.MAX)
-        if system.layout.fields > CONTROL and sizes[CONTROL] <= np.finfo(float).eps * sizes[ADJOINT]:
+            errors[ADJOINT] += system.rows.largest_by_component(final).clip(0)
+        if system.is_bounded and sizes[CONTROL].max() <= np.finfo(float).eps * sizes[ADJOINT].max():
             errors[CONTROL] = 0  # a bound holds it at zero throughout, so it has no digits to lose
-        return np.divide(errors, sizes, out=np.where(errors > 0, np.inf, 0), where=sizes > 0)
+        return np.asarray(np.divide(errors, sizes, out=np.where(errors > 0, np.inf, 0), where=sizes > 0).max(axis=1))
 
     def _errors_from_rounding(
         self, x: PETSc.Vec, sizes: np.ndarray, work: PETSc.Vec, respond: Callable[[PETSc.Vec], None]
@@ -117,8 +118,9 @@ class Stopping:
             else "Rounding allows no more. Take a large offset out of the data, lessen the contrast of the "
             "coefficients, or raise gamma; or set ksp_rtol to accept this."
         )
+        size = (sizes[-1] * self.system.components.adjoint_units).max() / self.system.gamma
         doubt(
             errors.max(),
-            f"The control, whose size is {sizes[-1] / self.system.gamma:.1e}, has about {control} correct "
+            f"The control, whose size is {size:.1e}, has about {control} correct "
             f"digits (the state {state}, the adjoint {adjoint}). {cause}",
         )

@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ...kernels import compiled
 from .hierarchy import Grid
 from .sparse import LocalRows
+from .transfer import Transfer, first_number, sent_to_owners
+
+#: A matrix counts as semidefinite if this share more of its diagonal makes it so.
+ROUNDING = 1e-5
 
 
 class Entries:
@@ -20,8 +22,8 @@ class Entries:
         self.rows, self.places = rows, places
         self.row, self.column = rows.row_of_entry[places], rows.column[places]
         self.start = np.searchsorted(self.row, np.arange(rows.rows + 1)).astype(np.int32)
-        self.diagonal = np.full(rows.rows, -1, np.int32)
-        self.diagonal[self.row[self.row == self.column]] = np.flatnonzero(self.row == self.column)
+        self.in_node = rows.in_node(self.row, self.column)
+        self.diagonal = self.in_node[np.arange(rows.rows), np.arange(rows.rows) % rows.components]
         self.is_diagonal = bool((self.row == self.column).all())
         self._coarsening: tuple[LocalRows, EntryMap] | None = None
 
@@ -53,7 +55,7 @@ def _interpolation_by_column(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.concatenate([array, grid.rows.halo.ghosts_of(array)]) for array in (columns, weights))  # type: ignore[return-value]
 
 
-class EntryMap:
+class EntryMap(Transfer):
     """A linear map from `count` local entries to some of a `pattern`'s, which is applied to all times at once.
 
     The entry with the global numbers (row[k], column[k]) gains weight[k] times the local source entry origin[k].
@@ -69,24 +71,12 @@ class EntryMap:
         weight: np.ndarray,
     ) -> None:
         comm = pattern.comm.tompi4py()
-        counts = comm.allgather(count)
-        origin = origin + sum(counts[: comm.rank])
-        if comm.size > 1:
-            owner = np.searchsorted(pattern.ranges, row, side="right") - 1
-            parcels = [[array[owner == rank] for array in (row, column, origin, weight)] for rank in range(comm.size)]
-            row, column, origin, weight = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
-        places = pattern.places_of(row - pattern.ranges[comm.rank], column)
+        origin = origin + first_number(comm, count)
+        row, column, origin, weight = sent_to_owners(comm, pattern.ranges, row, column, origin, weight)
+        places = pattern.places_of(row, column)
         is_used = np.bincount(places, minlength=len(pattern.column)) > 0
         self.entries = Entries(pattern, np.flatnonzero(is_used))
-        shape = len(self.entries.places), sum(counts)
-        csr = scipy.sparse.csr_array((weight, ((np.cumsum(is_used) - 1)[places], origin)), shape=shape)
-        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-        sizes = (shape[0], None), (count, shape[1])
-        self._matrix = LocalRows({"weights": PETSc.Mat().createAIJ(sizes, csr=arrays, comm=pattern.comm)})
-
-    def apply(self, kernels: compiled.Kernels, values: np.ndarray) -> np.ndarray:
-        """Return the values (entry, level) of `entries`, from the source's."""
-        return self._matrix.multiply(kernels, self._matrix.values["weights"].astype(kernels.dtype), values)
+        super().__init__(comm, len(self.entries.places), count, (np.cumsum(is_used) - 1)[places], origin, weight)
 
 
 @dataclass(eq=False)
@@ -105,8 +95,6 @@ class Term:
     is_penalty: bool = False
     #: Whether it is a capacity at each step's end, and so stands inside the time difference.
     is_capacity: bool = False
-    #: Whether it is a curvature at each step's end. It only steers, so the kernels put it on the step's mean.
-    is_at_ends: bool = False
 
     def is_in(self, field: int, equation: int) -> bool:
         """Return whether it is a part of this block, and acts at each level by itself."""
@@ -116,11 +104,17 @@ class Term:
         """Return some of the matrix's values, in double precision."""
         return self.factor * np.asarray(self.values[places], float)
 
-    def where_diagonal_is_positive(self) -> "Term":
-        """Return it without the rows and columns, at each level, whose diagonal entry is negative."""
+    def node_blocks(self) -> np.ndarray:
+        """Return the entries that join the rows of each node, as (node, row, column, level)."""
+        in_node = self.entries.rows.by_nodes(self.entries.in_node)
+        blocks = np.zeros((*in_node.shape, self.values.shape[1]))
+        blocks[in_node >= 0] = self.at(in_node[in_node >= 0])
+        return blocks
+
+    def where_convex(self) -> "Term":
+        """Return it without the rows and columns, at each level, of the nodes whose own block is not semidefinite."""
         entries, rows = self.entries, self.entries.rows
-        is_kept = np.ones((rows.rows, self.values.shape[1]), np.float32)
-        is_kept[entries.diagonal >= 0] = self.at(entries.diagonal[entries.diagonal >= 0]) >= 0
+        is_kept = np.repeat(is_semidefinite(self.node_blocks()), rows.components, axis=0).astype(np.float32)
         if rows.comm.tompi4py().allreduce(is_kept.all(), op=MPI.LAND):
             return self
         is_kept = np.concatenate([is_kept, rows.halo.ghosts_of(is_kept)]) > 0
@@ -129,6 +123,18 @@ class Term:
     def for_kernels(self) -> compiled.Term:
         """Return it as the kernels read it."""
         entries = self.entries
-        pattern = {"start": entries.start, "column": entries.column, "diagonal": entries.diagonal}
+        pattern = {"start": entries.start, "column": entries.column, "in_node": entries.in_node}
         place = {"field": self.field, "equation": self.equation, "factor": self.factor, "is_capacity": self.is_capacity}
         return compiled.Term(**pattern, **place, values=self.values, is_single=self.values.dtype == np.float32)
+
+
+def is_semidefinite(blocks: np.ndarray) -> np.ndarray:
+    """Return by (node, level) whether symmetric blocks (node, row, column, level) are, by their pivots."""
+    pivot = blocks[:, 0, 0]
+    if blocks.shape[1] == 1:
+        return np.asarray(pivot >= 0)
+    column = blocks[:, 1:, 0]
+    with np.errstate(all="ignore"):
+        multipliers = np.where(column == 0, 0, column / ((1 + ROUNDING) * pivot[:, None]))
+        rest = blocks[:, 1:, 1:] - multipliers[:, :, None] * column[:, None]
+    return np.asarray((pivot >= 0) & is_semidefinite(rest))

@@ -1,1 +1,1 @@
-"""A control field on the all-at-once solver."""
+"""A control field: the model as the all-at-once solver takes it, and the choice between that and Newton–CG."""

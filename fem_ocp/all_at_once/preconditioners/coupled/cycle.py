@@ -59,7 +59,7 @@ class Cycle:
         self._version = -1
         self._size = 1.0
         self._coarsened: dict[Term, list[Term]] = {}
-        if system.is_fixed is not None:
+        if system.is_bounded:
             self._controlled = Entries(system.rows, system.rows.diagonal[system.controlled & ~system.is_fixed])
             # Lumping by the diagonal is positive for every element.
             sums = system.rows.values["control_mass"].sum(), system.diagonal_of("control_mass").sum()

@@ -27,7 +27,7 @@ def most_unknowns(weights: Weights, varies: bool, room: int) -> int:
 
 
 def _changes(weights: Weights) -> np.ndarray:
-    return np.asarray(np.diff([weights.target, weights.step, weights.control], prepend=-1).any(axis=0))
+    return np.asarray(np.diff([*weights.target, weights.step, weights.control], prepend=-1).any(axis=0))
 
 
 class DenseSolver:
@@ -47,6 +47,7 @@ class DenseSolver:
     ) -> None:
         levels = len(weights.step)
         size = len(matrices["capacity"])
+        component = np.arange(size) % len(weights.terminal)
         rate = 1 / weights.theta
         capacity = rate * matrices["capacity"]
         memory = rate - 1
@@ -69,7 +70,7 @@ class DenseSolver:
                 step = capacity + rate * more[k % len(more)] + weights.step[k] * matrices["stiffness"]
                 coupling, before = couplings[k % len(more)], gain
                 left = coupling @ gain
-                blocks[0][0][:] = weights.target[k] * matrices["target_mass"]
+                blocks[0][0][:] = weights.target[component, k, None] * matrices["target_mass"]
                 blocks[0][1][:] = step.T
                 blocks[1][0][:] = -step
                 blocks[1][1][:] = weights.control[k] * matrices["control_mass"] + left @ coupling.T
@@ -89,8 +90,8 @@ class DenseSolver:
                 is_settled = not varies and (abs(gain - before).diagonal() <= SETTLED * abs(gain.diagonal())).all()
             which[k] = count - 1
         # At the end q = −β Mt s, where s = gain · q + z.
-        pull = weights.terminal * matrices["target_mass"]
-        terminal = -np.linalg.solve(np.eye(size) + pull @ gain, pull) if weights.terminal and size else pull
+        pull = weights.terminal[component, None] * matrices["target_mass"]
+        terminal = -np.linalg.solve(np.eye(size) + pull @ gain, pull) if pull.any() else pull
         both = np.stack([couplings.transpose(0, 2, 1), couplings], axis=1)
         stride = 2 * size**2 * (len(more) > 1)
         self._kernels = kernels

@@ -17,7 +17,7 @@ from .damping import damping
 from .dense_solver import most_unknowns
 from .zones import Zone, inflow_layers, links, tightly_coupled
 
-#: Backward Euler's times are smoothed apart at a node whose capacity is below this share of τK.
+#: A scalar's backward Euler steps are smoothed apart at a node whose capacity is below this share of τK.
 SLIGHT_CAPACITY = 0.2
 #: A zone of this many rows costs no more to set up than the coarsest level.
 SMALL_ZONE = 100
@@ -57,6 +57,7 @@ class Level:
         self._system |= {"fields": self.fields, "width": self.width}
         self._grid: dict[str, Any] = {"live": (np.arange(self.width) < levels).astype(kernels.dtype)}
         self._diagonals = unit * self._smoother_diagonals()
+        self._heaviest_target = grid.rows.by_rows(self.weights.heaviest_target)
         if self.fields > 2:
             self.response = compiled.aligned_zeros((self.owned, self.width), kernels.dtype)
             hold = (unit * system.hold).astype(kernels.dtype)
@@ -64,12 +65,13 @@ class Level:
             self._diagonals[:, 4] = np.maximum(self._diagonals[:, 3], hold)
             # Mc carries the neighbours' answer back to a node that is held at a bound, and up to doubles its stiffness.
             capacity, stiffness, target, control = self._diagonals.T[:4]
-            coupling = np.sqrt(target * self.weights.target.max() * control * self.weights.control.max())
+            coupling = np.sqrt(target * self._heaviest_target * control * self.weights.control.max())
             stiffness *= 1 + coupling / (coupling + 0.3 * capacity + stiffness * self.weights.step.max())
         if self._acts_by_term:
             self._system["control"] = 0 * self._system["control"]
         if steps := grid.interpolation:
             self._grid |= {"interpolation": steps.pattern, "weights": steps.values["weights"].astype(kernels.dtype)}
+        self._grid["diagonals"] = self._node_rows()
         self._parts = self._thread_parts()
         self._kinds: tuple[np.ndarray, np.ndarray] | None = None
         self._schedules: list[compiled.Schedule] = []
@@ -81,22 +83,35 @@ class Level:
         values = self._values | {"stiffness": _upwinded(self.rows)["stiffness"]}
         diagonals = [self.rows.smoother_diagonal(values[name]) for name in (*STATE_MATRICES, "control_mass")]
         diagonals[1] = np.maximum(diagonals[1], 0)
-        return np.column_stack([*diagonals, *np.zeros((2, self.owned))])
+        return np.column_stack([*diagonals, np.zeros(self.owned)])
+
+    def _node_rows(self) -> np.ndarray:
+        """Return each row's `Diagonal` of kernels/multigrid.c."""
+        rows, diagonals = self.rows, self._diagonals
+        in_node = rows.in_node(rows.row_of_entry, rows.column)
+        blocks = [self._unit * self._values[name][in_node] * (in_node >= 0) for name in ("capacity", "stiffness")]
+        for block, diagonal in zip(blocks, diagonals.T, strict=False):
+            block[in_node == rows.diagonal[:, None]] = diagonal
+        steps = rows.by_nodes(diagonals[:, 0] + diagonals[:, 1] * self.weights.step.max())
+        scale = np.repeat(1 / steps.max(axis=1), rows.components)[:, None]
+        return np.asarray(scale * np.column_stack([*blocks, diagonals[:, 2:], np.ones(self.owned)]), self.kernels.dtype)
 
     def _thread_parts(self) -> list[np.ndarray]:
-        """Return rows for each thread that touch no other thread's, here or on the next level; and last, the rest."""
+        """Return nodes for each thread that touch no other thread's, here or on the next level; and last, the rest."""
         rows = self.rows
         steps = self.grid.interpolation
         count = shares(self.owned, self.fields * self.width)
+        nodes = np.arange(self.owned // rows.components, dtype=np.int32)
         if count == 1:
-            return [np.arange(self.owned, dtype=np.int32)]
-        part = np.arange(self.owned) * count // self.owned
+            return [nodes]
+        part = np.repeat(nodes.astype(int) * count // len(nodes), rows.components)
         is_shared = rows.row_sums(np.pad(part, (0, rows.halo.count))[rows.column] != part[rows.row_of_entry]) > 0
         if steps:
             coarse_part = np.zeros(steps.owned + steps.halo.count, int)
             np.maximum.at(coarse_part, steps.column, part[steps.row_of_entry])
             is_shared |= steps.row_sums(coarse_part[steps.column] != part[steps.row_of_entry]) > 0
-        return [np.flatnonzero(np.where(is_shared, count, part) == k).astype(np.int32) for k in range(count + 1)]
+        part = rows.by_nodes(np.where(is_shared, count, part)).max(axis=1)
+        return [nodes[part == k] for k in range(count + 1)]
 
     def drop_terms(self) -> None:
         """Free the last terms, before the next ones take as much memory again."""
@@ -115,17 +130,16 @@ class Level:
         stiffness -= _largest_diagonal(terms, STATE, ADJOINT, self.owned)
         more = [replace(term, is_capacity=False) for term in terms if term.is_capacity]
         largest = capacity + _largest_diagonal(more, ADJOINT, STATE, self.owned)
-        needs_line = (largest > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1)
+        count = self.rows.components
+        needs_line = (largest > SLIGHT_CAPACITY * stiffness) | (weights.theta < 1) | (count > 1)
         if self._kinds is None or not np.array_equal((needs_line, marks), self._kinds):
             self._kinds = needs_line, marks
-            self._schedules = [self._schedule(rows, needs_line) for rows in self._parts]
-            self._sweeps = [self._schedule(rows[~marks[rows]], needs_line) for rows in self._parts]
-        scale = 1 / (capacity + diagonals[:, 1] * weights.step.max())
-        scaled = np.column_stack([diagonals[:, :5] * scale[:, None], scale]).astype(self.kernels.dtype)
+            self._schedules = [self._schedule(nodes, needs_line) for nodes in self._parts]
+            self._sweeps = [self._schedule(nodes[~marks[count * nodes]], needs_line) for nodes in self._parts]
         structs = [term.for_kernels() for term in terms]
         system = compiled.System(**self._system, terms=compiled.struct_array(structs), term_count=len(structs))
-        smoother = {"diagonals": scaled, "damping": self._damping(terms, bool(effort) and is_too_large)}
-        self._struct = compiled.Grid(**self._grid, **smoother, system=system, x=self.x, b=self.b)
+        more_diagonal = self._damping(terms, bool(effort) and is_too_large)
+        self._struct = compiled.Grid(**self._grid, damping=more_diagonal, system=system, x=self.x, b=self.b)
 
     def _damping(self, terms: list[Term], lacks_zone: bool) -> np.ndarray | None:
         """Return the smoother's damping, if target and control differ from node to node and that holds it up."""
@@ -138,7 +152,7 @@ class Level:
         kernels = self.kernels
         by_level = self.weights.for_kernels(self.kernels)
         capacity, stiffness, target, control = self._diagonals.T[:4, :, None].astype(kernels.dtype)
-        target = target * by_level["target"]
+        target = target * self.rows.by_rows(by_level["target"])
         control = control * by_level["control"]
         if self.fields > 2:
             control *= self.response
@@ -181,7 +195,9 @@ class Level:
         is_worth_looking = effort or self._has_regions and not terms
         if self.fields > 2 or not is_worth_looking:
             return nothing, False
-        target = rows.values["target_mass"][rows.diagonal] * max(weights.target.max(), weights.terminal)
+        target = rows.values["target_mass"][rows.diagonal] * np.maximum(
+            self._heaviest_target, rows.by_rows(weights.terminal)
+        )
         target += _largest_diagonal(terms, STATE, STATE, self.owned) / self._unit
         control = rows.values["control_mass"][rows.diagonal] * weights.control.max()
         marks = tightly_coupled(rows, weights, target, control, effort)
@@ -192,12 +208,12 @@ class Level:
     def _count(self, marks: np.ndarray) -> int:
         return int(self.rows.comm.tompi4py().allreduce(int(marks.sum())))
 
-    def _schedule(self, rows: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
-        order = np.empty_like(rows)
-        sizes = np.zeros(len(rows), np.int8)
+    def _schedule(self, nodes: np.ndarray, needs_line: np.ndarray) -> compiled.Schedule:
+        order = np.empty_like(nodes)
+        sizes = np.zeros(len(nodes), np.int8)
         groups = np.full(len(self.x), -1, np.int32)
-        self.kernels.call("make_schedule", self.rows.pattern, needs_line, rows, len(rows), groups, order, sizes)
-        return compiled.Schedule(rows=order, sizes=sizes, count=len(rows))
+        self.kernels.call("make_schedule", self.rows.pattern, needs_line, nodes, len(nodes), groups, order, sizes)
+        return compiled.Schedule(nodes=order, sizes=sizes, count=len(nodes))
 
     def _visit_rows(self, kernel: str, schedules: list[compiled.Schedule], *arguments: Any) -> None:
         *apart, rest = schedules
@@ -257,12 +273,12 @@ class Level:
 
 
 def _backwards(schedule: compiled.Schedule) -> compiled.Schedule:
-    """Return the schedule that visits the same rows and groups from the last to the first."""
-    rows, sizes = schedule.members["rows"], schedule.members["sizes"]
+    """Return the schedule that visits the same nodes and groups from the last to the first."""
+    nodes, sizes = schedule.members["nodes"], schedule.members["sizes"]
     starts = np.flatnonzero(sizes)
     reversed_sizes = np.zeros_like(sizes)
-    reversed_sizes[len(rows) - starts - sizes[starts]] = sizes[starts]
-    return compiled.Schedule(rows=rows[::-1].copy(), sizes=reversed_sizes, count=len(rows))
+    reversed_sizes[len(nodes) - starts - sizes[starts]] = sizes[starts]
+    return compiled.Schedule(nodes=nodes[::-1].copy(), sizes=reversed_sizes, count=len(nodes))
 
 
 def _upwinded(rows: LocalRows) -> dict[str, np.ndarray]:
@@ -274,6 +290,7 @@ def _upwinded(rows: LocalRows) -> dict[str, np.ndarray]:
     if stiffness is transposed:
         return rows.values
     diffusion = -np.maximum(0, abs(stiffness - transposed) - abs(stiffness + transposed)) / 2
+    diffusion *= rows.in_own_component
     diffusion[rows.diagonal] = -rows.row_sums(diffusion)
     return rows.values | {"stiffness": stiffness + diffusion, "stiffness_transposed": transposed + diffusion}
 

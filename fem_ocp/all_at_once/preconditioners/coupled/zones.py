@@ -26,6 +26,7 @@ INFLOW = 0.1
 def links(rows: LocalRows, weights: Weights) -> np.ndarray:
     """Return for each entry the share of a disturbance at its column that reaches its row."""
     strength = abs(weights.step.max() * rows.values["stiffness"] + 0.1 * rows.values["capacity"])
+    strength *= rows.in_own_component
     own = strength[rows.diagonal]
     strength[rows.diagonal] = 0
     return np.asarray(strength / _by_column(rows, np.maximum(own, rows.row_sums(strength)))[rows.column])
@@ -62,10 +63,12 @@ def tightly_coupled(
 
 def inflow_layers(rows: LocalRows, layers: int, most: int) -> np.ndarray:
     """Mark up to so many `layers` of rows from where wind enters, as far as they are at `most` so many rows."""
-    stiffness, transposed = rows.values["stiffness"], rows.values["stiffness_transposed"]
     marks = np.zeros(rows.rows, bool)
-    if stiffness is transposed:
+    if rows.values["stiffness"] is rows.values["stiffness_transposed"]:
         return marks
+    stiffness, transposed = (
+        rows.in_own_component * rows.values[name] for name in ("stiffness", "stiffness_transposed")
+    )
     # There a uniform state gains energy, which K's symmetric part shows, and does so by K's skew part.
     gain = np.minimum(-rows.row_sums(stiffness + transposed), rows.row_sums(stiffness - transposed))
     wider = gain > INFLOW * rows.row_sums(abs(stiffness)) / 2
@@ -79,7 +82,7 @@ def inflow_layers(rows: LocalRows, layers: int, most: int) -> np.ndarray:
 
 
 def _with_neighbours(rows: LocalRows, marks: np.ndarray) -> np.ndarray:
-    return np.asarray(rows.row_sums(_by_column(rows, marks.astype(float))[rows.column]) > 0)
+    return rows.whole_nodes(rows.row_sums(_by_column(rows, marks.astype(float))[rows.column]) > 0)
 
 
 class Zone:

@@ -1,1 +1,0 @@
-"""UFL into matrices and vectors, and solutions back into fields."""

@@ -1,1 +1,0 @@
-"""What goes beyond the linear problem, one feature to a file."""
