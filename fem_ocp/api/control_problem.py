@@ -138,10 +138,9 @@ class ControlProblem:
             combinations.check(statement)
             self._job = Job(statement, None, watch)
             self._workspace: Workspace | None = None
-            is_field = statement.has_control_field and statement.has("gamma") and not statement.scheme.is_adaptive
-            if is_field and not why_not_all_at_once(statement):
+            if statement.solves_for_field and not why_not_all_at_once(statement):
                 self._workspace = Workspace(statement)
-            check_early(statement)
+            check_early(self._job)
 
     def solve(
         self,

@@ -91,8 +91,8 @@ class Samples:
                 replays=self._may_replay
                 and not had_setters
                 and getattr(self._histories.get(each.name), "replays", True),
-                prepare=partial(self._run_setters, reader=each),
-                watched=partial(self._watched, each),
+                prepare=partial(_run_setters, self._data, reader=each),
+                watched=partial(_watched, self._data, each),
             )
             for each in self._data
         }
@@ -117,19 +117,11 @@ class Samples:
                 each.by_step.setdefault(0, each.by_step[1])
         return not defiant
 
-    def _watched(self, caller: TimeData) -> list[Any]:
-        return [t for each in self._data if each is not caller and each.inputs for t in each.inputs]
-
-    def _run_setters(self, time: float, reader: TimeData | None = None) -> None:
-        setters = self._setters
-        for each in setters if setters != [reader] else ():
-            each.run(time)
-
     def _sample(self, step: int, instant: Instant, wanted: list[History]) -> None:
         known = -1
         while wanted and known < (known := len(setters := self._setters)):
             if len(setters) > 1 or not set(setters) <= {each.data for each in wanted}:
-                self._run_setters(instant.time)
+                _run_setters(self._data, instant.time)
             for each in sorted(wanted, key=lambda each: (not each.data.is_setter, not each.data.is_callable)):
                 is_wall_at_start = step == 0 and each.data.when is When.BOUNDARY
                 each.by_step[step] = self._wall_at_start(each) if is_wall_at_start else each.read(instant)
@@ -203,3 +195,13 @@ class Samples:
             for a, b in zip(self[name].values(), other[name].values(), strict=True)
         }
         return all(a is b or a.resembles(b) for a, b in pairs.values())
+
+
+def _watched(data: Sequence[TimeData], caller: TimeData) -> list[Any]:
+    return [terminal for each in data if each is not caller for terminal in each.inputs]
+
+
+def _run_setters(data: Sequence[TimeData], time: float, reader: TimeData | None = None) -> None:
+    setters = [each for each in data if each.is_setter]
+    for each in setters if setters != [reader] else ():
+        each.run(time)

@@ -199,6 +199,11 @@ class Statement:
         )
 
     @property
+    def solves_for_field(self) -> bool:
+        """Whether it has all that a solve for a control field needs."""
+        return bool(self.controlled) and self.has("gamma") and not self.scheme.is_adaptive
+
+    @property
     def is_plain_fit(self) -> bool:
         """Whether it has unknowns and no actuators."""
         return bool(self.unknowns) and not self.actuators

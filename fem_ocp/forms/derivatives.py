@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
+from weakref import ref
 
 import numpy as np
 import ufl
@@ -128,8 +129,6 @@ class CompiledForm:
     ----------
     arguments
         The fields whose test or trial functions it has.
-    root
-        The form before the operations.
     lumped
         The components that it reads at each corner in turn, if it has the symbol `CORNER`.
     """
@@ -145,7 +144,7 @@ class CompiledForm:
         lumped: tuple[int, ...] = (),
     ) -> None:
         self.discretisation = discretisation
-        self.root = root or self
+        self._root = ref(root or self)
         self.lumped = lumped
         self.data = data
         self.arguments = arguments
@@ -153,6 +152,13 @@ class CompiledForm:
         self._operations = operations
         self._derived: dict[tuple[str, str], CompiledForm] = {}
         self._symbols = discretisation.symbols | data
+
+    @property
+    def root(self) -> "CompiledForm":
+        """The form before the operations, which the caller keeps alive. A cycle would keep the arrays for long."""
+        root = self._root()
+        assert root is not None
+        return root
 
     def _after(self, operation: str, name: str, arguments: tuple[str, ...]) -> "CompiledForm":
         if (operation, name) not in self._derived:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from firedrake import SpatialCoordinate
 
+from ..common.collective import raised_everywhere
 from ..common.errors import ConvergenceError
 from ..common.memory import TooLarge, available_bytes
 from ..common.progress import Stopwatch
@@ -78,11 +79,17 @@ def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> Non
         )
 
 
-def check_early(statement: Statement) -> None:
+def check_early(job: Job) -> None:
     """Show what is wrong with the size, the coefficients, the sensors' places and the unknowns before any solve."""
+    statement = job.statement
     require_memory(statement, optimises=False)
-    statement.locator.vectors(statement.sample_coefficients())
+    samples = statement.sample_coefficients()
+    statement.locator.vectors(samples)
     UnknownVector(statement)
+    if statement.solves_for_field:
+        job.library = Library(statement, samples)
+        with raised_everywhere(statement.members.across):
+            checks.check_coefficients(job.library, samples)
 
 
 @contextmanager

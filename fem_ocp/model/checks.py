@@ -5,19 +5,25 @@ from firedrake import Function
 
 from ..data.device_data import actuator_key, sensor_key
 from ..data.histories import MEAN_ROUGHNESS
+from ..data.samples import Samples
 from ..data.snapshots import Snapshot
 from ..data.statement import FALLING_ENTHALPY, LAWS
 from ..forms.assemblers import set_values
 from ..forms.derivatives import STATE
 from ..stepping.model import Model
 from ..stepping.sums import Bound
+from ..stepping.terms import Inputs
+from ..time.grid import Grid
 from ..time.steps import Instant
-from .equation import stored_in_enthalpy
+from .equation import EquationBuilder, Rows, rows_of, stored_in_enthalpy
+from .library import Library
+from .limits import nodal_bounds
 from .posing import Posing
 from .switches import refuse_switches
 
 #: An unknown Function is moved by this share of its values, to see whether any sample follows them.
 NUDGE = 1e-3
+NOT_FINITE = "{name} is NaN or infinite somewhere{when}; give finite values on the whole mesh."
 
 
 def _snapshots(posing: Posing) -> list[Snapshot]:
@@ -97,16 +103,34 @@ def _refuse_values_of_function(posing: Posing, name: str) -> None:
 
 def check_model(posing: Posing, model: Model) -> None:
     """Refuse measures and actuators without effect, and an enthalpy that does not rise."""
-    _require_free_nodes(posing, model)
+    _require_free_nodes(posing.library, posing.samples, posing.rows, model.equation.inputs)
     names = posing.assembled(posing.present).equation.names
     _require_effective_actuators(posing, model)
     _require_rising_enthalpy(posing, model, names)
 
 
-def _require_free_nodes(posing: Posing, model: Model) -> None:
+def check_coefficients(library: Library, samples: Samples) -> None:
+    """Refuse what is wrong in the first step of a control field's coefficients and bounds."""
+    statement, numbering = library.statement, library.numbering
+    rows = rows_of(library, samples)
+    grid = Grid(statement.scheme, samples.steps)
+    builder = EquationBuilder(library, samples, rows, False, {})
+    for each in builder.summands(grid):
+        jacobian = each.term.derivative(STATE) if id(each.term) in builder.names else None
+        matrix = jacobian and jacobian.at_zero(each.inputs)
+        if matrix is not None and not numbering.all(np.isfinite(matrix.sum())):
+            raise ValueError(NOT_FINITE.format(name=builder.names[id(each.term)], when=""))
+    _require_free_nodes(library, samples, rows, {})
+    for component in statement.by_components("control_bounds"):
+        acts = library.touched(component, samples.history(component.key("control_measure")), {}) & numbering.is_owned
+        nodes = np.flatnonzero(acts[numbering.components[component.index]])
+        first = grid.places(np.array([1]), grid.scheme.standing)
+        nodal_bounds(library, samples, component.key("control_bounds"), component, nodes, grid, first)
+
+
+def _require_free_nodes(library: Library, samples: Samples, rows: Rows, inputs: Inputs) -> None:
     """Refuse a measure that touches Dirichlet nodes only."""
-    library, samples = posing.library, posing.samples
-    numbering, is_fixed = library.numbering, posing.rows.fixed
+    numbering, is_fixed = library.numbering, rows.fixed
     if not numbering.sum(np.count_nonzero(is_fixed)):
         return
     for each in library.statement.components:
@@ -115,7 +139,7 @@ def _require_free_nodes(posing: Posing, model: Model) -> None:
         for name in (each.key("target_measure"), each.key("control_measure")):
             if name not in samples:
                 continue
-            is_touched = library.touched(each, samples.history(name), model.equation.inputs)[entries]
+            is_touched = library.touched(each, samples.history(name), inputs)[entries]
             if numbering.sum(is_free.sum()) and not numbering.sum((is_free & is_touched).sum()):
                 raise ValueError(
                     f"{name} is empty or touches Dirichlet nodes only, so it would have no effect; choose another "
@@ -187,10 +211,10 @@ def blame_data(posing: Posing, model: Model, x: np.ndarray) -> None:
     arguments = {"tracking": "target", "terminal": "terminal_target", "state cost": "state_cost", "control": "control"}
     named += [(arguments[part], each) for part, cost in model.costs.items() for each in cost.bound()]
     is_mine = np.isin(model.grid.step, posing.samples.members.share(posing.statement.steps + 1))
-    for name, (term, weights, _, rows, inputs) in named:
-        if not name:
-            continue
-        for node in np.flatnonzero(weights * is_mine).tolist():
+    for node in np.flatnonzero(is_mine).tolist():
+        for name, (term, weights, _, rows, inputs) in named:
+            if not (name and weights[node]):
+                continue
             values = term.at(node, model.first_guess, inputs)
             if posing.library.numbering.all(np.isfinite(values if rows is None else values[rows]).all()):
                 continue
@@ -201,7 +225,7 @@ def blame_data(posing: Posing, model: Model, x: np.ndarray) -> None:
                 )
             varies = any(each.startswith(name) for each in assembled.samples.varying)
             when = f" at t = {model.grid.times[node]:g} (step {model.grid.step[node]})" if varies else ""
-            raise ValueError(f"{name} is NaN or infinite somewhere{when}; give finite values on the whole mesh.")
+            raise ValueError(NOT_FINITE.format(name=name, when=when))
 
 
 def check_laws_again(posing: Posing, state: np.ndarray) -> None:

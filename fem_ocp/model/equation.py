@@ -176,7 +176,7 @@ class EquationBuilder:
         self._fluxes = [*self._linear_fluxes(), *self._forcings(), *self._controls(has_field)]
         self._walls = None
         if self._has(rows.fixed):
-            self._walls = library.values_at("bcs", rows.fixed, self._wall_vector, samples.history("bcs"))
+            self._walls = library.values_at("bcs", rows.fixed, partial(_wall_vector, library, samples), samples.history("bcs"))
         self._lifts = list(self._lift_tracks())
         self._has_algebraic = self._has(rows.algebraic)
         self._solves_at_start = self._has(rows.solved_at_start)
@@ -255,7 +255,7 @@ class EquationBuilder:
         """The diffusion and the bilinear part of `form` share one kernel, unless one of them varies."""
         library, samples = self._library, self._samples
         builders: dict[str, Callable[[Any], Any]] = {
-            each.key("diffusivity"): partial(self._diffusion, each) for each in self._statement.components
+            each.key("diffusivity"): partial(_diffusion, library, each) for each in self._statement.components
         }
         builders["form"] = lambda form: library.at_state(bilinear_part(form))
         names = [name for name in builders if name in samples and not _is_zero(samples, name)]
@@ -272,18 +272,8 @@ class EquationBuilder:
         if "nonlinear_form" in samples:
             yield _Flux("nonlinear_form", library.vector("nonlinear_form", samples.history("nonlinear_form")))
 
-    def _diffusion(self, component: Component, diffusivity: Any) -> Any:
-        library = self._library
-        if not component.diffuses:
-            return 0
-        flux = diffusivity * ufl.grad(component.of(library.y))
-        return ufl.inner(flux, ufl.grad(component.of(library.v))) * library.volume
-
     def _measure(self, component: Component) -> History:
         return self._samples.history(component.key("control_measure"))
-
-    def _control_load(self, component: Component, control: Any, measure: ufl.Form) -> ufl.Form:
-        return integral(control * component.of(self._library.v), measure)
 
     def _forcings(self) -> Iterator[_Flux]:
         library, samples = self._library, self._samples
@@ -295,7 +285,7 @@ class EquationBuilder:
 
         def control(each: Component, history: History) -> Track:
             return library.form(
-                ("control", each.index), 1, partial(self._control_load, each), history, self._measure(each)
+                ("control", each.index), 1, partial(_control_load, library, each), history, self._measure(each)
             )
 
         found: dict[str, Callable[[History], Track]] = {
@@ -318,7 +308,7 @@ class EquationBuilder:
         if "forcing" in samples:
             yield _Flux("", library.vector("load", samples.history("forcing")), -1)
         for each in self._statement.controlled if has_field else ():
-            build = partial(self._control_load, each, library.discretisation.symbols[control_symbol(each)].coefficient)
+            build = partial(_control_load, library, each, library.discretisation.symbols[control_symbol(each)].coefficient)
             yield _Flux("", library.form(("field", each.index), 1, build, self._measure(each)), -1)
 
     def _given_values(self, grid: Grid) -> list[Summand]:
@@ -367,11 +357,6 @@ class EquationBuilder:
             ]
         return found
 
-    def _wall_vector(self, conditions: BoundaryValues) -> np.ndarray:
-        if not self._library.numbering.all(np.array_equal(conditions.all_nodes, self._samples["bcs"][1].all_nodes)):
-            raise ValueError("bcs holds other nodes at some time than in the first step; vary its values only.")
-        return _boundary_vector(self._library, (), conditions)
-
     def _lift_tracks(self) -> Iterator[_Flux]:
         """Yield the Dirichlet actuators' values. Where two give values to one node, the later one holds."""
         taken = np.zeros(0, int)
@@ -393,6 +378,25 @@ def _placements(flux: _Flux, grid: Grid) -> list[Placement]:
     if flux.forcing.means is None:
         return [grid.placed(rule) for rule in grid.scheme.forcings]
     return grid.placed_by_means(flux.forcing.means)
+
+
+def _diffusion(library: Library, component: Component, diffusivity: Any) -> Any:
+    if not component.diffuses:
+        return 0
+    flux = diffusivity * ufl.grad(component.of(library.y))
+    return ufl.inner(flux, ufl.grad(component.of(library.v))) * library.volume
+
+
+def _control_load(library: Library, component: Component, control: Any, measure: ufl.Form) -> ufl.Form:
+    return integral(control * component.of(library.v), measure)
+
+
+def _wall_vector(library: Library, samples: Samples, conditions: BoundaryValues) -> np.ndarray:
+    if not library.numbering.all(np.array_equal(conditions.all_nodes, samples["bcs"][1].all_nodes)):
+        times = (samples.times[step] for step, each in samples["bcs"].items() if each is conditions)
+        when = next((f"t = {time:g}" for time in times), "some time")
+        raise ValueError(f"bcs holds other nodes at {when} than in the first step; vary its values only.")
+    return _boundary_vector(library, (), conditions)
 
 
 def _boundary_vector(library: Library, left_out: Any, conditions: BoundaryValues) -> np.ndarray:

@@ -62,8 +62,9 @@ def placed(track: Track, placement: Placement, scale: float = 1.0, **more: Any) 
     if not len(nodes):
         return []
     term = track.over(placement.instants[node] for node in (nodes if track.varies else nodes[:1]).tolist())
-    inputs = {WHEN: placement.instants} if track.varies else {}
-    return [Summand(term, scale * placement.weights, placement.fraction, inputs=inputs, **more)]
+    if track.varies:
+        more |= {"inputs": {WHEN: placement.instants}, "track": track}
+    return [Summand(term, scale * placement.weights, placement.fraction, **more)]
 
 
 class Library:
@@ -102,6 +103,8 @@ class Library:
         self.kept: dict[Hashable, Any] = {}
         self._forms: dict[Hashable, tuple[CompiledForm, list[list[np.ndarray]]]] = {}
         self._terms: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+        #: The latest track of each kind that does not vary, which the next solve may use again.
+        self._steady: dict[Hashable, Track] = {}
         self._halos: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         self._interpolators: dict[Any, Evaluator] = {}
 
@@ -127,23 +130,24 @@ class Library:
     def track(self, kind: Hashable, instance: Callable[..., Instance], *histories: History) -> Track:
         """Return the track whose `instance` follows from a sample of each of some arguments."""
 
+        varies = any(each.varies for each in histories)
+
         def make(origin: Any) -> Track:
             known: dict[tuple[int, ...], tuple[Instance, Any]] = {}
-            varies = any(each.varies for each in histories)
-            # What is steady must not keep a whole solve's samples alive.
-            readers = [each.at if each.varies else lambda _, sample=each.first: sample for each in histories]
 
             def instance_at(instant: Instant) -> Instance:
-                samples = [read(instant) for read in readers]
+                samples = [each.at(instant) for each in histories]
                 key = tuple(map(id, samples))
                 if key not in known:
                     known[key] = instance(*samples), samples
                 return known[key][0]
 
             left_out = frozenset().union(*(each.left_out for each in histories if each.varies))
-            return Track(instance_at, varies, origin, left_out)
+            return Track(instance_at if varies else instance_at(START), origin, left_out)
 
         track: Track = self.cached(kind, make, [each.identity for each in histories])
+        if not varies:
+            self._steady[kind] = track
         return track
 
     def form(

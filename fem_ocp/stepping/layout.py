@@ -82,7 +82,12 @@ class Layout:
         """Whether a solve is exact."""
         if self.options.keys() & {"ksp_type", "pc_type"}:
             return self.options.get("ksp_type") == "preonly"
-        return self.separator <= LARGEST_SEPARATOR
+        return not self.is_large
+
+    @property
+    def is_large(self) -> bool:
+        """Whether multigrid is faster than a factorisation."""
+        return self.separator > LARGEST_SEPARATOR
 
     @cached_property
     def renewal_cost(self) -> float:

@@ -6,7 +6,7 @@ import petsctools
 
 from ..common.options import amg_options
 from ..forms.numbering import is_real
-from .layout import LARGEST_SEPARATOR, Layout
+from .layout import Layout
 
 #: The size of the mesh's largest separator up to which PETSc's own LU is the fastest.
 SMALL_SEPARATOR = 200
@@ -59,7 +59,7 @@ def _tuned_methods(layout: Layout, is_symmetric: bool) -> list[dict[str, Any]]:
 
     kind = "cholesky" if is_symmetric else "lu"
     pivoting = direct("lu", "mumps" if "mumps" in packages else "petsc")
-    if not layout.is_direct and layout.separator > LARGEST_SEPARATOR:
+    if not layout.is_direct and layout.is_large:
         return [_multigrid(layout, is_symmetric), pivoting]
     if is_symmetric and has_suitesparse and not is_parallel:
         return [direct(kind, "cholmod"), pivoting]

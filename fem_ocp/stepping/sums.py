@@ -13,6 +13,7 @@ import numpy as np
 from ..forms.derivatives import STATE, Discretisation, direction_of
 from ..time.grid import Grid
 from .terms import Inputs, Term, mixed_at_all_nodes
+from .tracks import Track
 from .variables import Variable
 
 T = TypeVar("T")
@@ -41,6 +42,8 @@ class Summand:
         What it reads beside the variables.
     stores
         Whether it belongs to E, and not to F.
+    track
+        Where a term whose data vary has come from.
     """
 
     term: Term
@@ -50,6 +53,7 @@ class Summand:
     factor: str | None = None
     inputs: Inputs = field(default_factory=dict)
     stores: bool = False
+    track: Track | None = None
 
     def scaled(self, weights: np.ndarray | float) -> "Summand":
         """Return the summand times further weights."""

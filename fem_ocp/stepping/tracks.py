@@ -31,7 +31,7 @@ class Track:
     Parameters
     ----------
     instance_at
-        Returns the instance at an instant. Unless the track `varies`, it is called once.
+        Returns the instance at an instant, unless the track is that of a single one.
     origin
         Is kept alive, so that a cache can know it by its address.
     left_out
@@ -39,28 +39,28 @@ class Track:
     """
 
     def __init__(
-        self, instance_at: Callable[[Instant], Instance], varies: bool, origin: object, left_out: frozenset[int]
+        self, instance_at: Callable[[Instant], Instance] | Instance, origin: object, left_out: frozenset[int]
     ) -> None:
         self._left_out = left_out
         self._instance_at = instance_at
-        self.varies = varies
+        self.varies = not isinstance(instance_at, Instance)
         self._origin = origin
         self.instances: dict[Instant, Instance] = {}
         #: By the address of each form, its first instance and a mask of what has differed in each of its arrays.
         self._firsts: dict[int, tuple[Instance, list[np.ndarray]]] = {}
         self._term: FormTerm | None = None
+        if isinstance(instance_at, Instance):
+            self._note(instance_at)
 
     def include(self, instants: Iterable[Instant]) -> bool:
         """Read it at some instants. Return whether that has shown anything which the terms so far do not allow for."""
-        if self._firsts and not self.varies:
+        if isinstance(self._instance_at, Instance):
             return False
         has_news = False
         for instant in instants:
             if instant not in self.instances and instant.step not in self._left_out:
                 self.instances[instant] = instance = self._instance_at(instant)
                 has_news |= self._note(instance)
-                if not self.varies:
-                    break
         if self._firsts and not self._first.form.discretisation.numbering.all(not has_news):
             self._term = None
             return True
@@ -87,7 +87,7 @@ class Track:
         self.include(instants)
         if self._term is None:
             forms = {key: first.form for key, (first, _) in self._firsts.items()}
-            self._term = FormTerm(self, self._first, forms, self._varying_symbols())
+            self._term = FormTerm(self.instances, self._first, forms, self._varying_symbols())
         return self._term
 
     def _varying_symbols(self) -> dict[int, frozenset[str]]:
@@ -114,9 +114,13 @@ class FormTerm(Differentiable):
     """
 
     def __init__(
-        self, track: Track, first: Instance, forms: dict[int, CompiledForm], varying: dict[int, frozenset[str]]
+        self,
+        instances: dict[Instant, Instance],
+        first: Instance,
+        forms: dict[int, CompiledForm],
+        varying: dict[int, frozenset[str]],
     ) -> None:
-        self._track = track
+        self._instances = instances
         self._first = first
         self._by_root = forms
         self._forms = list(forms.values())
@@ -128,7 +132,7 @@ class FormTerm(Differentiable):
     def _after(self, key: Hashable, operation: Callable[[CompiledForm], CompiledForm]) -> "FormTerm":
         if key not in self._derived:
             forms = {root: operation(form) for root, form in self._by_root.items()}
-            self._derived[key] = FormTerm(self._track, self._first, forms, self._varying)
+            self._derived[key] = FormTerm(self._instances, self._first, forms, self._varying)
         return self._derived[key]
 
     def _mentions(self, name: str) -> bool:
@@ -160,10 +164,6 @@ class FormTerm(Differentiable):
     def conduction(self) -> "FormTerm":
         """Return a Jacobian without what its cells have of reaction and convection."""
         return self._after("conduction", CompiledForm.conduction)
-
-    def including(self, instant: Instant) -> "FormTerm":
-        """Return the track's own term, so that it serves at one more instant."""
-        return self._track.over([instant])
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -202,7 +202,7 @@ class FormTerm(Differentiable):
         return len(self._forms) == 1 and not (varying and varying & self._reads)
 
     def at(self, node: int, state: np.ndarray, inputs: Inputs) -> np.ndarray:
-        instance = self._first if self.has_steady_data else self._track.instances[inputs[WHEN][node]]
+        instance = self._first if self.has_steady_data else self._instances[inputs[WHEN][node]]
         instance.load()
         for name in self._input_names:
             self._arrays[name][:] = inputs[name][node]
@@ -221,7 +221,7 @@ class FormTerm(Differentiable):
 
         `fields` has the symbols' values as (entry, instant), or as one array for all. See `CompiledForm.over_time`.
         """
-        instances = [self._first if self.has_steady_data else self._track.instances[each] for each in instants]
+        instances = [self._first if self.has_steady_data else self._instances[each] for each in instants]
         for name, values in fields.items():
             if values.ndim == 1:
                 self._arrays[name][:] = values

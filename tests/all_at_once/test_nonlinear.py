@@ -108,6 +108,7 @@ def test_manufactured_solutions(name, scheme, order):
 
     def error(steps):
         arguments = dict(V=V, target=target, load=load, gamma=gamma, final_time=1, steps=steps, bcs=[], scheme=scheme)
+        arguments["diffusivity"] = 1
         solution = solved(arguments | {"initial_state": state(0), "nonlinear_form": lambda y, t: term(y, v)})
         return errornorm(state(Constant(0.5)), solution.state[steps // 2]) + errornorm(
             adjoint(Constant(0.5)), solution.adjoint[steps // 2]

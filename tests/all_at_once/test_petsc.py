@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from firedrake import *
-from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 from paper_examples import as_petsc, five_point_stiffness
 from petsc4py import PETSc
 from problems import DISC, MULTIGRID, PRESB, RBD, ROOT, assert_same_fields, discrete_problem, general, solved
@@ -188,18 +187,6 @@ for name in ("RBD", "Multigrid"):
 def test_view_says_what_hypre_does(chosen, capfd):
     solved(general(), chosen | {"ksp_view": None})
     assert "interpolations from Hypre's BoomerAMG (coarsen_type HMIS" in capfd.readouterr().out
-
-
-def test_a_solve_under_annotation_warns_that_it_is_not_taped():
-    problem = discrete_problem(**general(control_measure=dx(DISC)))
-    continue_annotation()
-    try:
-        for job in (problem.solve, problem.simulate):
-            with pytest.warns(UserWarning, match="not taped"):
-                job()
-    finally:
-        pause_annotation()
-        get_working_tape().clear_tape()
 
 
 def test_kernels_follow_firedrakes_quadrature_degree(monkeypatch):

@@ -5,11 +5,14 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.sparse as sparse
+import ufl
 from firedrake import *
 from problems import DISC, LEFT, RIGHT, assert_same_fields, difference, general, solved, unstructured
 
 from fem_ocp.forms import assemblers, sweeps
-from fem_ocp.jobs.field.terms import derivatives
+from fem_ocp.forms.derivatives import STATE, CompiledForm, Discretisation, Symbol
+from fem_ocp.forms.numbering import with_halos
+from fem_ocp.jobs.field.derivatives import Derivative
 
 
 def sphere():
@@ -69,13 +72,35 @@ def drawn_integrals(name, random):
     return form, [each for each, _ in made]
 
 
-def whole_matrix(assembler, values, size):
-    parts = [np.concatenate(assembler.comm.allgather(each)) for each in (values, assembler.row, assembler.column)]
-    return sparse.coo_array((parts[0], tuple(parts[1:])), (size, size)).tocsr()
+def whole_matrix(V, *entries):
+    values, row, column = (np.concatenate(V.comm.allgather(each)) for each in entries)
+    return sparse.coo_array((values, (row, column)), (V.dim(), V.dim())).tocsr()
+
+
+def swept(V, form, rank, histories, weights):
+    """Return a form at all times as (entry, time), with the model's discretisation."""
+    facets = [each.integral_type() for each in form.integrals() if "interior" in each.integral_type()]
+    model = Discretisation(V, {}, facets)
+    constants = {each: as_tensor(each.values().reshape(each.ufl_shape).tolist()) if each.ufl_shape else float(each)
+                 for each in histories if isinstance(each, Constant)}  # fmt: skip
+    symbols = {each: Symbol(each.function_space()) for each in form.coefficients()}
+    for function, symbol in symbols.items():
+        symbol.values[:] = with_halos(symbol.space, np.concatenate([each.data_ro.ravel() for each in function.dat]))
+    state = dict.fromkeys(form.arguments()[1:], model.symbols[STATE].coefficient)
+    form = ufl.replace(form, constants | state | {each: symbol.coefficient for each, symbol in symbols.items()})
+    compiled = CompiledForm(model, form, {str(id(key)): each for key, each in symbols.items()}, (STATE,) * bool(rank))
+    compiled, root = compiled.derivative(STATE) if rank == 2 else compiled, compiled
+    by_names = {
+        str(id(each)): np.transpose([with_halos(each.function_space(), column) for column in values.T])
+        for each, values in histories.items()
+        if each not in constants
+    }
+    compiled._step_by_step = None
+    return compiled.over_time(by_names, weights, np.float64, None), root.discretisation
 
 
 def check_forms(name, rank, seed, monkeypatch):
-    monkeypatch.setattr(assemblers, "SMALLEST_SWEEP", 0)
+    monkeypatch.setattr(sweeps, "SMALLEST_SWEEP", 0)
     mesh, random = mesh_of(name), np.random.default_rng(seed)
     V = FunctionSpace(mesh, "CG", 1)
     u, v = TrialFunction(V), TestFunction(V)
@@ -85,20 +110,24 @@ def check_forms(name, rank, seed, monkeypatch):
     assembler = kinds[rank](*((V, form) if rank else (form, mesh)))
     weights = np.linspace(1, 2, 37)
     varying = {each: np.random.default_rng(seed).normal(size=(each.dat.data_ro.size, 37)) for each in terminals}
-    with monkeypatch.context() as inner:
-        inner.setattr(assembler, "_step_by_step", None)
-        swept = assembler.over_time(varying, weights)
+    for terminal in (each for each in terminals if isinstance(each, Constant)):
+        varying[terminal][:] = varying[terminal][:, :1]
+        assemblers.set_values(terminal, varying[terminal][:, 0])
+    at_all_times, model = swept(V, form, rank, varying, weights)
+    numbering, pattern = model.numbering, model.pattern
     for time in (0, 20, 36):
         for terminal, values in varying.items():
             assemblers.set_values(terminal, values[:, time])
-        expected = assemble(form)
-        for ours in (assembler(), swept[:, time] / weights[time]):
-            if rank == 2:
-                theirs = sparse.csr_array(expected.petscmat.getValuesCSR()[::-1], (V.dof_dset.size, V.dim()))
-                mine = whole_matrix(assembler, ours, V.dim())[slice(*expected.petscmat.owner_range)]
-                assert difference(mine.toarray(), theirs.toarray()) < 1e-12
-            else:
+        expected, additive = assemble(form), at_all_times[:, time] / weights[time]
+        if rank < 2:
+            for ours in (assembler(), numbering.to_owners(additive) if rank else numbering.sum(additive)):
                 assert difference(ours, expected.dat.data_ro if rank else np.array(expected)) < 1e-12
+            continue
+        theirs = sparse.csr_array(expected.petscmat.getValuesCSR()[::-1], (V.dof_dset.size, V.dim()))
+        on_pattern = additive, numbering.numbers[pattern.row], numbering.numbers[pattern.column]
+        for ours in ((assembler(), assembler.row, assembler.column), on_pattern):
+            mine = whole_matrix(V, *ours)[slice(*expected.petscmat.owner_range)]
+            assert difference(mine.toarray(), theirs.toarray()) < 1e-12
 
 
 @pytest.mark.parametrize("seed, name", list(enumerate(MESHES)))
@@ -123,11 +152,13 @@ def test_a_whole_solve_with_lumped_derivatives(scheme, monkeypatch):
         "nonlinear_form": lambda y, t: t / 99 * y**3 * TestFunction(V) * (dx + ds(RIGHT)),
         "state_cost": lambda y, t: y**4 / 9 * dx(DISC),
     }
-    monkeypatch.setattr(assemblers, "SMALLEST_SWEEP", np.inf)
+    monkeypatch.setattr(sweeps, "SMALLEST_SWEEP", np.inf)
     expected = solved(arguments)
-    monkeypatch.setattr(assemblers, "SMALLEST_SWEEP", 0)
-    monkeypatch.setattr(derivatives, "EntrySeries", None)
+    monkeypatch.setattr(sweeps, "SMALLEST_SWEEP", 0)
+    kinds, as_terms = [], Derivative._as_terms
+    monkeypatch.setattr(Derivative, "_as_terms", lambda *given, is_lumped: kinds.append(is_lumped) or as_terms(*given, is_lumped))
     ours = solved(arguments)
+    assert kinds and all(kinds)
     assert_same_fields(ours, expected)
     assert ours.objective == pytest.approx(expected.objective, rel=1e-8)
     assert ours.iterations <= expected.iterations + 2

@@ -74,9 +74,9 @@ def test_riccatis_recursion_inverts_the_hessian(random):
 def test_the_covariance_is_infinite_just_for_numbers_that_act_only_together(random):
     jacobian = random.normal(size=(9, 3)) * 10.0 ** random.integers(-6, 6, 3)
     expected = np.linalg.pinv(jacobian / jacobian.std(axis=0)) / jacobian.std(axis=0)[:, None]
-    assert covariance(jacobian.T @ jacobian) == pytest.approx(expected @ expected.T, rel=1e-6, abs=0)
+    assert covariance(jacobian.T @ jacobian, None) == pytest.approx(expected @ expected.T, rel=1e-6, abs=0)
     twins = np.column_stack([jacobian, 7 * jacobian[:, 2]])
-    variances = covariance(twins.T @ twins).diagonal()
+    variances = covariance(twins.T @ twins, None).diagonal()
     assert variances == pytest.approx([*(expected**2).sum(axis=1)[:2], np.inf, np.inf], rel=1e-6, abs=0)
 
 

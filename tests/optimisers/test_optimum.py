@@ -132,6 +132,7 @@ def melting(y, t):
             {
                 "target": 3,
                 "final_time": 0.2,
+                "diffusivity": 1,
                 "nonlinear_form": melting,
                 "actuators": {"u": Actuator(v * ds(1), (0, 20))},
             },
@@ -156,6 +157,7 @@ def test_steps_that_stall_at_a_fold_go_on_from_a_simulation():
         target=None,
         scheme="backward-euler-full",
         sensors={"probe": Sensor((0.25,), lambda t: 15 * t)},
+        diffusivity=1,
         nonlinear_form=melting,
         control_measure=ds(1),
         control_bounds=(0, 20),

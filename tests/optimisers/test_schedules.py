@@ -233,9 +233,9 @@ def test_amplitudes_that_are_best_at_zero_end_there():
     assert abs(flat(solution)).max() < 1e-12 * size and solution._record.report.newton_steps < 6
 
 
-def test_amplitudes_that_cancel_to_rounding_are_warned_of():
+def test_amplitudes_that_cancel_to_rounding_are_refused():
     actuators = {"heater": v * dx(DISC), "wall": v * ds(TOP)}
-    with pytest.warns(UserWarning, match="nearly cancel.*Raise gamma"):
+    with pytest.raises(ConvergenceError, match="nearly cancel.*Raise gamma"):
         solved(general(target=None, terminal_target=x[0] ** 2, gamma=0, steps=30, actuators=actuators))
 
 

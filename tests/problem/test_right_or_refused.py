@@ -218,3 +218,14 @@ def test_ranks_that_hold_different_numbers_are_refused():
             ControlProblem(V, **ROD | changes).simulate()
     with pytest.raises(ValueError, match="ranks hold different numbers for control"):
         ControlProblem(V, **ROD, actuators={"u": v * dx}).simulate({"u": np.full(10, mine)})
+
+
+@pytest.mark.parametrize("kind", ["plain", "bounded", "radiating"])
+def test_a_state_that_rests_on_its_target_needs_no_control(kind):
+    V = FunctionSpace(UnitIntervalMesh(50), "CG", 1)
+    more = {
+        "bounded": {"control_bounds": (0, 1)},
+        "radiating": {"nonlinear_form": lambda y: 1e-8 * (y**4 - 300**4) * TestFunction(V) * ds},
+    }.get(kind, {})
+    best = ControlProblem(V, 300, gamma=1e-4, final_time=1, steps=8, bcs=[], initial_state=300, **more).solve()
+    assert not best.control[3].dat.data_ro.any() and best.state[8].dat.data_ro == pytest.approx(300, rel=1e-14)

@@ -1,6 +1,6 @@
 """The elliptic solves that complete a solution at the two ends of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -53,7 +53,7 @@ class EndSolves:
     steps: np.ndarray
     last_state_load: np.ndarray
     first_adjoint_load: np.ndarray | float = 0.0
-    terminal_load: np.ndarray | float = 0.0
+    terminal_load: np.ndarray = field(init=False)
     first_stiffness: PETSc.Mat | None = None
     capacity: PETSc.Mat | None = None
 
@@ -74,4 +74,4 @@ class EndSolves:
     def terminal_adjoint(self) -> np.ndarray:
         """Return p(T)."""
         capacity = self.capacity or self.solvers.matrices["capacity"]
-        return self.solvers.other(capacity.copy().transpose(), is_mass=True).solve(np.asarray(self.terminal_load))
+        return self.solvers.other(capacity.copy().transpose(), is_mass=True).solve(self.terminal_load)

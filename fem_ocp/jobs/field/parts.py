@@ -15,7 +15,7 @@ from ...model.posing import Posing
 from ...stepping.model import Model
 from ...stepping.sums import Summand
 from ...stepping.terms import WHEN, Inputs
-from ...stepping.tracks import FormTerm
+from ...stepping.tracks import FormTerm, Track
 from ...time.steps import Instant
 
 #: The components of a matrix's rows and columns.
@@ -32,6 +32,7 @@ class Part:
     fraction: float
     inputs: Inputs
     stores: bool
+    track: Track | None
     across: MPI.Comm
 
     def of(self, term: FormTerm) -> "Part":
@@ -81,8 +82,10 @@ class Part:
         return self.term.at(node, state, self.inputs).copy()
 
     def at_start(self, start: Instant) -> "Part":
-        """Return the part whose first node has the data at t₀. Its term must be a track's own."""
-        return replace(self, term=self.term.including(start), inputs=self.inputs | {WHEN: [start, start]})
+        """Return the part whose first node has the data at t₀. Its term must be its track's own."""
+        if self.track is None:
+            return self
+        return replace(self, term=self.track.over([start]), inputs=self.inputs | {WHEN: [start, start]})
 
     def instants(self, steps: Iterable[int]) -> list[Instant]:
         """Return the instants of its data in some steps."""
@@ -150,7 +153,7 @@ class Parts:
     def part(self, name: str, summand: Summand) -> Part:
         """Return a summand that is a form as a part."""
         term, weights, fraction, _, inputs = self.model.equation.bind(summand)
-        return Part(name, cast(FormTerm, term), weights, fraction, inputs, summand.stores, self._across)
+        return Part(name, cast(FormTerm, term), weights, fraction, inputs, summand.stores, summand.track, self._across)
 
     def require_finite(self, *arrays: np.ndarray) -> None:
         """Name the argument at fault, unless all ranks' arrays are finite."""

@@ -34,6 +34,7 @@ class Recovery:
         state = system.scheme.state_at_times(fields[:, STATE], ends)
         reached = multiply(system.operators.whole.matrices["target_mass"], state[:, -1]) / setting.root
         ends.terminal_load = loads.terminal - system.rows.by_rows(system.terminal_weight) * reached
+        ends.terminal_load[rows.is_fixed] = 0
         state = rows.spread(state, every_time, space.state_units / setting.root)
         self.state = setting.known.add_to(state, self.times, 1.0)
         self.final = rows.members.across.bcast(state[:, -1:], root=rows.members.owner(rows.last, rows.last + 1))[:, 0]

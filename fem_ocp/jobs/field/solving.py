@@ -90,19 +90,19 @@ class AllAtOnceSolve:
             self._setting = Setting(self._parts, self._known, self._space, system)
             b, x = krylov.attach(system)
         with watch.phase("data"):
-            self._set_up(b, x, simulate)
+            point = self._set_up(b, x, simulate)
         if guess is not None:
             load_guess(guess, self._setting, x)
         with watch.phase("iterations"), krylov.counting(), blaming_close_times(times):
             try:
-                steps = self._iterate(krylov, has_guess=guess is not None)
+                steps = self._iterate(point, krylov, has_guess=guess is not None)
             except NoDigits:
-                if not self._point.comes_to_rest():
+                if not point.comes_to_rest():
                     raise
                 steps = 0
-        return self._record(krylov, steps)
+        return self._record(system.layout.read(x), krylov, steps)
 
-    def _set_up(self, b: PETSc.Vec, x: PETSc.Vec, simulate: Simulate) -> None:
+    def _set_up(self, b: PETSc.Vec, x: PETSc.Vec, simulate: Simulate) -> Iterate:
         setting, statement, built, system = self._setting, self._statement, self._built, self._setting.system
         self._loads = Loads(setting, b)
         self._sensors = sensors.Sensors(setting)
@@ -127,7 +127,7 @@ class AllAtOnceSolve:
         self._nonlinear = NonlinearTerms(setting, laws, simulate) if laws else None
         self._control_bounds = ControlBounds(setting, built.controlled) if statement.has("control_bounds") else None
         self._state_bounds = StateBounds(setting, self._run.describe) if statement.has("state_bounds") else None
-        self._point = Iterate(system, b, x, setting.on_rows(self._known.initial), self._misfit, self._nonlinear)
+        return Iterate(system, b, x, setting.on_rows(self._known.initial), self._misfit, self._nonlinear)
 
     def _misfits(self, states: States) -> dict[str, float]:
         """Return J's terms that are quadratic in the state.
@@ -145,9 +145,8 @@ class AllAtOnceSolve:
     def _misfit(self, unknown: np.ndarray) -> float:
         return sum(self._misfits(self._setting.states(unknown)).values())
 
-    def _iterate(self, krylov: KrylovSolver, has_guess: bool) -> int:
+    def _iterate(self, point: Iterate, krylov: KrylovSolver, has_guess: bool) -> int:
         """Return the number of Newton steps. x has any guess already."""
-        point = self._point
         names = list(filter(self._statement.has, ("control_bounds", "state_bounds")))
         names += [self._nonlinear.name] if self._nonlinear else []
         if not names:
@@ -173,9 +172,9 @@ class AllAtOnceSolve:
         paid = (squares * system.weights.step)[: system.scheme.paid_steps].sum()
         return parts | {"control": float(system.comm.allreduce(paid) / (2 * system.gamma))}
 
-    def _record(self, krylov: KrylovSolver, steps: int) -> Record:
+    def _record(self, fields: np.ndarray, krylov: KrylovSolver, steps: int) -> Record:
         statement, run, setting, system = self._statement, self._run, self._setting, self._setting.system
-        samples, fields, bounds = run.posing.samples, system.layout.read(self._point.x), self._control_bounds
+        samples, bounds = run.posing.samples, self._control_bounds
         with run.watch.phase("objective"):
             parts = self._objective_parts(fields)
         with run.watch.phase("results"):

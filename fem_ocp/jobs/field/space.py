@@ -69,7 +69,7 @@ class Space:
         is_needed = given.is_needed[self.pattern.row] & given.is_needed[self.pattern.column]
         arrays = {
             "control_mass": self._scaled(given.control_mass, self.adjoint_units, self.adjoint_units, is_needed),
-            "target_mass": self._scaled(given.target_mass, self.state_units, self.state_units, self._is_free),
+            "target_mass": self._scaled(given.target_mass, self.state_units, self.state_units, is_needed),
             "capacity": self._of_equation(given.capacity, True),
         }
         found = {"stiffness": self._filled(self._of_equation(given.stiffness, True))}
@@ -123,7 +123,9 @@ class Couplings:
     """Some entries of a matrix, between the model's entries `row` and `column`. They are the `chosen` of its pattern."""
 
     def __init__(self, space: Space, row: np.ndarray, column: np.ndarray, chosen: np.ndarray | None) -> None:
-        self._space = space
+        self._pattern = space.operators.whole.rows
+        self._state_units = space.state_units
+        self._adjoint_units = space.adjoint_units
         self._rows = space.rows
         self.row = row
         self.column = column
@@ -156,8 +158,7 @@ class Couplings:
             row, column = (each[share.start : share.stop] for each in (self.row, self.column)[:: 1 - 2 * transposed])
             origin = np.flatnonzero(~rows.is_fixed_entry[row] & ~rows.is_fixed_entry[column])
             places = rows.numbers[row[origin]], rows.numbers[column[origin]]
-            pattern = self._space.operators.whole.rows
-            self._maps[transposed] = EntryMap(len(share), pattern, *places, origin, np.ones(len(origin)))
+            self._maps[transposed] = EntryMap(len(share), self._pattern, *places, origin, np.ones(len(origin)))
         return self._maps[transposed]
 
     def _term(
@@ -174,7 +175,7 @@ class Couplings:
         """Return the terms in both equations, for τK = factor · values (entry, my steps). Theirs is about `size`."""
         is_symmetric = self._is_symmetric(values)
         values = self._rows.to_items(values, levels)
-        factors = factor / size * np.outer(self._space.adjoint_units, self._space.state_units)
+        factors = factor / size * np.outer(self._adjoint_units, self._state_units)
         bottom = self._term(values, factors, False, STATE, ADJOINT, -size)
         if is_symmetric:
             return [Term(bottom.entries, bottom.values, ADJOINT, STATE, size), bottom]
@@ -182,5 +183,5 @@ class Couplings:
 
     def as_hessian(self, values: np.ndarray, levels: range, factor: float, size: float) -> list[Term]:
         """Return likewise the term by which the state drives the adjoint."""
-        factors = factor / size * np.outer(self._space.state_units, self._space.state_units)
+        factors = factor / size * np.outer(self._state_units, self._state_units)
         return [self._term(self._rows.to_items(values, levels), factors, False, STATE, STATE, size)]
