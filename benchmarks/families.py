@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import coupled
 import firedrake as fd
 import fit_families
 import numpy as np
@@ -260,7 +261,7 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
 
 
 FAMILIES = {"convex": convex, "nonlinear": nonlinear}
-JUDGES = slab_families.JUDGES | fit_families.JUDGES
+JUDGES = slab_families.JUDGES | fit_families.JUDGES | {"coupled": coupled.judge}
 
 
 def judge(family: str, seed: int) -> str:
@@ -290,3 +291,5 @@ if __name__ == "__main__":
         if wrong:
             print(f"seed {seed}: {wrong}", flush=True)
     print(f"{chosen.count} problems in {time.perf_counter() - start:.0f} s: {failed} failed, {warned} warned")
+    if coupled.FELL_BACK:
+        print(f"These went to Newton–CG: {coupled.FELL_BACK}")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import cases
+import coupled
 import firedrake as fd
 import laminate
 import meshing
@@ -55,6 +56,8 @@ FORWARD_SOLVERS = {
 
 
 def _arguments(mesh: Any, case: str, steps: int, gamma: float) -> dict[str, Any]:
+    if case in coupled.CASES:
+        return coupled.CASES[case](mesh, steps) | {"gamma": gamma}
     return (cases.tracking(mesh, steps) if case == "plain" else cases.extended(mesh, steps, case)) | {"gamma": gamma}
 
 
@@ -101,9 +104,9 @@ def control(
                 for _ in series:
                     pass
             result = {"nodes": arguments["V"].dim(), "iterations": solution.iterations, "objective": solution.objective}
-            if not hasattr(fem_ocp, "MultigridPC"):  # an earlier checkout, whose insides differ
+            krylov, report = problem._workspace and problem._workspace._krylov, solution._record.report
+            if not krylov:  # Newton–CG has run
                 return result
-            krylov, report = problem._workspace._krylov, solution._record.report
             grids = getattr(getattr(krylov.method, "cycle", None), "levels", [])
             return result | {
                 "unknowns": 2 * krylov.system.operators.size * krylov.system.layout.levels,
