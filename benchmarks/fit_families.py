@@ -108,7 +108,7 @@ def _log(random: np.random.Generator) -> tuple[dict[str, Any], dict[str, Any], n
 
 
 def _fitted(random: np.random.Generator, wall: dict[str, Any], log: fem_ocp.Sensor, is_right: bool) -> str:
-    """Return the refusal of a log, if there is one. A model that is not right lacks its loss, or has another capacity."""
+    """Return the refusal of a log, if any. A model that is not right lacks its loss, or has another capacity."""
     k = fd.Constant(between(random, 0.5, 2))
     wrong = {} if is_right else [{"form": None}, {"capacity": 3}, {"load": None}][random.integers(3)]
     unknowns = {"k": fem_ocp.Unknown(k, (0.01, 100))}
@@ -138,7 +138,8 @@ def judge_faulty_log(seed: int) -> str:
     log = fem_ocp.Sensor(**sensor, target=spoilt, weight=random.choice([None, sigma**-2]), times=stamps)
     if _fitted(random, wall, log, is_right=True) or abs(spoilt - readings).max() < 0.1 * np.ptp(readings):
         return ""
-    return f"{spoilt[first]:g} in {places} of {len(stamps)} readings from {readings.min():g} to {readings.max():g} is taken"
+    span = f"from {readings.min():g} to {readings.max():g}"
+    return f"{spoilt[first]:g} in {places} of {len(stamps)} readings {span} is taken"
 
 
 JUDGES = {"fields": judge_field, "clean_logs": judge_clean_log, "faulty_logs": judge_faulty_log}

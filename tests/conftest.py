@@ -36,8 +36,8 @@ def pytest_configure():
 #: The quick tier, which `pytest -m quick` runs: the serial tests of these files.
 QUICK = """
 awkward_fits awkward_schedules bad_problems devices extensions fit_statistics gradients hostile_files lab_data
-limits_and_time logs memory methods multigrid outlines paper petsc reuse right_or_refused signals simulate state_bounds stepper stopping
-system systems tags_and_pieces time_data
+limits_and_time logs memory methods multigrid outlines paper petsc reuse right_or_refused signals simulate
+state_bounds stepper stopping system systems tags_and_pieces time_data
 """.split()
 
 

@@ -12,7 +12,7 @@ TEST, TRIAL, STATE = range(3)
 
 
 class Factor(NamedTuple):
-    """The test function, the trial function or the state: one `entry` of it or None for any, and a derivative's order."""
+    """The test function, the trial function or the state: one `entry` or None for any, and a derivative's order."""
 
     role: int
     entry: int | None = None

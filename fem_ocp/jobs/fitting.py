@@ -271,7 +271,7 @@ class _Fit:
         return Points(self._collected([point.x]), [point], [self._places_of(run)]), None
 
     def _by_descent(self, starts: list[Point], is_warm: bool, history: History) -> tuple[Points, np.ndarray | None]:
-        """Return the best points, and perhaps the Constants' Hessian. Each trial simulates or schedules each problem."""
+        """Return the best points, and perhaps the Constants' Hessian. A trial simulates or schedules them all."""
         problems: list[Any] = []
         points: list[Any] = []
         for run, point in zip(self._runs, starts, strict=True):

@@ -38,7 +38,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def as_text(content: bytes) -> str:
-    """Return UTF-8 with any line ends. Other bytes do no harm in a comment, and `require_utf8` refuses them in a name."""
+    """Return UTF-8 with any line ends. Other bytes are harmless in a comment; `require_utf8` refuses them in names."""
     return io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", "surrogateescape").read()
 
 

@@ -117,7 +117,7 @@ def check_coefficients(library: Library, samples: Samples) -> None:
     builder = EquationBuilder(library, samples, rows, False, {})
     for each in builder.summands(grid):
         jacobian = each.term.derivative(STATE) if id(each.term) in builder.names else None
-        matrix = jacobian and jacobian.at_zero(each.inputs)
+        matrix = jacobian.at_zero(each.inputs) if jacobian else None
         if matrix is not None and not numbering.all(np.isfinite(matrix.sum())):
             raise ValueError(NOT_FINITE.format(name=builder.names[id(each.term)], when=""))
     _require_free_nodes(library, samples, rows, {})

@@ -176,7 +176,8 @@ class EquationBuilder:
         self._fluxes = [*self._linear_fluxes(), *self._forcings(), *self._controls(has_field)]
         self._walls = None
         if self._has(rows.fixed):
-            self._walls = library.values_at("bcs", rows.fixed, partial(_wall_vector, library, samples), samples.history("bcs"))
+            build = partial(_wall_vector, library, samples)
+            self._walls = library.values_at("bcs", rows.fixed, build, samples.history("bcs"))
         self._lifts = list(self._lift_tracks())
         self._has_algebraic = self._has(rows.algebraic)
         self._solves_at_start = self._has(rows.solved_at_start)
@@ -308,7 +309,8 @@ class EquationBuilder:
         if "forcing" in samples:
             yield _Flux("", library.vector("load", samples.history("forcing")), -1)
         for each in self._statement.controlled if has_field else ():
-            build = partial(_control_load, library, each, library.discretisation.symbols[control_symbol(each)].coefficient)
+            control = library.discretisation.symbols[control_symbol(each)].coefficient
+            build = partial(_control_load, library, each, control)
             yield _Flux("", library.form(("field", each.index), 1, build, self._measure(each)), -1)
 
     def _given_values(self, grid: Grid) -> list[Summand]:

@@ -234,7 +234,7 @@ class Library:
         return ufl.replace(form, {trial: self.y})
 
     def vector(self, kind: Hashable, history: History, degree: int | None = None) -> Track:
-        """Return the track of a Cofunction, or of a linear form that may have the trial function and need a `degree`."""
+        """Return the track of a Cofunction, or of a linear form, which may have the trial function or a `degree`."""
         kind = kind, degree
 
         def instance(sample: Snapshot) -> Instance:

@@ -43,7 +43,7 @@ def refined(form: ufl.Form, degree: int | None) -> ufl.Form:
 
 
 def needed_degrees(statement: Statement, samples: Samples, kept: dict[Any, Any]) -> dict[str, int | None]:
-    """Return by name the degrees at which the sources, the load and the shapes have their heat. None is the usual one."""
+    """Return by name the degrees at which the sources, the load and the shapes have their heat; None is usual."""
     across = samples.members.across
     with raised_everywhere(across):
         mine = _own_degrees(statement, samples, kept)

@@ -90,7 +90,8 @@ class EliminatedPoint:
             if other := self._problem.attempt(self.x + length * direction, self.guide):
                 return other, length
         raise ConvergenceError(
-            "The search for the unknowns did not converge: there is no schedule for any unknowns beside the last. Give them bounds."
+            "The search for the unknowns did not converge: there is no schedule for any unknowns beside the last. "
+            "Give them bounds."
         )
 
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:

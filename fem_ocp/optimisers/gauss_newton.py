@@ -157,7 +157,8 @@ class _Descent:
             hessian = np.where(np.outer(counts, counts), hessian, 0)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             raise ConvergenceError(
-                f"The search for the unknowns did not converge: J has no finite derivative at {point.x}. Start elsewhere."
+                f"The search for the unknowns did not converge: J has no finite derivative at {point.x}. "
+                "Start elsewhere."
             )
         return gradient, hessian
 

@@ -28,8 +28,8 @@ INNER_NOISE = GAP / 1e3
 def minimise(problem: Problem, start: Point, metric: Metric, count: int, history: History, is_warm: bool) -> Estimate:
     """Return the best of the first `count` variables. The estimate's point has the whole problem's as its `guide`.
 
-    Fields can make up for numbers that are wrong, which gives local minima. So unless the start `is_warm`, the search is
-    repeated from the numbers that fit best while the fields are held.
+    Fields can make up for numbers that are wrong, which gives local minima. So unless the start `is_warm`, the search
+    is repeated from the numbers that fit best while the fields are held.
     """
     separated, held = Separated(problem, metric, count), Separated(problem, Metric([]), count)
     found: list[Estimate] = []

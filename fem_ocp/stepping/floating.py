@@ -42,6 +42,6 @@ class Floating:
         net, gross = self.numbering.sum(np.array([residual[self.entries].sum(), terms[self.entries].sum()]))
         if abs(net) > IMBALANCE * gross:
             raise ValueError(
-                f"The component {self.label!r} has no ground, and at t = {time:.4g} what goes into its equation and what "
-                f"comes out differ by {abs(net) / gross:.0%}. Balance them, or give it bcs somewhere."
+                f"The component {self.label!r} has no ground, and at t = {time:.4g} what goes into its equation "
+                f"and what comes out differ by {abs(net) / gross:.0%}. Balance them, or give it bcs somewhere."
             )

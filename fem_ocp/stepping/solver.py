@@ -283,7 +283,7 @@ class Solver:
         return bool(residual <= allowed < np.inf)
 
     def _apply_factors(self, transposed: bool) -> bool:
-        """Solve, and return whether the answer counts. Factors that were found without pivoting must prove themselves."""
+        """Solve, and return whether the answer counts. Factors found without pivoting must prove themselves."""
         load, answer, load_array, _ = self._vectors
         transposed = transposed != self._is_transposed
         (self._pc.applyTranspose if transposed else self._pc.apply)(load, answer)

@@ -197,7 +197,7 @@ class FormTerm(Differentiable):
 
     @cached_property
     def has_steady_data(self) -> bool:
-        """Whether no data that it reads vary. A Jacobian may leave out all that does, such as an ambient temperature."""
+        """Whether no data that it reads vary. A Jacobian may leave out those that do, as an ambient temperature."""
         varying = self._varying[id(self._first.form)]
         return len(self._forms) == 1 and not (varying and varying & self._reads)
 

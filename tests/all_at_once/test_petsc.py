@@ -9,7 +9,7 @@ import scipy.sparse
 from firedrake import *
 from paper_examples import as_petsc, five_point_stiffness
 from petsc4py import PETSc
-from problems import DISC, MULTIGRID, PRESB, RBD, ROOT, assert_same_fields, discrete_problem, general, solved
+from problems import MULTIGRID, PRESB, RBD, ROOT, assert_same_fields, discrete_problem, general, solved
 from reference import assert_matches_direct_solve
 from small_systems import SmallSystem, on_a_grid
 

@@ -156,7 +156,12 @@ def test_a_whole_solve_with_lumped_derivatives(scheme, monkeypatch):
     expected = solved(arguments)
     monkeypatch.setattr(sweeps, "SMALLEST_SWEEP", 0)
     kinds, as_terms = [], Derivative._as_terms
-    monkeypatch.setattr(Derivative, "_as_terms", lambda *given, is_lumped: kinds.append(is_lumped) or as_terms(*given, is_lumped))
+
+    def noting(*given, is_lumped):
+        kinds.append(is_lumped)
+        return as_terms(*given, is_lumped)
+
+    monkeypatch.setattr(Derivative, "_as_terms", noting)
     ours = solved(arguments)
     assert kinds and all(kinds)
     assert_same_fields(ours, expected)

@@ -1,5 +1,6 @@
 """Every demo runs, draws its picture, and computes the right numbers."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -27,7 +28,7 @@ def run(tmp_path, monkeypatch):
     def run_demo(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         names = runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
-        assert name == "own_ksp" or plt.imread(f"{name}.png").std() > 0.05
+        assert name.startswith("own_") or plt.imread(f"{name}.png").std() > 0.05
         return names
 
     return run_demo
@@ -206,3 +207,12 @@ def test_a_demo_takes_petsc_options_and_is_quiet_in_a_pipe(tmp_path):
     done = subprocess.run(command + options, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert all(word in done.stdout for word in ("fem_ocp.RBDPC", "epsilon: 0.125", "OCPBlocks", "Wrote any_mesh.png"))
+
+
+def test_own_solve_takes_its_preconditioner_from_the_command_line():
+    script = ROOT / "demos" / "own_solve.py"
+    options = script.read_text().splitlines()[2].split()[3:]
+    done = subprocess.run([sys.executable, script, *options, "-ksp_rtol", "1e-9"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert 5 < int(re.search(r"CONVERGED_RTOL iterations (\d+)", done.stdout)[1]) < 25
+    assert float(re.search(r"state by (\S+)\.", done.stdout)[1]) < 1e-5

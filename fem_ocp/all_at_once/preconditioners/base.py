@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import petsctools
 from petsc4py import PETSc
 
 from ...common.options import print_help, read_choice
+from ..system.assembled import AssembledSystem
 from ..system.matrix import AllAtOnceMatrix
 from ..system.ordering import require_same_order
 
@@ -61,7 +63,9 @@ class Method:
 
 
 class SystemPC(petsctools.PCBase):
-    """A PETSc preconditioner for an `AllAtOnceMatrix`. It reads its KSP's type and progress, and changes nothing there.
+    """A PETSc preconditioner for an `AllAtOnceMatrix`, or for the paper's system as a caller has assembled it.
+
+    It reads its KSP's type and progress, and changes nothing there.
 
     Attributes
     ----------
@@ -78,6 +82,7 @@ class SystemPC(petsctools.PCBase):
         self.settings: Any = None
         self.made: Method | None = None
         self.system: AllAtOnceMatrix
+        self._assembled: AssembledSystem | None = None
         self._linear = True
         self._was_uniform = False
         self._solving: list[PETSc.KSP] = []
@@ -105,14 +110,18 @@ class SystemPC(petsctools.PCBase):
         """Take the system again."""
         operator, matrix = pc.getOperators()
         system = matrix.getPythonContext() if matrix.getType() == "python" else None
-        if not isinstance(system, AllAtOnceMatrix):
+        self._assembled = None
+        if isinstance(system, AllAtOnceMatrix):
+            if operator != matrix:
+                require_same_order(operator, system)
+        elif matrix.getType() in ("python", "shell"):
             raise TypeError(
-                f"fem_ocp.{type(self).__name__} is built from the matrix of a fem_ocp.OptimalitySystem, not from a "
-                f"'{matrix.getType()}' matrix from elsewhere; call ksp.setOperators(system.matrix), or "
-                "ksp.setOperators(A, system.matrix) with A's unknowns in the order (node, field, time)."
+                f"fem_ocp.{type(self).__name__} reads the entries of its matrix, and this one has none; set mat_type "
+                "or pmat_type to aij, or give it the matrix of a fem_ocp.OptimalitySystem."
             )
-        if operator != matrix:
-            require_same_order(operator, system)
+        else:
+            self._assembled = AssembledSystem(matrix, pc.getDM())
+            system = self._assembled.system
         if self.settings is None:
             self.setFromOptions(pc)
         self.system = system
@@ -147,12 +156,20 @@ class SystemPC(petsctools.PCBase):
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Precondition x into y."""
         is_adaptive = bool(self._solving) and self._solving[-1].getType() in ADAPTIVE
-        self.method.apply(x, y, self._solving[-1] if is_adaptive else None)
+        apply = partial(self.method.apply, ksp=self._solving[-1] if is_adaptive else None)
+        if self._assembled is None:
+            apply(x, y)
+        else:
+            self._assembled.precondition(apply, self.method.apply, x, y, transposed=False)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the preconditioner's transpose to x, into y."""
         self.system.require_transposable()
-        self.method.apply_transpose(x, y)
+        apply = self.method.apply_transpose
+        if self._assembled is None:
+            apply(x, y)
+        else:
+            self._assembled.precondition(apply, apply, x, y, transposed=True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the method."""

@@ -44,7 +44,7 @@ class Weights:
     def for_kernels(self, kernels: compiled.Kernels) -> dict[str, Any]:
         """Return the members of a `compiled.System`."""
         levels = len(self.step)
-        members = {"terminal": self.terminal.astype(kernels.dtype), "components": len(self.terminal)}
+        members: dict[str, Any] = {"terminal": self.terminal.astype(kernels.dtype), "components": len(self.terminal)}
         for name in ("target", "step", "control", "end"):
             values = getattr(self, name)
             members[name] = np.zeros((*values.shape[:-1], levels + -levels % kernels.lanes), kernels.dtype)

@@ -104,7 +104,7 @@ def _row_type(shape: tuple[int, ...], itemsize: int) -> MPI.Datatype:
 class LocalRows:
     """This rank's rows of several matrices, on the union of their patterns.
 
-    Columns are numbered locally and sorted: the owned ones, then `ghosts`. A node has a row for each of the `components`.
+    Columns are numbered locally and sorted: the owned ones, then `ghosts`. A node has `components` rows.
 
     Attributes
     ----------

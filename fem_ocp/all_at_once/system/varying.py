@@ -114,10 +114,10 @@ class Term:
     def where_convex(self) -> "Term":
         """Return it without the rows and columns, at each level, of the nodes whose own block is not semidefinite."""
         entries, rows = self.entries, self.entries.rows
-        is_kept = np.repeat(is_semidefinite(self.node_blocks()), rows.components, axis=0).astype(np.float32)
-        if rows.comm.tompi4py().allreduce(is_kept.all(), op=MPI.LAND):
+        marks = np.repeat(is_semidefinite(self.node_blocks()), rows.components, axis=0).astype(np.float32)
+        if rows.comm.tompi4py().allreduce(marks.all(), op=MPI.LAND):
             return self
-        is_kept = np.concatenate([is_kept, rows.halo.ghosts_of(is_kept)]) > 0
+        is_kept = np.concatenate([marks, rows.halo.ghosts_of(marks)]) > 0
         return replace(self, values=self.values * (is_kept[entries.row] & is_kept[entries.column]))
 
     def for_kernels(self) -> compiled.Term:

@@ -1,7 +1,7 @@
 """The model's matrices that stay the same in time, as arrays on its own pattern.
 
 The multigrid coarsens these. So a matrix that varies gives them its mean. A law gives them a *reference*: its capacity
-and its conduction at the initial state, and any block of its Jacobian that is constant. That is taken off the law again.
+and its conduction at the initial state, and any block of its Jacobian that is constant. The law then leaves that out.
 """
 
 from dataclasses import dataclass, fields

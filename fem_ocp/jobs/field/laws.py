@@ -161,4 +161,4 @@ class Storage(Flux):
 
     def derivatives(self) -> tuple[list[Addition], list[Term]]:
         jacobian, hessian = super().derivatives()
-        return [replace(term, is_capacity=True) for term in jacobian], hessian  # type: ignore[call-arg]
+        return [replace(term, is_capacity=True) for term in jacobian if isinstance(term, Term)], hessian

@@ -52,7 +52,7 @@ class Loads:
         for each in (each for each in parts if each.derivative):
             assert each.derivative is not None
             if each.derivative.is_steady and all(block.reads_state for block in each.blocks):
-                matrix = pattern.as_scipy(each.derivative.term.at_zero(each.inputs))
+                matrix = pattern.as_scipy(_steady_matrix(each.derivative))
                 known.add_product(total, matrix, steps, each.fraction, each.weights[steps.start : steps.stop])
             else:
                 states = known.add_to(np.zeros(total.shape), steps, each.fraction)
@@ -84,4 +84,10 @@ def at_known(setting: Setting, part: Part, node: int, state: np.ndarray) -> np.n
     """Return a part of a misfit's gradient at one node, without its weight."""
     if part.derivative is None:
         return part.at(node, state)
-    return setting.space.pattern.multiply(part.derivative.term.at_zero(part.inputs), state)
+    return setting.space.pattern.multiply(_steady_matrix(part.derivative), state)
+
+
+def _steady_matrix(jacobian: Part) -> np.ndarray:
+    values = jacobian.term.at_zero(jacobian.inputs)
+    assert values is not None
+    return values

@@ -134,7 +134,7 @@ class AllAtOnceSolve:
 
         They are integrated as they are defined. Expanding the squares would lose a small misfit to cancellation.
         """
-        found = {
+        found: dict[str, float] = {
             name: sum((integral(self._setting, each, {symbols.STATE: states.at(each.fraction)}) for each in some), 0.0)
             for name, some in self._parts.misfits.items()
         }
@@ -154,7 +154,8 @@ class AllAtOnceSolve:
             return 0
         if not has_guess:
             point.rest()
-        newton = Newton(point, krylov, *(each and each.box for each in (self._control_bounds, self._state_bounds)))
+        control, state = self._control_bounds, self._state_bounds
+        newton = Newton(point, krylov, control.box if control else None, state.box if state else None)
         newton.solve(" and ".join(names))
         return newton.steps
 

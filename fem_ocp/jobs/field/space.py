@@ -34,9 +34,8 @@ class Space:
         self._template = self._empty(len(rows.kept), row[self._used], column[self._used])
         self._is_free = ~coefficients.is_fixed[pattern.row] & ~coefficients.is_fixed[pattern.column]
         guide = self._guide(row, column) if rows.components > 1 else None
-        self.operators = Operators.create(
-            **self._matrices(), members=rows.members, components=Components(*coefficients.units, guide)
-        )
+        components = Components(self.state_units, self.adjoint_units, guide)
+        self.operators = Operators.create(**self._matrices(), members=rows.members, components=components)
         self._couplings: dict[Hashable, Couplings] = {}
 
     def _empty(self, size: int, row: np.ndarray, column: np.ndarray) -> PETSc.Mat:
@@ -120,7 +119,7 @@ class Space:
 
 
 class Couplings:
-    """Some entries of a matrix, between the model's entries `row` and `column`. They are the `chosen` of its pattern."""
+    """The `chosen` entries of a matrix's pattern, which join the model's entries `row` and `column`."""
 
     def __init__(self, space: Space, row: np.ndarray, column: np.ndarray, chosen: np.ndarray | None) -> None:
         self._pattern = space.operators.whole.rows
@@ -143,7 +142,7 @@ class Couplings:
         return mirror
 
     def _is_symmetric(self, values: np.ndarray) -> bool:
-        """Return whether all ranks' matrices (entry, step) are: to six digits in single precision, or else to twelve."""
+        """Return whether all ranks' matrices (entry, step) are symmetric, as far as their precision tells."""
         mixture = values @ np.asarray(np.random.default_rng(0).uniform(1, 2, values.shape[1]), values.dtype)
         rtol = 1e-6 if values.dtype == np.float32 else 1e-12
         rounding = rtol * 1e-2 * abs(mixture).mean() if len(mixture) else 0

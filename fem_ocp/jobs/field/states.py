@@ -36,13 +36,14 @@ class Known:
         self.walls[:, 0] = initial[self.fixed]
         for each in parts.model.equation.bound():
             is_wall = each.rows is posing.rows.fixed or each.rows is posing.rows.fixed_at_start
-            if not (is_wall and isinstance(each.term, FormTerm)):
+            if each.rows is None or not (is_wall and isinstance(each.term, FormTerm)):
                 continue
             nodes = [k for k in sorted({0, *range(max(0, share.start - 1), share.stop), last}) if each.weights[k]]
             for node in nodes[:1] if each.term.has_steady_data else nodes:
                 values = numbering.consistent(each.term.at(node, initial, each.inputs))[self.fixed]
                 is_given = each.rows[self.fixed]
-                self.walls[np.ix_(is_given, nodes if each.term.has_steady_data else [node])] = values[is_given, None]
+                served = np.array(nodes if each.term.has_steady_data else [node])
+                self.walls[np.ix_(is_given, served)] = values[is_given, None]
         self.initial[self.fixed] = self.walls[:, 0]
         self._free_start = np.where(posing.rows.fixed, 0.0, initial)
         parts.require_finite(self.walls)
@@ -79,7 +80,7 @@ class Known:
 
 
 class States:
-    """The states (entry, my step) for one z (row, level), or for a whole vector's fields, at any fraction of the steps."""
+    """The states (entry, my step) for one z (row, level) or for a vector's fields, at any fraction of the steps."""
 
     def __init__(self, rows: Rows, known: Known, system: AllAtOnceMatrix, unknown: np.ndarray | None) -> None:
         self._rows = rows

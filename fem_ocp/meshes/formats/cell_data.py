@@ -12,7 +12,7 @@ NOT_TAGS = ("gmsh:geometrical", "vtk", "global", "cell_id", "element_id")
 
 
 def tag_array(arrays: Mapping[str, np.ndarray], cells: int, chosen: str | None) -> np.ndarray | None:
-    """Return the array of tags: the `chosen` one, one with a name that meshers give them, or the only one that may be."""
+    """Return the array of tags: the `chosen` one, one that has a mesher's name for them, or the only candidate."""
     whole = {
         name: each.ravel() for name, each in arrays.items() if each.size == cells and (each == np.floor(each)).all()
     }
