@@ -165,7 +165,7 @@ def _reactor(random: np.random.Generator) -> Arguments:
         arguments["bcs"] = [*np.ravel(arguments["bcs"]), fd.DirichletBC(arguments["V"].sub(1), feed, 2)]
     if random.random() < 0.5:
         arguments["target"]["B"] = lambda t: 0.6 * feed * t / sizes["duration"]
-        arguments["target_measure"] = {"B": fd.Constant((sizes["rise"] / feed) ** 2) * fd.dx}
+        arguments["target_measure"] = {"B": fd.Constant((sizes["rise"] / feed) ** 2) * fd.dx(arguments["V"].sub(0).mesh())}
     return arguments | {"nonlinear_form": lambda w: rate(w[0]) * w[1] * (r - s - heat * q) * fd.dx(degree=2)}
 
 

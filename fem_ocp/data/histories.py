@@ -118,7 +118,7 @@ class History:
     def distinct(self) -> list[Any]:
         """Return the samples that have been taken, each once."""
         if not self.varies:
-            return [self.first]
+            return [self.first] if self.by_step else []
         return list({id(each): each for each in (*self.by_step.values(), *self._samples.values())}.values())
 
     def paired(self, other: "History") -> list[tuple[Any, Any]]:

@@ -29,6 +29,7 @@ class Law:
             value = self.func(y, time) if self._takes_time else self.func(y)
             operators = value.base_form_operators() if isinstance(value, ufl.Form) else [value]
             y.reads += any(each is y for each in terminals_of(list(operators)) if isinstance(value, ufl.BaseForm))
+            y.reads += any(isinstance(each, State) and each is not y for each in terminals_of(value))  # a copy
             return value
         finally:
             if y.reads > before:

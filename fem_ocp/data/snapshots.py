@@ -171,12 +171,20 @@ class Snapshot:
         self._traced_places: list[int] = []
         nodes: list[Hashable] = []
         counters: dict[Any, int] = {}
+        # Each node with its operands, or with whether it is a slot.
+        # UFL merges equal operands whenever it compares them, so a later walk of the source could find other slots.
+        self._tape: list[tuple[Any, bool | list[int]]] = []
 
         def add(description: Any) -> int:
             nodes.append(description)
-            return len(nodes)
+            return len(nodes) - 1
+
+        def join(node: Any, operands: list[int]) -> int:
+            self._tape.append((node, operands))
+            return add((type(node), *operands))
 
         def slot(node: Any) -> int:
+            self._tape.append((float(node.value) if isinstance(node, Traced) else node, True))
             if isinstance(node, Function | Cofunction):
                 self.arrays.append(_values_of(node))
                 self.terminals.append(node)
@@ -194,6 +202,7 @@ class Snapshot:
             return add(float)
 
         def other(node: Any) -> int:
+            self._tape.append((node, False))
             # Indices and labels get new counts whenever an expression is built.
             if isinstance(node, MultiIndex):
                 return add(
@@ -206,7 +215,7 @@ class Snapshot:
             self.terminals.append(node)
             return add(_Compared(node))
 
-        roots = walk(source, slot, other, lambda node, operands: add((type(node), *operands)), variables)
+        self._roots = roots = walk(source, slot, other, join, variables)
         measures: Any = ()
         if isinstance(source, ufl.Form):
             measures = [
@@ -292,18 +301,16 @@ class Snapshot:
 
     def rebuilt(self, slot: Callable[[Any], Any], other: Callable[[Any], Any]) -> Any:
         """Return its source with what the two functions give in the place of its terminals, as `walk` sorts them."""
-        source = self.source
-        result = walk(source, slot, other, lambda node, new: with_operands(node, *new), self.variables)
-        if isinstance(source, ufl.Form):
-            pairs = zip(source.integrals(), result, strict=True)
-            return ufl.Form([old.reconstruct(integrand=new) for old, new in pairs])
-        return result
-
-    def integrated(self, measure: ufl.Measure) -> "Snapshot":
-        """Return the snapshot of this expression's integral."""
-        integral = Snapshot(self.source * measure)
-        integral.numbers, integral.arrays = self.numbers, self.arrays
-        return integral
+        new: list[Any] = []
+        for node, kind in self._tape:
+            if isinstance(kind, list):
+                new.append(with_operands(node, *(new[each] for each in kind)))
+            else:
+                new.append(slot(node) if kind else other(node))
+        if isinstance(self.source, ufl.Form):
+            pairs = zip(self.source.integrals(), self._roots, strict=True)
+            return ufl.Form([old.reconstruct(integrand=new[root]) for old, root in pairs])
+        return new[self._roots]
 
     def equals(self, other: "Snapshot") -> bool:
         """Whether the structure and, on this rank, the values are the same."""

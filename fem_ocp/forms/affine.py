@@ -1,7 +1,6 @@
 """The two parts of a form that is affine in its trial function."""
 
 import ufl
-from firedrake import Function
 from ufl.algorithms import expand_derivatives
 
 from .assemblers import is_empty
@@ -13,12 +12,12 @@ def _affine_parts(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
         return ufl.lhs(form), ufl.rhs(form)
     except (ValueError, AssertionError):
         trial = form.arguments()[1]
-        zero = Function(trial.function_space())
+        zero = ufl.Coefficient(trial.ufl_function_space())
         at_zero = ufl.replace(form, {trial: zero})
         slope = expand_derivatives(ufl.derivative(at_zero, zero, trial))
         if zero in slope.coefficients():
             raise ValueError("form is not linear in the trial function; give that term as nonlinear_form.") from None
-        return slope, -at_zero
+        return slope, -ufl.replace(form, {trial: ufl.zero(trial.ufl_shape)})
 
 
 def bilinear_part(form: ufl.Form) -> ufl.Form:

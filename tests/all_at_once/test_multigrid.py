@@ -93,7 +93,11 @@ def test_regions_and_terminal_targets(name, a):
 
 @pytest.mark.parametrize("inflow, value", [("insulated", 2.086029e-3), ("cold", 0.0248913)])
 def test_bounds_with_convection(inflow, value):
-    solution = solved(published.rol(inflow))
+    arguments = published.rol(inflow)
+    # On a uniform mesh, rounding decides between equally strong couplings, and so chooses the coarse levels.
+    nodes = arguments["V"].mesh().coordinates.dat.data
+    nodes += 1e-9 * np.random.default_rng(0).normal(size=nodes.shape)
+    solution = solved(arguments)
     assert solution.objective == pytest.approx(value, rel=3e-6) and solution._record.report.cycles <= 80
 
 

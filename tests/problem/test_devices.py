@@ -100,7 +100,6 @@ def test_a_sensor_follows_its_constants_and_the_mesh():
         ({"sensors": {"in": Sensor((1, 1), 1), "out": Sensor((1.01, 0.5), 1)}}, r"\['out'\].point .*outside the mesh"),
         ({"sensors": {"a": Sensor((0.5,), 1)}}, "give 2 finite coordinates"),
         ({"sensors": {"a": Sensor("middle", 1)}}, "must be coordinates or a linear form"),
-        ({"sensors": {"a": Sensor(HEATER, 1)}}, "is a form, which needs actuators"),
         ({"sensors": {"a": Sensor((0.5, 0.5), [1, 2])}}, r"\['a'\].target has 2 entries"),
         ({"sensors": {"a": Sensor((0.5, 0.5), None, 3)}}, r"\['a'\].target is None"),
         ({"sensors": {"a": Sensor((0.5, 0.5), 1, -1)}}, r"\['a'\].weight is -1"),

@@ -107,8 +107,8 @@ def test_a_heavy_wall_takes_a_few_sweeps(monkeypatch):
     """Its slowest mode takes two months to decay. Over a day, all that goes in must come out."""
     sweeps, forward = [], Linearisation._forward
     monkeypatch.setattr(Linearisation, "_forward", lambda *given: sweeps.append(1) or forward(*given))
-    before_check, check = [], shooting.require_stable
-    monkeypatch.setattr(shooting, "require_stable", lambda *given: before_check.append(len(sweeps)) or check(*given))
+    before_check, check = [], shooting._growth
+    monkeypatch.setattr(shooting, "_growth", lambda *given: before_check.append(len(sweeps)) or check(*given))
     readings = discrete_problem(**wall(2.0)).simulate({"u": 25}).readings
     assert readings["out"][1:].mean() == pytest.approx(4 + 25 / 2) and readings["in"][0] == pytest.approx(
         readings["in"][-1]

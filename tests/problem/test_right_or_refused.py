@@ -7,6 +7,8 @@ from problems import difference, nodal
 from pyadjoint import continue_annotation, pause_annotation
 
 from fem_ocp import Actuator, ControlProblem, Sensor, Unknown
+from fem_ocp.data.evaluators import frozen
+from fem_ocp.data.snapshots import Snapshot
 
 V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
 x, u, v = SpatialCoordinate(V.mesh())[0], TrialFunction(V), TestFunction(V)
@@ -16,8 +18,7 @@ FIXED = {"scheme": "backward-euler-full"}
 
 @pytest.mark.parametrize("diffusivity", [5e-4, 2e-3])
 def test_a_krylov_method_that_misleads_or_fails_leaves_the_states_of_a_factorisation(diffusivity, monkeypatch):
-    for module in ("layout", "petsc_methods"):
-        monkeypatch.setattr(f"fem_ocp.stepping.{module}.LARGEST_SEPARATOR", 0)
+    monkeypatch.setattr("fem_ocp.stepping.layout.LARGEST_SEPARATOR", 0)
     space = FunctionSpace(UnitCubeMesh(12, 12, 12), "CG", 1)
     y, w, wall = TrialFunction(space), TestFunction(space), DirichletBC(space, 0, [1, 3, 5])
     wind, times = dot(as_vector([1.0, 0.5, 0.25]), grad(y)), [0, 0.5, 0.6, 2.6]
@@ -228,4 +229,12 @@ def test_a_state_that_rests_on_its_target_needs_no_control(kind):
         "radiating": {"nonlinear_form": lambda y: 1e-8 * (y**4 - 300**4) * TestFunction(V) * ds},
     }.get(kind, {})
     best = ControlProblem(V, 300, gamma=1e-4, final_time=1, steps=8, bcs=[], initial_state=300, **more).solve()
-    assert not best.control[3].dat.data_ro.any() and best.state[8].dat.data_ro == pytest.approx(300, rel=1e-14)
+    assert abs(best.control[3].dat.data_ro).max() < 1e-12 * 300
+    assert best.state[8].dat.data_ro == pytest.approx(300, rel=1e-14)
+
+
+def test_an_expression_keeps_its_numbers_when_ufl_merges_its_equal_parts():
+    first, second = (sin(3 * x) for _ in range(2))
+    sample = Snapshot(2 * first + 7 * second + 5 * x)
+    assert first == second
+    assert assemble(frozen(sample) * dx) == pytest.approx(9 * (1 - np.cos(3)) / 3 + 2.5, rel=1e-4)

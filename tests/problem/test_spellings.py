@@ -145,8 +145,10 @@ def test_a_term_that_takes_values_out_of_y_is_refused(name, term):
 
 def test_a_term_that_reads_y_unseen_is_found_out_with_the_final_state():
     def hidden(y, t):
-        return y.copy(deepcopy=True) * y * v * dx
+        return Function(y.function_space(), val=y.topological.dat.data_ro.copy()) * y * v * dx
 
+    with pytest.raises(ValueError, match="nonlinear_form takes values out of y"):
+        discrete_problem(**PLAIN, nonlinear_form=lambda y: y.copy(deepcopy=True) * y * v * dx)
     with pytest.raises(ValueError, match="nonlinear_form gives another form when it is called again"):
         discrete_problem(**PLAIN, nonlinear_form=hidden).solve()
 

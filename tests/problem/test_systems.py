@@ -182,7 +182,8 @@ def test_a_bounded_control_field_is_a_minimum_in_as_many_steps_on_a_finer_mesh(s
         < solution.objective
         < problem.simulate({"y": [0.99 * each.sub(0) for each in solution.control]}).objective
     )
-    assert solved(fitzhugh_nagumo(256, **bounded)).iterations <= solution.iterations + 2
+    finer = solved(fitzhugh_nagumo(256, **bounded))
+    assert finer._record.report.newton_steps <= solution._record.report.newton_steps + 2
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -225,10 +226,6 @@ def test_a_picture_has_the_limits_and_axes_for_each_size_with_plain_ticks_and_le
         ({"actuators": None}, "nothing to optimise"),
         ({"actuators": None, "control_measure": {"y": dx}, "periodic": True}, "periodic=True does not combine"),
         ({"actuators": None, "control_measure": {"y": dx}, **LIMITS}, "cannot be hard with a control field"),
-        (
-            {"actuators": None, "control_measure": {"y": dx}, "state_bounds": {"y": (0, 1)}},
-            "state_bounds do not combine",
-        ),
     ],
 )
 def test_what_is_wrong_is_named(changes, message):

@@ -191,7 +191,7 @@ def test_files_pictures_and_errors(members):
 
     bad = Function(arguments["V"]).assign(1)
     bad.dat.data[:1] = np.nan if last else 1
-    for name, value in [("target", [1, 1, 1, 1, bad]), ("diffusivity", bad), ("initial_state", bad)]:
+    for name, value in [("target", [1, 1, 1, bad, 1]), ("diffusivity", bad), ("initial_state", bad)]:
         with pytest.raises(ValueError, match=name):
             solved(arguments | {name: value})
     with pytest.raises(ValueError, match="diffusivity"):

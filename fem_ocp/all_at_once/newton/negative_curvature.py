@@ -75,7 +75,7 @@ class NegativeCurvatureSearch:
         self._cost_to_beat = cost - GAP * problem.cost_scale()
         problem.linearise(Curvature.POSITIVE, barrier_terms)
         gain, convex_curvature = power_iteration(problem, concave)
-        if gain <= LEAST_GAIN:
+        if not (gain > LEAST_GAIN and convex_curvature > 0):  # an inexact solve may have the wrong sign
             return False
         problem.linearise(Curvature.ALL, barrier_terms)
         wanted_curvature = problem.cost_scale() / COST_PER_CURVATURE

@@ -37,9 +37,11 @@ class Newton:
             driver = self._start()
             reason = driver.descend()
             for _ in range(MOST_RESTORATIONS):
-                if reason is Reason.LINE_SEARCH and self._restart_from_simulation(driver):
+                if reason in (Reason.LINE_SEARCH, Reason.STEPS) and self._restart_from_simulation(driver):
                     reason = driver.descend()
             self.steps = driver.steps
+            if not np.isfinite(problem.point.x.norm()):
+                raise problem.point.failure(subject, Reason.NOT_FINITE, driver.steps, problem.krylov.iterations)
             self._check_accuracy(driver, reason, subject)
             if problem.control_box:
                 problem.control_box.snap(problem.point)
