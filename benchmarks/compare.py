@@ -192,11 +192,51 @@ def systems() -> None:
     print_table("A curing laminate over 80 steps", header, rows())
 
 
+def coupled() -> None:
+    def rows() -> Rows:
+        for nodes, steps in ((2300, 64), (16_000, 128)):
+            given = size(2, nodes, steps) | {"repeats": 2}
+            pairs = {"idle": "a = 1", "fitzhugh_nagumo": "cubic", "two_temperatures": "cubic"}
+            runs = {case: partial(measure, "control", **given, case=case) for case in {*pairs, *pairs.values()}}
+            rounds = in_rounds(runs, chosen.repeats)
+            for case, scalar in pairs.items():
+                ratios = spread([each[case]["seconds"] / each[scalar]["seconds"] for each in rounds], 1)
+                yield [case, f"{nodes:,} × {steps}", *cost(typical(rounds, case)), scalar, ratios]
+
+    def cycles() -> Rows:
+        for case in ("two_temperatures", "fitzhugh_nagumo"):
+            counts = (measure("coupled_cycles", case=case, nodes=n, steps=steps, gammas=gammas) for n, steps in sizes)
+            yield [case, *(" ".join(map(str, each["cycles"])) for each in counts)]
+
+    def memory() -> Rows:
+        given = named(SMALL) | {"repeats": 1, "case": "fitzhugh_nagumo"}
+        one, two = (measure("control", **given, ranks=ranks) for ranks in (1, 2))
+        yield ["each of two ranks, over one", "", *(f"{two[key] / one[key]:.2f}" for key in ("added", "peak"))]
+        given = size(2, 4225, 32) | {"repeats": 2, "case": "schnakenberg", "gamma": 1e-3}
+        if chosen.against:
+            mine, theirs = (measure("control", **given, checkout=each) for each in ("", chosen.against))
+            ratios = (f"{mine[key] / theirs[key]:.3f}" for key in ("seconds", "added", "peak"))
+            yield ["Schnakenberg, over the other checkout", *ratios]
+
+    gammas, sizes = [1e-2, 1e-4, 1e-6, 1e-8], [(600, 16), (2300, 64), (16_000, 128)]
+    print_table("Control fields on systems", ["case", "size", "s", "cycles", "MB", "scalar case", "ratio"], rows())
+    print_table(f"Cycles for γ = {gammas}", ["case", *(f"{nodes:,} × {steps}" for nodes, steps in sizes)], cycles())
+    print_table("Memory", ["case", "time", "added memory", "whole process"], memory())
+
+
 def checkouts() -> None:
     if not chosen.against:
         return
     solid = size(3, 24_000, 32) | {"repeats": 1}
-    runs = {
+    fields = {
+        f"{name}, {JITTERED}": ("control", named(JITTERED) | {"repeats": 2} | more)
+        for name, more in {
+            "multigrid": {"parameters": MULTIGRID},
+            "RBD": {"parameters": RBD},
+            **{case: {"case": case} for case in ("bounds", "state bounds", "cubic", "enthalpy")},
+        }.items()
+    }
+    runs = fields | {
         "the steel rod's flux, 1,000 steps": ("steel_job", {"job": "flux", "shape": "rod", "steps": 1000}),
         "an initial state, 2,300 × 32": ("fit", size(2, 2300, 32) | {"count": 0, "repeats": 1}),
         "a simulation in 3D, 24k × 32": ("simulate", solid | {"repeats": 2}),
@@ -207,10 +247,12 @@ def checkouts() -> None:
 
     def rows() -> Rows:
         for name, (method, case) in runs.items():
-            mine, theirs = (measure(method, checkout=each, **case)["seconds"] for each in ("", chosen.against))
-            yield [name, f"{mine:.2f}", f"{theirs:.2f}", f"{mine / theirs:.2f}"]
+            mine, theirs = (measure(method, checkout=each, **case) for each in ("", chosen.against))
+            counts = (each.get("cycles") or each.get("iterations") for each in (mine, theirs))
+            seconds = mine["seconds"], theirs["seconds"], mine["seconds"] / theirs["seconds"]
+            yield [name, *(f"{each:.2f}" for each in seconds), *counts]
 
-    print_table("Against the other checkout", ["case", "s", "its s", "ratio"], rows())
+    print_table("Against the other checkout", ["case", "s", "its s", "ratio", "count", "its count"], rows())
 
 
 def simulation() -> None:
@@ -493,6 +535,7 @@ TABLES = {
         stepper,
         adaptive,
         systems,
+        coupled,
         checkouts,
         simulation,
         baselines,

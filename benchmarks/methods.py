@@ -94,7 +94,7 @@ def control(
         return np.array([[PETSc.Log.Event(name).getPerfInfo()[key] for key in ("time", "count")] for name in EVENTS])
 
     def prepare(mesh: Any, steps: int) -> Callable[[], dict[str, Any]]:
-        arguments = _arguments(mesh, case, steps, gamma)
+        arguments = {"scheme": cases.FIXED} | _arguments(mesh, case, steps, gamma)
 
         def run() -> dict[str, Any]:
             before = logged()
@@ -403,6 +403,13 @@ def cycles(name: str, diffusivity: float, nodes: int, steps: int, gammas: list[f
         gamma.assign(value)
         counts.append(problem.solve()._record.report.cycles)
     return {"cycles": counts}
+
+
+def coupled_cycles(case: str, nodes: int, steps: int, gammas: list[float]) -> dict[str, Any]:
+    """Count the cycles for each γ on a system without bounds."""
+    arguments = coupled.CASES[case](fem_ocp.read_mesh(meshing.unit_box(2, nodes)), steps) | {"control_bounds": None}
+    solutions = (fem_ocp.ControlProblem(**arguments, gamma=each).solve() for each in gammas)
+    return {"cycles": [each._record.report.cycles for each in solutions]}
 
 
 def bandwidth() -> dict[str, Any]:
