@@ -165,7 +165,8 @@ def _reactor(random: np.random.Generator) -> Arguments:
         arguments["bcs"] = [*np.ravel(arguments["bcs"]), fd.DirichletBC(arguments["V"].sub(1), feed, 2)]
     if random.random() < 0.5:
         arguments["target"]["B"] = lambda t: 0.6 * feed * t / sizes["duration"]
-        arguments["target_measure"] = {"B": fd.Constant((sizes["rise"] / feed) ** 2) * fd.dx(arguments["V"].sub(0).mesh())}
+        weight = fd.Constant((sizes["rise"] / feed) ** 2)
+        arguments["target_measure"] = {"B": weight * fd.dx(arguments["V"].sub(0).mesh())}
     return arguments | {"nonlinear_form": lambda w: rate(w[0]) * w[1] * (r - s - heat * q) * fd.dx(degree=2)}
 
 
@@ -202,10 +203,22 @@ def by_newton_cg(arguments: Arguments) -> Any:
 
 def judge(seed: int) -> str:
     """Return what is wrong with J at default settings, if anything."""
-    arguments = drawn(seed)
+    return _judged(seed, drawn(seed))
+
+
+def _judged(seed: int, arguments: Arguments) -> str:
     ours = fem_ocp.ControlProblem(**arguments).solve()
     if "all at once" not in str(ours):
         FELL_BACK.append(seed)
         return ""
     theirs = by_newton_cg(arguments).objective
     return "" if abs(ours.objective - theirs) <= 1e-5 * theirs else f"J is {ours.objective:.8g}, and not {theirs:.8g}"
+
+
+def judge_sparse(seed: int) -> str:
+    """Return the same for a price on the control's magnitude, which is a share of the one that turns it off."""
+    arguments = drawn(seed)
+    at_rest = fem_ocp.ControlProblem(**arguments).simulate()
+    pull = max(abs(each.dat[0].data_ro).max() for each in at_rest.adjoint)
+    share = between(np.random.default_rng(seed), 1e-3, 0.5)
+    return _judged(seed, arguments | {"control_sparsity": {"T": share * pull}})

@@ -261,7 +261,7 @@ def fault(rod: Rod, units: Units, solution: Any) -> str:
 
 
 FAMILIES = {"convex": convex, "nonlinear": nonlinear}
-JUDGES = slab_families.JUDGES | fit_families.JUDGES | {"coupled": coupled.judge}
+JUDGES = slab_families.JUDGES | fit_families.JUDGES | {"coupled": coupled.judge, "sparse": coupled.judge_sparse}
 
 
 def judge(family: str, seed: int) -> str:

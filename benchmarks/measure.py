@@ -57,6 +57,9 @@ def print_table(title: str, header: list[str], rows: Any) -> None:
 
 if __name__ == "__main__":
     name, given = sys.argv.pop(1), json.loads(sys.argv.pop(1))
+    if name == "quench":
+        import firedrake  # noqa: F401
+        import irksome  # noqa: F401  (it must come before any use of UFL)
     import methods
 
     result = getattr(methods, name)(**given)

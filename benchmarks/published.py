@@ -1,5 +1,6 @@
 """Published control problems, restated from their authors' descriptions. Run it for docs/published.md's table."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -224,6 +225,78 @@ def in_time() -> dict[str, tuple[float, float]]:
     }
 
 
+def time_distributed() -> dict[str, Any]:
+    """Return dolfin-adjoint's time-distributed control. Its J is twice ours, with α = 0.1 and no γ."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
+    a, b = fd.SpatialCoordinate(V.mesh())
+    hump = fd.Function(V).interpolate(16 * a * (1 - a) * b * (1 - b))
+    return {
+        "V": V,
+        "target": lambda t: fd.sin(fd.pi * t) * hump,
+        "gamma": 1e-12,
+        "control_rate_weight": 0.05,
+        "final_time": 2,
+        "steps": 20,
+        "diffusivity": 1e-5,
+        "bcs": fd.DirichletBC(V, 0, "on_boundary"),
+    }
+
+
+def time_distributed_by_least_squares() -> float:
+    """Return its J from one dense solve."""
+    V = time_distributed()["V"]
+    u, v, (a, b) = fd.TrialFunction(V), fd.TestFunction(V), V.mesh().coordinates.dat.data_ro.T
+    M, K = (fd.assemble(each * fd.dx).petscmat[:, :] for each in (u * v, fd.inner(fd.grad(u), fd.grad(v))))
+    same, change, root = np.eye(20), np.eye(20) - np.eye(20, k=-1), np.linalg.cholesky(M).T
+    free = np.tile(a * (1 - a) * b * (1 - b) > 0, 20)
+    response = np.zeros((len(free),) * 2)
+    heat = np.kron(10 * change, M) + np.kron(same, 1e-5 * K)
+    response[free] = np.linalg.solve(heat[np.ix_(free, free)], np.kron(same, M)[free])
+    target = np.outer(np.sin(np.pi * np.arange(1, 21) / 10), 16 * a * (1 - a) * b * (1 - b)).ravel()
+    weight = np.kron(same, 0.1**0.5 * root)
+    rows = np.vstack([weight @ response, np.kron(change[1:], 0.5**0.5 * root)])
+    wanted = np.append(weight @ target, np.zeros(len(rows) - len(target)))
+    return float(((rows @ np.linalg.lstsq(rows, wanted)[0] - wanted) ** 2).sum() / 2)
+
+
+def stokes_errors(cells: int, steps: int, is_exact_in_time: bool = False) -> tuple[np.ndarray, int]:
+    """Return the errors at half time in velocity, pressure and control of Leveque, Maddison and Pearson's problem.
+
+    The number of Newton's steps follows. The data may allow for the steps, which leaves the error in space alone.
+    """
+    mesh = fd.RectangleMesh(cells, cells, 1, 1, originX=-1, originY=-1, quadrilateral=True)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2, name="y") * fd.FunctionSpace(mesh, "CG", 1, name="q")
+    (y, q), (v, r), (a, b) = fd.TrialFunctions(W), fd.TestFunctions(W), fd.SpatialCoordinate(mesh)
+    flow = fd.as_vector([a * b**3, (a**4 - b**4) / 4])
+    eddy = fd.as_vector([2 * b * (a**2 - 1) ** 2 * (b**2 - 1), -2 * a * (a**2 - 1) * (b**2 - 1) ** 2])
+    tau = 1 / steps
+    # The adjoint of the last step is one step before zero.
+    lag, back, forth = (tau, math.expm1(tau) / tau, -math.expm1(-tau) / tau) if is_exact_in_time else (0, 1, 1)
+
+    def control(t: Any) -> Any:
+        return (fd.exp(1 + lag - t) - 1) * eddy
+
+    solution = fem_ocp.ControlProblem(
+        W,
+        {"y": lambda t: fd.exp(1 - t) * flow + forth * fd.exp(1 + lag - t) * eddy - fd.div(fd.grad(control(t)))},
+        gamma=1,
+        final_time=1,
+        steps=steps,
+        bcs=lambda t: fd.DirichletBC(W.sub(0), fd.exp(1 - t) * flow, "on_boundary"),
+        initial_state={"y": fd.exp(1) * flow},
+        source={"y": lambda t: -back * fd.exp(1 - t) * flow - control(t)},
+        diffusivity={"y": 1},
+        capacity={"q": 0},
+        form=(r * fd.div(y) - q * fd.div(v)) * fd.dx,
+        control_measure={"y": fd.dx},
+    ).solve()
+    step = steps // 2
+    t = step * tau
+    exact = fd.exp(1 - t) * flow, fd.exp(1 - t) * (3 * a**2 * b - b**3), control(t)
+    found = *solution.state[step].subfunctions, solution.control[step].subfunctions[0]
+    return np.array([fd.errornorm(*pair) for pair in zip(exact, found, strict=True)]), solution.iterations
+
+
 #: By name: the problem, its value elsewhere, and what that is.
 PROBLEMS: dict[str, tuple[Callable[[], dict[str, Any]], float | None, str]] = {
     "DOpElib, instationary example 3": (dopelib, DOPELIB, "exact"),
@@ -256,4 +329,10 @@ if __name__ == "__main__":
     print_table("Published problems", ["problem", "our J", "theirs", "difference"], map(_row, PROBLEMS))
     rows = ([name, f"{ours:.4g}", theirs, f"{ours / theirs - 1:+.0e}"] for name, (ours, theirs) in in_time().items())
     print_table("Benchmarks in time", ["problem", "ours", "theirs", "difference"], rows)
+    ours = fem_ocp.ControlProblem(**time_distributed()).solve().objective
+    print(f"dolfin-adjoint's J is {ours:.6e}, and by least squares {time_distributed_by_least_squares():.6e}.")
+    sizes = [(4, 4, True), (8, 4, True), (16, 4, True), (16, 8, False), (16, 16, False), (16, 32, False)]
+    found = ((size, *stokes_errors(*size)) for size in sizes)
+    rows = ([*size, *(f"{each:.2e}" for each in errors), count] for size, errors, count in found)
+    print_table("Stokes", ["cells", "steps", "exact in time", "velocity", "pressure", "control", "steps"], rows)
     print(f"MOOSE's conductivities are {fem_ocp.ControlProblem(**moose()).solve().estimates}.")

@@ -166,6 +166,7 @@ def _teach_lookups() -> None:
     SumDegreeEstimator.lookup = degree
     ufl2gem.Mixin.lookup = code
     # These have a place for each type that there was when they were filled.
+    classes.all_ufl_classes.update(classes.Expr._ufl_all_classes_)
     MultiFunction._handlers_cache.clear()
     Transformer._handlers_cache.clear()
 

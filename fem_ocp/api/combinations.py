@@ -1,12 +1,16 @@
 """Which arguments go together."""
 
+import numpy as np
 from firedrake import DirichletBC
 
 from ..common.scalars import is_number
 from ..data import device_data
 from ..data.device_data import actuator_key, sensor_key
-from ..data.statement import Statement
+from ..data.statement import FIELD_COSTS, Statement
+from ..forms.spaces import has_point_values
 from ..jobs.field.choice import refuse_state_bounds, why_not_all_at_once
+
+OF_CONTROL = "control_bounds", *FIELD_COSTS
 
 
 def check(statement: Statement) -> None:
@@ -18,13 +22,15 @@ def check(statement: Statement) -> None:
             "tolerance out, and choose the steps yourself."
         )
     if not statement.has_control_field:
-        for name in filter(statement.has, ("control_measure", "control_bounds")):
+        for name in filter(statement.has, ("control_measure", *OF_CONTROL)):
             raise ValueError(
                 f"{name} is for a control field, which actuators and unknowns replace; give each its own shape or "
                 "bounds."
             )
-    for each in statement.by_components("control_bounds").keys() - set(statement.controlled):
-        raise ValueError(f"{each.key('control_bounds')} has no control to bound; name it in control_measure too.")
+    for name in OF_CONTROL:
+        for each in statement.by_components(name).keys() - set(statement.controlled):
+            raise ValueError(f"{each.key(name)} has no control to act on; name that component in control_measure too.")
+    _check_field_costs(statement)
     ends = statement.by_components("terminal_target")
     for each in statement.by_components("terminal_weight").keys() - ends.keys():
         raise ValueError(
@@ -44,6 +50,17 @@ def check(statement: Statement) -> None:
     is_paper = statement.has_control_field and not (statement.is_system or statement.sensors)
     if is_paper and statement.has("gamma"):
         _require_purpose(statement)
+
+
+def _check_field_costs(statement: Statement) -> None:
+    for each in statement.controlled:
+        statement.field_weights(each)
+    for each in statement.by_components("control_sparsity"):
+        if not has_point_values(each.space) or np.max(each.space.ufl_element().degree()) > 1:
+            raise ValueError(f"{each.key('control_sparsity')} weighs the corners' values; use elements of degree 1.")
+    for each in statement.by_components("control_smoothing"):
+        if not each.diffuses:
+            raise ValueError(f"{each.key('control_smoothing')} is for a continuous field; leave it out.")
 
 
 def _refuse_hard_limits(statement: Statement, cause: str) -> None:
@@ -96,6 +113,7 @@ def check_for_solving(statement: Statement) -> None:
             "penalty, or use actuators."
         )
     refuse_state_bounds(statement, why_not_all_at_once(statement))
+    refuse_state_bounds(statement, "control_sparsity" if statement.has("control_sparsity") else "")
 
 
 def _require_purpose(statement: Statement) -> None:

@@ -38,8 +38,8 @@ class ControlProblem:
     Parameters
     ----------
     V
-        A space of scalar continuous elements, or a mixed one whose components are scalar: continuous, discontinuous or
-        "R". On a mixed space, each argument that stands for a field is a dict by the components' names or indices.
+        A space of continuous scalars or vectors, or a mixed one, whose components may also be discontinuous or "R".
+        On a mixed space, each argument that stands for a field is a dict by the components' names or indices.
     target
         g: a number, Constant, Function or UFL expression; a sequence of ``steps + 1`` of them; or a callable of t
         that returns one. None drops the running term. Left out, it is None if the problem has another aim, and
@@ -56,6 +56,11 @@ class ControlProblem:
     diffusivity
         a, a scalar or a symmetric tensor, or a callable of t that returns one. Left out, it is 1; beside conduction in
         `nonlinear_form` it must be given.
+    velocity
+        w, a vector or a callable of t that returns one. It adds c w·∇y, stabilised where the cell Péclet number exceeds
+        1. The name of a vector component stands for that component.
+    support
+        The cells that a component lives on, such as ``{"steel": dx(1)}``.
     source
         f, given as `target` is.
     initial_state
@@ -72,13 +77,15 @@ class ControlProblem:
     control_measure, target_measure
         Where the control acts and is paid for, and where the targets count, such as ``dx(3)`` or ``r * ds(1)``.
         Left out, both are the whole domain.
+    control_rate_weight, control_smoothing, control_sparsity
+        Each is a β ≥ 0, by which J gains (β/2)‖∂u/∂t‖², (β/2)‖∇u‖² or β‖u‖₁. The last gives u exact zeros.
     terminal_target, terminal_weight
         Add (weight/2)‖y(T) − terminal_target‖².
     capacity
         c > 0.
     form
-        A bilinear form, or a callable of t that returns one, that is added to the diffusion term: reaction, Robin,
-        convection. It may have data in it.
+        A bilinear form, or a callable of t that returns one, that is added to the diffusion term: a reaction, a Robin
+        condition, a contact. It may have data in it.
     nonlinear_form, state_cost
         Callables of y, or of y and t. They return a linear form that is added to the left-hand side, and a functional
         that is added to the running cost.
@@ -109,6 +116,8 @@ class ControlProblem:
         bcs: Any,
         times: Any = None,
         diffusivity: Any = LEFT_OUT,
+        velocity: Any = None,
+        support: Any = None,
         source: Any = 0,
         initial_state: Any = 0,
         scheme: str | None = None,
@@ -117,6 +126,9 @@ class ControlProblem:
         state_bounds: tuple[Any, ...] | None = None,
         control_measure: Any = LEFT_OUT,
         target_measure: Any = dx,
+        control_rate_weight: Any = None,
+        control_smoothing: Any = None,
+        control_sparsity: Any = None,
         terminal_target: Any = None,
         terminal_weight: Any = None,
         capacity: Any = 1,

@@ -13,43 +13,52 @@ from ufl.domain import extract_domains
 from ufl.measure import MeasureSum
 
 from ..common.scalars import refuse_units
-from ..forms.numbering import mesh_of, stored_size
+from ..forms.components import Component
+from ..forms.numbering import entries_of_nodes, is_real, mesh_of, stored_size
 from ..forms.spaces import plain_space
+from ..forms.supports import Support
 from ..internals import WithGeometry, given_value, summands
 from ..meshes.tags import describe_tags
+from .measures import two_sided
 from .snapshots import Snapshot, refresh_halos, terminals_of
 from .tracing import Traced, traced_number
 
 
 def function_space(V: Any) -> WithGeometry:
-    """Require a scalar continuous space, or a mixed one of scalar components."""
+    """Require a continuous space of scalars or vectors, or a mixed one."""
     if not isinstance(V, WithGeometry):
         raise TypeError(f'V must be a function space such as FunctionSpace(mesh, "CG", 1), not {type(V).__name__}.')
     if any(part.boundary_set for part in V):
         raise ValueError("V is a restricted space; give the whole space, and its boundary conditions as bcs.")
+    for number, part in enumerate(V):
+        name = f"V's component {part.name or number!r}" if len(V) > 1 else "V"
+        if part.value_shape and (part.value_shape != (part.block_size,) or is_real(part)):
+            raise ValueError(
+                f'{name} is neither scalar nor a VectorFunctionSpace of fields, as VectorFunctionSpace(mesh, "CG", 2) '
+                "is; give one of those, or a product of them."
+            )
+        _require_mesh(V, [part.mesh()], name)
     if len(V) > 1:
-        for number, part in enumerate(V):
-            if part.value_shape != ():
-                raise ValueError(
-                    f"V has the vector-valued component {part.name or number!r}; give a scalar space for each entry."
-                )
-            _require_mesh(V, [part.mesh()], f"V's component {part.name or number!r}")
         return V
     element = V.ufl_element()
-    if V.value_shape != ():
-        raise ValueError(
-            'V is a vector space; give a scalar one such as FunctionSpace(mesh, "CG", 1), or their product.'
-        )
     if element.family() == "Real" or element not in ufl.H1:
         raise ValueError(f'V has the discontinuous element {element.family()}; give a continuous one, such as "CG".')
     return plain_space(V)
 
 
 def expression(
-    V: WithGeometry, value: Any, name: str, tensor_allowed: bool = False, variables: Sequence[Any] = ()
+    V: WithGeometry,
+    value: Any,
+    name: str,
+    tensor_allowed: bool = False,
+    variables: Sequence[Any] = (),
+    shape: tuple[int, ...] = (),
 ) -> Snapshot:
-    """Require a number, Constant, Function or UFL expression on V's mesh."""
+    """Require a number, Constant, Function or UFL expression on V's mesh. A vector may be given by its entries."""
     refuse_units(value, name)
+    if shape:
+        value = ufl.zero(*shape) if isinstance(value, numbers.Real) and value == 0 else as_vector(value, shape)
+        value = ufl.as_ufl(value) if isinstance(value, numbers.Real) else value
     if isinstance(value, np.generic | np.ndarray | list | tuple) and (tensor_allowed or np.ndim(value) == 0):
         value = value if isinstance(value, list | tuple) else value.tolist()
         value = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
@@ -62,13 +71,28 @@ def expression(
             f"{name} must be a real number, Constant, Function or UFL expression, not {type(value).__name__}."
         )
     dimension = mesh_of(V).geometric_dimension
-    if value.ufl_free_indices or value.ufl_shape not in ((), (dimension, dimension) if tensor_allowed else ()):
+    if value.ufl_free_indices or value.ufl_shape not in (shape, (dimension, dimension) if tensor_allowed else shape):
         wanted = f"a scalar or a {dimension} x {dimension} tensor" if tensor_allowed else "a scalar"
+        wanted = f"a vector of {shape[0]} entries" if shape else wanted
         raise ValueError(f"{name} has shape {value.ufl_shape}; give {wanted}.")
     snapshot = _on_mesh(V, value, name, variables)
     if any(isinstance(terminal, ufl.Argument) for terminal in snapshot.terminals):
         raise ValueError(f"{name} contains a test or trial function; give an expression without one.")
     return snapshot
+
+
+def as_vector(value: Any, shape: tuple[int, ...]) -> Any:
+    """Return the entries of a vector with this shape as that vector, and anything else as it is."""
+    if shape == (1,) and _is_scalar(value):
+        return ufl.as_vector([value])
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(entries, list | tuple) and (len(entries),) == shape and all(map(_is_scalar, entries)):
+        return ufl.as_vector(entries)
+    return value
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or isinstance(value, ufl.core.expr.Expr) and not value.ufl_shape
 
 
 def _on_mesh(V: WithGeometry, value: Any, name: str, variables: Sequence[Any]) -> Snapshot:
@@ -130,12 +154,30 @@ def form(
     return snapshot
 
 
+def support(V: WithGeometry, component: Component, value: Any) -> Support:
+    """Require the measure of some tagged cells, on which a component that is a field lives."""
+    name = component.key("support")
+    parts = summands(value) if isinstance(value, ufl.Measure | MeasureSum) else []
+    if not parts or any(each.integral_type() != "cell" or isinstance(each.subdomain_id(), str) for each in parts):
+        raise TypeError(f"{name} must be the measure of some tagged cells, such as dx(1) or dx((1, 2)).")
+    if component.is_lumped:
+        raise ValueError(f'{name} is for a field, and this component is "R"; leave it out.')
+    require_tags(V, measure(V, value, name), name)
+    tags = np.unique(np.hstack([each.subdomain_id() for each in parts]))
+    return Support(component.space, tuple(tags.tolist()))
+
+
 def measure(
-    V: WithGeometry, value: Any, name: str, has_one_rule: bool = False, variables: Sequence[Any] = ()
+    V: WithGeometry,
+    value: Any,
+    name: str,
+    has_one_rule: bool = False,
+    variables: Sequence[Any] = (),
+    support: Support | None = None,
 ) -> Snapshot:
     """Require a measure on V's mesh, which may have a weight, and return it as the integral of its weight.
 
-    With `has_one_rule` its quadrature is the same for every integrand.
+    With `has_one_rule` its quadrature is the same for every integrand. It leaves out what lies beyond a `support`.
     """
     if isinstance(value, ufl.Measure | MeasureSum):
         parts = summands(value)
@@ -143,10 +185,19 @@ def measure(
         value = sum((1 * part(domain=mesh_of(V)) for part in parts), ufl.Form([]))
     elif not isinstance(value, ufl.Form):
         raise TypeError(f"{name} must be a measure such as dx, ds(1) or r * dx(3), not {type(value).__name__}.")
+    if support:
+        value = ufl.Form([_within(support, each) for each in value.integrals()])
     if has_one_rule:
         rule = {"quadrature_degree": 2 * max(int(np.max(part.ufl_element().degree())) for part in V) + 2}
         value = ufl.Form([each.reconstruct(metadata=rule | each.metadata()) for each in value.integrals()])
     return form(V, value, name, (0,), "a measure with a weight such as r * dx", variables=variables)
+
+
+def _within(support: Support, integral: ufl.Integral) -> ufl.Integral:
+    inside = support.indicator
+    if "interior" in integral.integral_type():
+        return integral.reconstruct(integrand=two_sided(integral.integrand(), integral) * ufl.sign(ufl.avg(inside)))
+    return integral.reconstruct(integrand=integral.integrand() * inside)
 
 
 def require_tags(V: WithGeometry, snapshot: Snapshot, name: str) -> None:
@@ -171,15 +222,17 @@ class BoundaryValues:
 
     Attributes
     ----------
-    components, values
-        Each one's component of V, and its value there.
+    values
+        Each one's value.
     nodes
-        Each one's owned nodes, by their places in the data of a Function on V.
+        Each one's owned entries, by their places in the data of a Function on V.
+    places
+        Each one's own space, and the same entries in the data of a Function on that.
     """
 
     def __init__(self, V: WithGeometry, value: Any, name: str, left_out: Any = ()) -> None:
         self.conditions = list(value) if isinstance(value, list | tuple) else [value]
-        self.components: list[int] = []
+        self.places: list[tuple[Any, np.ndarray]] = []
         self.nodes: list[np.ndarray] = []
         self.values: list[Snapshot] = []
         self.counts: list[tuple[Any, int | None]] = []
@@ -189,15 +242,19 @@ class BoundaryValues:
                 raise TypeError(f"{name} must be a DirichletBC or a list of them, not {kind}; [] means insulated.")
             space = condition.function_space()
             _require_mesh(V, [space.mesh()], name)
-            if (space.parent != V or space.index is None) if len(V) > 1 else plain_space(space) != V:
+            whole = space if space.component is None else space.parent
+            if (whole.parent != V or whole.index is None) if len(V) > 1 else plain_space(whole) != V:
                 example = "V.sub(0)" if len(V) > 1 else "V"
                 raise ValueError(f"{name} is on another function space; make it with DirichletBC({example}, ...).")
-            self.components.append(space.index if len(V) > 1 else 0)
             counts = [_node_count(space, condition, part) for part in condition.sub_domain]
             self.counts += zip(condition.sub_domain, counts, strict=True)
             nodes = condition.nodes if None not in counts else np.zeros(0, int)
-            nodes = nodes[nodes < stored_size(space)] + sum(map(stored_size, list(V)[: self.components[-1]]))
-            self.nodes.append(nodes[~np.isin(nodes, left_out)])
+            own = entries_of_nodes(nodes[nodes < space.node_set.size], space)
+            entries = own if whole is space else own * whole.block_size + space.component
+            entries = entries + sum(map(stored_size, list(V)[: whole.index if len(V) > 1 else 0]))
+            is_kept = ~np.isin(entries, left_out)
+            self.nodes.append(entries[is_kept])
+            self.places.append((plain_space(space), own[is_kept]))
             refresh_halos(given_value(condition))
             self.values.append(_boundary_value(condition))
         self.all_nodes = np.unique(np.concatenate([np.zeros(0, int), *self.nodes]))

@@ -213,7 +213,7 @@ def has_bounds(sensor: Sensor) -> bool:
 
 
 def sensor_component(components: list[Component], name: str, sensor: Sensor) -> Component | None:
-    """Return the one that a sensor reads, or None if it is a form."""
+    """Return the scalar one that a sensor reads, or None if it is a form."""
     key = partial(sensor_key, name)
     point = sensor.point
     if isinstance(point, ufl.form.BaseForm) or is_callable(point):
@@ -221,15 +221,24 @@ def sensor_component(components: list[Component], name: str, sensor: Sensor) -> 
             raise ValueError(f"{key('component')} is for a point, and this sensor is a form; leave it out.")
         return None
     lumped = [each for each in components if each.is_lumped]
-    if sensor.component is not None:
-        component = find_component(components, sensor.component, key("component"))
+    label, entry = sensor.component, None
+    if isinstance(label, tuple | list) and len(label) == 2:
+        label, entry = label
+    elif components[0].label is None and components[0].shape:
+        label, entry = None, label
+    if label is not None:
+        component = find_component(components, label, key("component"))
     elif len(choices := lumped if point is None and lumped else components) == 1:
         component = choices[0]
     else:
         raise ValueError(f"{key('component')} is missing, and V is a mixed space; say which one the sensor reads.")
     if point is None and not component.is_lumped:
         raise TypeError(f'{key("point")} is None, which is for an "R" component; give coordinates or {LINEAR_FORM}.')
-    return component
+    if component.shape and entry not in range(component.size) or not component.shape and entry is not None:
+        wanted = f"({component.label!r}, 0)" if component.label is not None else "0"
+        cure = f"name one of its {component.size} entries, as in component={wanted}" if component.shape else ""
+        raise ValueError(f"{key('component')} is {sensor.component!r}; {cure or 'a scalar has no entries to name'}.")
+    return component.entries[entry or 0]
 
 
 def sensor_parts(V: Any, name: str, sensor: Sensor) -> Iterator[Part]:

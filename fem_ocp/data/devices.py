@@ -54,7 +54,8 @@ class Sensor:
     times
         Makes it a log, with a target for each of these times. It then adds (weight/2) Σ (y(point, t) − target)² to J.
     component
-        On a mixed space, the name or the index of the one that is read at the point.
+        On a mixed space, the name or the index of the one that is read at the point. Of a vector, one entry is read:
+        ``("u", 0)``, or just ``0`` if V has no other component.
     bounds, terminal_bounds
         (lower, upper) for the reading in each step, and at T: numbers or None. The first may vary in time.
     penalty
@@ -66,7 +67,7 @@ class Sensor:
     weight: Any = None
     times: Any = None
     _: KW_ONLY
-    component: str | int | None = None
+    component: str | int | tuple[str | int, int] | None = None
     bounds: tuple[Any, Any] = (None, None)
     terminal_bounds: tuple[Any, Any] = (None, None)
     penalty: Any = None

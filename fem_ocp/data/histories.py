@@ -21,6 +21,19 @@ BETWEEN_STEPS = (
 )
 
 
+class Steady:
+    """Stands for the history of something that is no argument, and has one `sample`."""
+
+    varies = False
+
+    def __init__(self, sample: Any) -> None:
+        self.identity = sample
+
+    def at(self, instant: Instant) -> Any:
+        """Return the sample."""
+        return self.identity
+
+
 class History:
     """An argument's samples, which are taken when they are first asked for.
 

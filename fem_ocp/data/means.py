@@ -17,6 +17,7 @@ from ..time.schemes import Scheme
 from ..time.steps import Instant
 from .evaluators import load_evaluator
 from .histories import MEAN_ROUGHNESS, History
+from .measures import times
 from .snapshots import Snapshot
 
 #: This share of an integral may be missed.
@@ -73,7 +74,7 @@ def is_missed(history: History, scheme: Scheme, V: Any, component: Component) ->
 def _heat(history: History, V: Any, component: Component) -> Callable[[list[Instant]], np.ndarray]:
     """Return the function from some instants to the heat that goes in at each, and the heat that goes out."""
     test = component.of(TestFunction(V))
-    evaluator = load_evaluator(V, lambda each: each if isinstance(each, ufl.Form) else each * test * dx)
+    evaluator = load_evaluator(V, lambda each: each if isinstance(each, ufl.Form) else times(each, test) * dx)
 
     def in_and_out(sample: Snapshot) -> np.ndarray:
         entries = np.zeros(1)

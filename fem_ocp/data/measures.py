@@ -22,3 +22,8 @@ def integral(integrand: Any, measure: ufl.Form) -> ufl.Form:
             for each in measure.integrals()
         ]
     )
+
+
+def times(first: Any, second: Any) -> Any:
+    """Return the product of two scalars, or the inner product of two vectors."""
+    return ufl.inner(first, second) if second.ufl_shape else first * second

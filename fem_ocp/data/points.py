@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 from firedrake import (
-    Cofunction,
     Function,
     FunctionSpace,
     SpatialCoordinate,
-    TestFunction,
+    TrialFunction,
     VectorFunctionSpace,
     VertexOnlyMesh,
     assemble,
@@ -17,6 +17,7 @@ from firedrake import (
 
 from ..common.collective import on_all_ranks
 from ..forms.components import Component
+from ..forms.supports import Support
 from ..internals import keeping_locators
 from .device_data import Numbers, sensor_key
 from .samples import Samples
@@ -31,8 +32,9 @@ OFF_SHELL = 0.1
 class Locator:
     """Finds the sensors' points, and remembers them while they and the mesh stay where they are."""
 
-    def __init__(self, components: dict[str, Component | None]) -> None:
+    def __init__(self, components: dict[str, Component | None], supports: dict[Component, Support]) -> None:
         self._components = components
+        self._supports = {each.index: support for each, support in supports.items()}
         self._coordinates: Snapshot | None = None
         self._found: dict[str, tuple[Numbers, np.ndarray]] = {}
 
@@ -46,10 +48,19 @@ class Locator:
         moved = [name for name in fields if name not in self._found or not self._found[name][0].equals(places[name])]
         for component in dict.fromkeys(fields[name] for name in moved):
             points = {name: places[name].value for name in moved if fields[name] is component}
-            self._found |= {
-                name: (places[name], each) for name, each in _point_vectors(component.space, points).items()
-            }
+            for name, vector in _point_vectors(component.space, points).items():
+                self._require_support(name, component, vector)
+                self._found[name] = places[name], vector
         return {name: self._found[name][1] for name in fields}
+
+    def _require_support(self, name: str, component: Component, vector: np.ndarray) -> None:
+        if support := self._supports.get(component.index):
+            is_outside = support.is_outside[:: component.stored.step]
+            if component.space.comm.allreduce(abs(vector[is_outside]).sum()) > 10 * NEAR:
+                raise ValueError(
+                    f"{sensor_key(name, 'point')} lies beyond {component.key('support')}; move it there, or read the "
+                    "component that lives at that point."
+                )
 
 
 def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -66,16 +77,17 @@ def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarra
     numbers = Function(space).interpolate(given).dat.data_ro.round()
     if mesh.geometric_dimension > mesh.topological_dimension:
         numbers = np.where(_is_on_shell(mesh, cloud), numbers, -1)
-    vectors = {}
-    chosen = Cofunction(space.dual())
-    for number, (name, point) in enumerate(points.items()):
-        if not mesh.comm.allreduce(int((numbers == number).sum())):
-            raise ValueError(
-                f"{sensor_key(name, 'point')} is {tuple(point.tolist())}, which is outside the mesh; give one inside."
-            )
-        chosen.dat.data_wo[:] = numbers == number
-        vectors[name] = assemble(interpolate(TestFunction(V), chosen)).dat.data_ro.copy()
-    return vectors
+    numbers = numbers.astype(int)
+    for number in np.setdiff1d(np.arange(len(points)), np.concatenate(mesh.comm.allgather(numbers))):
+        name, point = list(points.items())[number]
+        raise ValueError(
+            f"{sensor_key(name, 'point')} is {tuple(point.tolist())}, which is outside the mesh; give one inside."
+        )
+    by_nodes = assemble(interpolate(TrialFunction(V), space), mat_type="aij").petscmat.transpose()
+    shape = by_nodes.local_size[0], by_nodes.size[1]
+    by_points = sparse.csr_array(by_nodes.getValuesCSR()[::-1], shape).T.tocsr()
+    in_order = by_points[np.argsort(np.concatenate(mesh.comm.allgather(numbers)))]
+    return dict(zip(points, in_order.toarray(), strict=True))
 
 
 def _is_on_shell(mesh: Any, cloud: Any) -> np.ndarray:

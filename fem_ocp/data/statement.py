@@ -28,7 +28,7 @@ from ..forms.spaces import is_nodal
 from ..time.schemes import FULL_BACKWARD_EULER, SCHEMES, SDIRK2, Scheme
 from ..time.steps import Instant, Steps, equal_times
 from . import arguments, device_data, means
-from .components import by_components
+from .components import by_components, find_component
 from .defaults import LEFT_OUT
 from .ensembles import ensemble_members
 from .laws import Law
@@ -55,7 +55,8 @@ SCALAR_DEFAULTS = {"diffusivity": 1, "control_measure": ufl.dx}
 #: The adaptive scheme's tolerance by default, and the least that rounding leaves within reach.
 TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-9
 FALLING_ENTHALPY = "enthalpy does not rise with y everywhere at initial_state; give one whose slope is positive."
-COEFFICIENTS = ("capacity", "diffusivity", "form", "target_measure", "control_measure", "coordinates", "bcs")
+FIELD_COSTS = "control_rate_weight", "control_smoothing", "control_sparsity"
+COEFFICIENTS = "capacity", "diffusivity", "velocity", "form", "target_measure", "control_measure", "coordinates", "bcs"
 
 
 class Statement:
@@ -74,6 +75,10 @@ class Statement:
         Those and the unknowns. Samples keep them as symbols.
     controlled
         The components that a control field would act on.
+    supports
+        By component, the cells that it lives on, unless those are all.
+    carriers
+        By component, the one that is its velocity, if any is.
     driven
         The owned nodes whose values actuators give.
     """
@@ -87,6 +92,10 @@ class Statement:
         self.given = given
         with raised_everywhere(self.mesh.comm):
             self.steps = self._count_steps()
+        self.supports = {
+            each: arguments.support(self.V, each, value) for each, value in self.by_components("support").items()
+        }
+        self.carriers: dict[Component, Component] = {}
         self.actuators = device_data.checked_actuators(given["actuators"])
         self.sensors = device_data.checked_sensors(given["sensors"])
         self.unknowns = checked_unknowns(given["unknowns"], self.V)
@@ -95,7 +104,7 @@ class Statement:
         self.sensor_components = {
             name: device_data.sensor_component(self.components, name, each) for name, each in self.sensors.items()
         }
-        self.locator = Locator(self.sensor_components)
+        self.locator = Locator(self.sensor_components, self.supports)
         names = [list(each) for each in (self.actuators, self.sensors, self.unknowns)]
         require_same(self.mesh.comm, "steps, or the names of the actuators, sensors and unknowns", (self.steps, names))
         if given["target"] is LEFT_OUT and not self.is_system:
@@ -110,7 +119,7 @@ class Statement:
         self.y = State(self.V, name="y")
         self.data: dict[str, TimeData] = {}
         self.driven = np.zeros(0, int)
-        self._signs = Signs(FunctionSpace(self.mesh, "CG", 1) if self.is_system else self.V)
+        self._signs = Signs(FunctionSpace(self.mesh, "CG", 1) if self.V.value_shape else self.V)
         self.numbers()
         self.tolerance()
         with raised_everywhere(self.members.across):
@@ -181,7 +190,19 @@ class Statement:
 
     def pays_last_step(self, samples: Samples) -> bool:
         """Return whether J has a control field's cost in the last step. The paper's does only if y(T) counts."""
-        return self.scheme.counts_last_step or self.ends_count(samples)
+        return self.scheme.counts_last_step or self.ends_count(samples) or self.has("control_rate_weight")
+
+    @property
+    def projects_control(self) -> bool:
+        """Whether a control field is more than the adjoint over γ: it has bounds, or a price on its magnitude."""
+        return self.has("control_bounds") or self.has("control_sparsity")
+
+    def field_weights(self, component: Component) -> list[float]:
+        """Return the weights of a control field's `FIELD_COSTS` as they are now."""
+        weights = ((name, self.by_components(name).get(component, 0)) for name in FIELD_COSTS)
+        found = [positive_number(value, component.key(name), zero_allowed=True) for name, value in weights]
+        require_same(self.mesh.comm, ", ".join(FIELD_COSTS), found)
+        return found
 
     @property
     def reads_between_steps(self) -> bool:
@@ -258,25 +279,48 @@ class Statement:
         signs = self._signs
         scalar = partial(arguments.expression, variables=self.variables)
 
-        def verify_capacity(sample: Snapshot, name: str) -> None:
+        def where_it_lives(component: Component, sample: Snapshot) -> Snapshot:
+            sample = sample.with_values()
+            if component not in self.supports or not sample.terminals:
+                return sample
+            elsewhere = ufl.Identity(sample.source.ufl_shape[0]) if sample.source.ufl_shape else 1
+            return Snapshot(ufl.conditional(self.supports[component].indicator > 0.5, sample.expression(), elsewhere))
+
+        def verify_capacity(component: Component, sample: Snapshot, name: str) -> None:
             if not (self.is_system and sample.number == 0):
-                signs.require_positive(sample.with_values(), name)
+                signs.require_positive(where_it_lives(component, sample), name)
 
         def verify_diffusivity(component: Component, sample: Snapshot, name: str) -> None:
             if not component.diffuses and sample.number != 0:
                 raise ValueError(f"{name} is for a continuous field; leave it out, or give the fluxes as form.")
-            signs.require_positive(sample.with_values(), name, zero_allowed=True)
+            signs.require_positive(where_it_lives(component, sample), name, zero_allowed=True)
 
         self.add("coordinates", self.mesh.coordinates, When.ONCE, lambda V, value, name: Snapshot(value))
         capacities = self.by_components("capacity")
         for each in self.components:
             capacity = capacities.get(each, 1) if self.is_system else self.given["capacity"]
-            self.add(each.key("capacity"), capacity, When.ONCE, scalar, verify=verify_capacity)
+            self.add(each.key("capacity"), capacity, When.ONCE, scalar, verify=partial(verify_capacity, each))
         for each, value in self._required("diffusivity").items():
             take = partial(scalar, tensor_allowed=True)
             verify = partial(verify_diffusivity, each)
             self.add(each.key("diffusivity"), value, When.ADJOINT_STEPS, take, verify=verify)
+        for each, value in self.by_components("velocity").items():
+            self._add_velocity(each, value)
         self._add_measures()
+
+    def _add_velocity(self, component: Component, given: Any) -> None:
+        name, shape = component.key("velocity"), (self.mesh.geometric_dimension,)
+        if not component.diffuses:
+            raise ValueError(f"{name} is for a continuous field; leave it out, or give the fluxes as form.")
+        if self.data[component.key("capacity")].at(START).number == 0:
+            raise ValueError(f"{name} adds capacity × w·∇y, and that capacity is 0; give the term as form.")
+        if isinstance(given, str):
+            self.carriers[component] = carrier = find_component(self.components, given, name)
+            if carrier.shape != shape:
+                raise ValueError(f"{name} names {given!r}; name a component that is a vector of {shape[0]} entries.")
+            return
+        take = partial(arguments.expression, variables=self.variables, shape=shape)
+        self.add(name, arguments.as_vector(given, shape) if is_sequence(given) else given, When.ADJOINT_STEPS, take)
 
     def _required(self, name: str) -> dict[Component, Any]:
         """Return an argument's values by component. On a scalar space, None does not stand for leaving it out."""
@@ -296,11 +340,11 @@ class Statement:
         take = partial(arguments.measure, variables=self.variables)
         tracked = [*self.by_components("target"), *self.by_components("terminal_target")]
         for each, value in (dict.fromkeys(tracked, ufl.dx) | self._required("target_measure")).items():
-            self.add(
-                each.key("target_measure"), value, When.ONCE, partial(take, has_one_rule=has_one_rule), verify=verify
-            )
+            within = partial(take, has_one_rule=has_one_rule, support=self.supports.get(each))
+            self.add(each.key("target_measure"), value, When.ONCE, within, verify=verify)
         for each, value in self._required("control_measure").items():
-            self.add(each.key("control_measure"), value, When.ONCE, take, verify=verify)
+            within = partial(take, support=self.supports.get(each))
+            self.add(each.key("control_measure"), value, When.ONCE, within, verify=verify)
 
     def _add_devices(self) -> None:
         parts = [
@@ -327,7 +371,7 @@ class Statement:
             # An interpolation is differentiated by a Function, and differenced by a Constant.
             variables = [each for each in self.variables if name != "initial_state" or isinstance(each, Function)]
             for each, value in values.items():
-                self.add(each.key(name), value, when, partial(arguments.expression, variables=variables))
+                self.add(each.key(name), *field_of(each, value, when, variables))
         conditions = partial(arguments.BoundaryValues, left_out=self.driven)
         self.add("bcs", self.given["bcs"], When.BOUNDARY, conditions, verify=arguments.BoundaryValues.require_nodes)
 
@@ -357,7 +401,8 @@ class Statement:
             )
         when = When.STEPS if argument == "state_bounds" else When.ADJOINT_STEPS
         for side, infinity in enumerate((-np.inf, np.inf)):
-            self.add(f"{name}[{side}]", given[side], when, partial(_bound, infinity))
+            bound = arguments.as_vector(given[side], component.shape)
+            self.add(f"{name}[{side}]", bound, when, partial(_bound, infinity, component.shape))
         if argument == "state_bounds":
             measure = given[2] if len(given) == 3 else ufl.dx
             self.add(
@@ -402,14 +447,24 @@ class Statement:
         return samples
 
 
+def field_of(
+    component: Component, given: Any, when: When, variables: Sequence[Any] = ()
+) -> tuple[Any, When, Callable[..., Any]]:
+    """Return the arguments of `Statement.add` after the name, for a field with a component's shape."""
+    take = partial(arguments.expression, variables=variables, shape=component.shape)
+    return arguments.as_vector(given, component.shape) if component.size > 1 else given, when, take
+
+
 def _steady_law(take: Callable[..., Any], V: Any, law: Law, name: str) -> Any:
     """Return the sample of a law that does not vary in time, which is called at t = 0."""
     return take(V, law(0.0), name)
 
 
-def _bound(infinity: float, V: Any, value: Any, name: str) -> Snapshot:
+def _bound(infinity: float, shape: tuple[int, ...], V: Any, value: Any, name: str) -> Snapshot:
     refuse_units(value, name)
     is_infinite = value is None or (isinstance(value, numbers.Real) and np.isinf(float(value)))
     if is_infinite:
         return Snapshot(ufl.as_ufl(infinity if value is None else float(value)))
+    if shape and not isinstance(value, numbers.Real):  # one number holds for all entries
+        return arguments.expression(V, value, name, shape=shape)
     return arguments.expression(V, value, name)

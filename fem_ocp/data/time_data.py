@@ -62,13 +62,14 @@ def is_callable(given: Any) -> bool:
     return callable(given) and not isinstance(given, ufl.core.expr.Expr | ufl.form.BaseForm | ufl.Measure)
 
 
-def _is_history(given: Any) -> bool:
+def _is_history(given: Any, may_be_tensor: bool) -> bool:
     """A list of Dirichlet conditions is one value, and so are the rows of a tensor."""
     if not is_sequence(given) or not len(given):
         return False
     first: Any = given[0] if isinstance(given, Sequence | np.ndarray) else None
     is_row = is_sequence(first) and len(first) == len(given) and not is_sequence(next(iter(first)))
-    return not (is_row or isinstance(first, DirichletBC) or getattr(first, "ufl_shape", ()) == (len(given),))
+    is_row = is_row or getattr(first, "ufl_shape", ()) == (len(given),)
+    return not (is_row and may_be_tensor or isinstance(first, DirichletBC))
 
 
 def _inputs(value: Any) -> list[Any]:
@@ -128,7 +129,8 @@ class TimeData:
         self._seen: list[Any] | None = None
         self._entries: Sequence[Any] = ()
         self.is_callable = when.varies and is_callable(given)
-        self.is_sequence = when.varies and when is not When.BOUNDARY and _is_history(given)
+        is_history = _is_history(given, may_be_tensor=name.startswith("diffusivity"))
+        self.is_sequence = when.varies and when is not When.BOUNDARY and is_history
         self.is_setter = False
         self.variables_read: set[Constant] = set()
         self.inputs: list[Any] = [] if self.is_callable or self.is_sequence else _inputs(given)

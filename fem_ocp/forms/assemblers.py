@@ -14,7 +14,7 @@ from ..internals import added_to_owners, constants_of
 from .corners import BASIS_VALUES, AtCorner, Corners
 from .generation import Input, kernels_of
 from .loops import Loop
-from .numbering import Numbering, is_real
+from .numbering import Numbering, entries_of_nodes, is_real
 from .regions import Domain, Region
 
 
@@ -115,7 +115,7 @@ class VectorAssembler(Assembler):
     def __init__(self, space: Any, form: Any) -> None:
         super().__init__(form, 1, space.mesh())
         self._space = space
-        self._size = space.node_set.total_size
+        self._size = space.node_set.total_size * space.block_size
         self._cofunction = form if isinstance(form, Cofunction) else None
 
     def __call__(self) -> np.ndarray:
@@ -123,10 +123,10 @@ class VectorAssembler(Assembler):
         return super().__call__() if self._cofunction is None else np.asarray(self._cofunction.dat.data_ro)
 
     def _places(self, number: int, region: Region) -> np.ndarray:
-        return region.nodes(self._space)
+        return entries_of_nodes(region.nodes(self._space), self._space)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        return added_to_owners(self._space.node_set, values[:, None])[:, 0]
+        return added_to_owners(self._space.node_set, values.reshape(-1, self._space.block_size)).ravel()
 
 
 class CornerAssembler(VectorAssembler):

@@ -18,9 +18,10 @@ BASIS_VALUES = np.array([0.0, 1.0])
 
 
 def can_lump(space: Any) -> bool:
-    """Return whether a space is continuous, with one node at each corner of a cell."""
+    """Return whether a space is scalar and continuous, with one node at each corner of a cell."""
     element = space.ufl_element()
-    return element.family() != "Real" and element in ufl.H1 and np.max(element.degree()) == 1
+    is_continuous = element.family() != "Real" and element in ufl.H1
+    return is_continuous and not space.value_shape and np.max(element.degree()) == 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..internals import with_operands
 from . import kinks, orders, sweeps
+from .components import joined, owners
 from .corners import BASIS_VALUES, AtCorner, Corners
 from .generation import Input, Kernel, kernels_of, known_of
 from .loops import Loop
@@ -103,7 +104,7 @@ class Discretisation:
     def by_components(self, name: str) -> Any:
         """Return `WIDTH` or `BLUR` in the state's shape."""
         parts = [self.symbols[f"{name} {k}"].coefficient for k in range(len(self.numbering.components))]
-        return ufl.as_vector(parts) if self.symbols[STATE].coefficient.ufl_shape else parts[0]
+        return joined(self.numbering.space, parts)
 
     def corners(self, region: Region, lumped: tuple[int, ...]) -> Corners:
         """Return a region's corners, for some lumped components."""
@@ -195,11 +196,11 @@ class CompiledForm:
         return [Block(*row) for row in known_of(("blocks", self._key), self._find_blocks)]
 
     def _find_blocks(self) -> list[Block]:
-        everywhere = range(len(self.discretisation.numbering.components))
+        owner = owners(self.discretisation.numbering.space)
         found = set()
         for integral in self._derive().integrals():
             for factors in orders.products(integral, self._symbols[STATE].coefficient):
-                entries = {each.role: everywhere if each.entry is None else [each.entry] for each in factors}
+                entries = {each.role: owner if each.entry is None else [owner[each.entry]] for each in factors}
                 if any(role not in entries for role in range(len(self.arguments))):
                     continue
                 has_gradients = orders.order_of(factors, *entries) > 0
@@ -391,8 +392,9 @@ def _on_one_side(form: ufl.Form) -> ufl.Form:
             return node
         whole = node.ufl_operands[0]
         if isinstance(node, ufl.classes.Indexed) and isinstance(whole, ufl.classes.FormArgument):
-            parts = list(whole.ufl_function_space())
-            is_continuous = len(parts) > 1 and parts[int(node.ufl_operands[1][0])].ufl_element() in ufl.H1
+            space, (entry, *_) = whole.ufl_function_space(), node.ufl_operands[1]
+            is_component = len(space) > 1 and isinstance(entry, ufl.classes.FixedIndex)
+            is_continuous = is_component and space[owners(space)[int(entry)]].ufl_element() in ufl.H1
             return node("+") if is_continuous else node
         return with_operands(node, *map(restricted, node.ufl_operands))
 

@@ -52,8 +52,17 @@ def with_halos(space: Any, stored: np.ndarray) -> np.ndarray:
     )
 
 
+def entries_of_nodes(nodes: np.ndarray, space: Any) -> np.ndarray:
+    """Return the entries of a space's nodes, which take the place of those along the last axis."""
+    size = space.block_size
+    if size == 1:
+        return nodes
+    entries = size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)
+    return entries.reshape(*nodes.shape[:-1], size * nodes.shape[-1])
+
+
 class Numbering:
-    """That of a space whose components are scalar.
+    """That of any space. A vector component has the entries of each node together.
 
     Attributes
     ----------
@@ -95,7 +104,7 @@ class Numbering:
         """Return the entries (entity, test function) that a kernel adds to."""
         if region not in self._places:
             shape = region.count, region.sides
-            tables = region.tables(self)
+            tables = list(map(entries_of_nodes, region.tables(self), self.space))
             by_sides = [
                 table.reshape(*shape, table.shape[1] // shape[1]) + entries.start
                 for table, entries in zip(tables, self.components, strict=True)

@@ -27,6 +27,8 @@ def can_interpolate(space: Any) -> bool:
     """Return whether Firedrake's interpolation is right. On an enriched element, it does not even give back 1."""
     if has_point_values(space):
         return True
+    if space.value_shape:
+        return can_interpolate(plain_space(space.sub(0)))
     try:
         one = Function(space).interpolate(Constant(1))
     except (NotImplementedError, AttributeError):
@@ -38,6 +40,8 @@ def is_nodal(space: Any) -> bool:
     """Return whether every degree of freedom is a value at a point: then interpolating commutes with squaring."""
     if has_point_values(space):
         return True
+    if space.value_shape:
+        return is_nodal(plain_space(space.sub(0)))
     if not can_interpolate(space):
         return False
     mesh = space.mesh()

@@ -3,7 +3,7 @@
 Where it does not, as beyond the end of a table, the material has no capacity, and the state leaps.
 """
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import ufl
@@ -15,7 +15,7 @@ from ..data.statement import Statement
 from ..data.time_data import START
 from ..forms import kinks
 from ..forms.assemblers import VectorAssembler, set_values
-from ..forms.components import Component
+from ..forms.components import Component, joined
 from ..forms.regions import Domain
 from ..forms.spaces import has_point_values
 from ..results.series import TimeSeries
@@ -37,10 +37,7 @@ class EnthalpyRange:
 
     def _prepare(self, enthalpy: ufl.Form) -> VectorAssembler:
         """Return the assembler of each cell's enthalpy at `_state`, summed over the components with `_weights`."""
-
-        def whole(parts: list[Any]) -> Any:
-            return ufl.as_vector(parts) if self._statement.is_system else parts[0]
-
+        whole = partial(joined, self._statement.V)
         form = kinks.with_fixed_quadrature(ufl.Form(enthalpy.integrals_by_type("cell")))
         if not form.empty():
             tests = [weight * TestFunction(self._cells) for weight in self._weights]
@@ -54,7 +51,7 @@ class EnthalpyRange:
             return
         assembler = self._evaluator.loaded(statement.data["enthalpy"].at(START).with_values())
         lowest, highest = self._ranges(states)
-        for component in statement.components:
+        for component in (each for each in statement.components if not each.shape):
             for weight, other in zip(self._weights, statement.components, strict=True):
                 weight.dat.data_wo[:] = other is component
             for function, values in zip(self._state, lowest, strict=True):
@@ -105,4 +102,5 @@ class EnthalpyRange:
         set_values(function, stored[component.stored])
         values = function.dat.data_ro if component.is_lumped else function.dat.data_ro_with_halos
         order = np.argsort(self._region.nodes(self._cells)[:, 0])
-        return np.asarray(values[self._region.nodes(component.space)[order]])
+        by_cell = values[self._region.nodes(component.space)[order]]
+        return np.asarray(by_cell.reshape(len(order), np.prod(by_cell.shape[1:])))

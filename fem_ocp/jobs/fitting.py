@@ -8,7 +8,6 @@ from itertools import compress
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sparse
 from firedrake import Constant
 
 from ..common.errors import ConvergenceError, StoppedShort, blaming_close_times
@@ -95,8 +94,7 @@ class _Fit:
         self._start = self._collected([run.posing.present for run in runs])
         lower = self._collected([run.unknowns.prior.lower for run in runs])
         upper = self._collected([run.unknowns.prior.upper for run in runs])
-        no_weights = sparse.csr_array((len(lower), len(lower)))
-        self._bounds = Prior(mean=self._start, matrix=no_weights, price=np.zeros(len(lower)), lower=lower, upper=upper)
+        self._bounds = Prior(mean=self._start, squares={}, price=np.zeros(len(lower)), lower=lower, upper=upper)
         self._metric = Metric(self._fields())
         self._has_faded = np.zeros(len(self._numbers), bool)
         self._tolerance = min(run.statement.tolerance() for run in runs)
@@ -126,7 +124,7 @@ class _Fit:
                 )
 
     def _fields(self) -> list[Field]:
-        found = []
+        found: list[Field] = []
         for name in list(self._places)[len(self._numbers) :]:
             own, places = self._owners[name].unknowns, self._places[name]
             field = next(each for each in own.fields if each.place == own.places[name])

@@ -13,7 +13,7 @@ from ..data.statement import Statement
 from ..data.unknowns import Unknown
 from ..forms.components import components_of
 from ..forms.numbering import is_real
-from ..forms.spaces import is_nodal
+from ..forms.spaces import is_nodal, plain_space
 from ..results.record import Record
 from ..results.solution import Solution, record_of
 from ..stepping.terms import mixed
@@ -132,6 +132,9 @@ def _matching(V: Any, other: Any, name: str) -> Callable[[np.ndarray], np.ndarra
     """Return the function from the owned entries of `other` to those of V, whose nodes lie in the same places."""
     if V.mesh() is other.mesh() or is_real(V):
         return lambda values: values
+    if V.value_shape:
+        by_nodes = _matching(plain_space(V.sub(0)), plain_space(other.sub(0)), name)
+        return lambda values: by_nodes(values.reshape(-1, V.block_size)).ravel()
     if not is_nodal(V):
         raise ValueError(f"{name} is on a copy of the mesh, and V has no nodes to match; use that solution's own mesh.")
     comm = V.mesh().comm

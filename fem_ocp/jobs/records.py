@@ -1,5 +1,6 @@
 """From a point of the reduced problem to a solution's fields and numbers."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -12,6 +13,8 @@ from ..data.samples import Samples
 from ..data.snapshots import Snapshot
 from ..forms.components import Component
 from ..model import checks
+from ..model.field_costs import FieldCosts
+from ..model.wind import refuse_unstable_wind
 from ..results.record import Geometry, Record, Report
 from ..results.series import TimeSeries
 from ..results.signals import Named, Signals
@@ -41,6 +44,8 @@ def record_of_point(
     """Return a point's record. Without `multipliers`, those of J are found when the adjoint is first asked for."""
     if point.model.is_periodic and job != "simulation":
         require_stable(point.model, run.reduced.solvers, point.trajectory)
+    if run.statement.variables and job != "simulation":  # the wind may have grown since the start
+        refuse_unstable_wind(run.posing, point.x)
     found = replace(run.swept(point), integrals=run.posing.reported_integrals(point))
     return record_of_sweep(
         run,
@@ -70,6 +75,8 @@ def record_of_sweep(
     if model.multipliers:
         states = _with_first_multipliers(model, states, readings)
 
+    parts = found.integrals | run.reduced.other_parts(model, x, found.series)
+
     @cache
     def adjoint() -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -86,6 +93,7 @@ def record_of_sweep(
         if statement.controlled:
             control = _found_control(run, x, grid) if run.has_field else _given_control(run, model, samples)
             fields["control"] = control.__getitem__
+            parts |= {} if run.has_field else _costs_of_given(run, samples, control)
         fields["target"] = targets(run, samples, range(len(states)))
         series = {
             name: TimeSeries(name, statement.V, len(states), statement.members, each) for name, each in fields.items()
@@ -101,7 +109,7 @@ def record_of_sweep(
         gamma=statement.numbers()[0],
         iterations=len(residuals) - 1,
         residuals=residuals,
-        objective_parts=found.integrals | run.reduced.other_parts(model, x, found.series),
+        objective_parts=parts,
         seconds=run.watch.seconds,
         newton_steps=len(residuals) - 1,
         control_is_averaged=run.has_field and grid.scheme.is_centred,
@@ -111,6 +119,7 @@ def record_of_sweep(
         sub_steps=len(grid.sub_steps) if run.is_adaptive else None,
     )
     record = Record(statement.V, statement.members, samples.times, series, report, signals, run.unknowns.estimates(x))
+    record.supports = statement.supports
     is_free = run.unknowns.prior.lower < run.unknowns.prior.upper
     record.logs = log_misfit(statement, samples, signals, int(is_free[: run.unknowns.numbers].sum()))
     return record
@@ -138,7 +147,8 @@ def _actuator_signals(run: Run, x: np.ndarray, model: Model) -> dict[str, Named]
     for kind, values in kinds.items():
         by_actuators = np.where(np.isfinite(values), values, np.nan).T.copy()
         found[kind] = dict(zip(run.statement.actuators, by_actuators, strict=True))
-    return found
+    rates = zip(run.statement.actuators, actuators.max_rate, strict=True)
+    return found | {"max_rates": {name: np.array([rate]) for name, rate in rates if rate < np.inf}}
 
 
 def _state_limit_signals(run: Run, x: np.ndarray, grid: Grid, reported: np.ndarray) -> dict[str, Named]:
@@ -194,6 +204,16 @@ def _given_control(run: Run, model: Model, samples: Samples) -> np.ndarray:
             nodal = {place: np.where(acts, library.nodal(each.space, sample), 0) for place, sample in distinct.items()}
             values[:, each.stored] = [nodal[id(sample)] for sample in samples.by_steps(key)]
     return values
+
+
+def _costs_of_given(run: Run, samples: Samples, control: np.ndarray) -> dict[str, float]:
+    """Return J's further terms in a given control (time, entry)."""
+    statement, found = run.statement, Counter[str]()
+    by_steps = mixed(control[:-1], control[1:], statement.scheme.standing)
+    for each in (each for each in statement.controlled if any(statement.field_weights(each))):
+        whole = np.hstack(statement.mesh.comm.allgather(by_steps[:, each.stored])[: 1 if each.is_lumped else None])
+        found.update(FieldCosts(statement, samples, each).parts(whole))
+    return dict(found)
 
 
 def _found_control(run: Run, x: np.ndarray, grid: Grid) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..model.library import Library
 from ..model.posing import Posing
 from ..model.prior import prior_of_variables
 from ..model.unknowns import UnknownVector
+from ..model.wind import refuse_unstable_wind
 from ..optimisers.metric import Field
 from ..reduction.limits import Violation
 from ..reduction.staged import StagedProblem
@@ -150,7 +151,7 @@ class Run:
             kept["solvers' kind"] = kind, rows
             kept["solvers"] = Solvers(
                 Layout(pattern, rows.given_at_start, settings.step_options, at_start),
-                Layout(pattern, rows.given, settings.step_options, later),
+                Layout(pattern, rows.given, settings.step_options, later, bool(self.posing.multipliers)),
             )
         solvers: Solvers = kept["solvers"]
         solvers.most = MOST_KEPT if settings.sweeps_again or self.statement.is_periodic else FEWEST_KEPT
@@ -161,6 +162,7 @@ class Run:
         """Check the model for x. If the block then finds no state, name the argument at fault."""
         model = self.posing.pose(x)
         checks.check_model(self.posing, model)
+        refuse_unstable_wind(self.posing, x)
         try:
             yield
         except ConvergenceError as error:
@@ -220,4 +222,5 @@ class Run:
             if numbering.sum(len(nodes)):
                 break
         axes = () if component.is_lumped else SpatialCoordinate(self.statement.mesh)
-        return component, [numbering.sum(self.library.nodal(component.space, Snapshot(x))[nodes].sum()) for x in axes]
+        places = (self.library.nodal(component.entries[0].space, Snapshot(x)) for x in axes)
+        return component, [numbering.sum(each[nodes // component.size].sum()) for each in places]

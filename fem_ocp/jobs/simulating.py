@@ -12,7 +12,7 @@ from ..common.errors import blaming_close_times
 from ..data import arguments
 from ..data.components import by_components
 from ..data.device_data import history, number
-from ..data.statement import Statement
+from ..data.statement import Statement, field_of
 from ..data.time_data import TimeData, When
 from ..forms.assemblers import set_values
 from ..forms.spaces import plain_space
@@ -180,6 +180,6 @@ def _given_fields(statement: Statement, control: Any) -> list[TimeData]:
     for each in given.keys() - set(statement.controlled):
         raise ValueError(f"{each.key('control')} has no control_measure; name that component there, or leave it out.")
     return [
-        statement.in_time(each.key("control"), given.get(each, 0), When.FORCING, arguments.expression)
+        statement.in_time(each.key("control"), *field_of(each, given.get(each, 0), When.FORCING))
         for each in statement.controlled
     ]

@@ -89,7 +89,8 @@ class Box(Struct):
     """See bounds.c."""
 
     _fields_ = _fields(
-        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, alpha=_POINTER, steady=_SIZE, levels=_SIZE
+        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, prices=_POINTER, alpha=_POINTER,
+        steady=_SIZE, levels=_SIZE,
     )
 
 

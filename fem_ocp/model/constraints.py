@@ -43,7 +43,7 @@ def floating(model: Model, algebraic: list[Component], node: int) -> list[Compon
     """Return those of the algebraic components to which a constant can be added at a node."""
     numbering = model.discretisation.numbering
     found = []
-    for each in algebraic:
+    for each in (each for each in algebraic if not each.shape):
         level = np.zeros(numbering.size)
         level[numbering.components[each.index]] = 1
         responses = [_response(model, node, change).max(initial=0) for change in (level, _uneven(model, [each]))]

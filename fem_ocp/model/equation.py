@@ -15,18 +15,19 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..data.arguments import BoundaryValues
 from ..data.device_data import actuator_key
 from ..data.histories import History
-from ..data.measures import integral
+from ..data.measures import integral, times
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
 from ..data.statement import Statement
 from ..forms.affine import bilinear_part, data_part
 from ..forms.assemblers import is_empty
-from ..forms.components import Component
+from ..forms.components import Component, owners
 from ..stepping.sums import Summand
 from ..stepping.tracks import Track
 from ..time.grid import Grid, Placement
 from ..time.steps import Instant
 from . import lumping
+from .convection import convection_track
 from .library import Library, amplitude_symbol, control_symbol, placed
 
 
@@ -42,7 +43,8 @@ def stored_in_enthalpy(statement: Statement, samples: Samples) -> list[Component
             if isinstance(node, ufl.classes.Indexed) and isinstance(node.ufl_operands[0], ufl.Argument):
                 indices.add(node.ufl_operands[1][0])
     is_whole = not indices or not all(isinstance(each, ufl.classes.FixedIndex) for each in indices)
-    found = [each for each in statement.components if is_whole or each.index in map(int, indices)]
+    owned = [] if is_whole else [owners(statement.V)[int(each)] for each in indices]
+    found = [each for each in statement.components if is_whole or each.index in owned]
     for each in statement.by_components("capacity").keys() & set(found):
         raise ValueError(f"enthalpy takes the place of {each.key('capacity')}; give only one of them.")
     return found
@@ -122,8 +124,9 @@ def rows_of(library: Library, samples: Samples, multipliers: Sequence[Component]
     for each in algebraic_components(statement, samples):
         is_algebraic[numbering.components[each.index]] = True
         is_multiplier[numbering.components[each.index]] = each in multipliers
-    fixed = marked(samples["bcs"][1].all_nodes)
-    rows = _kinds_of_rows(statement, fixed, marked(statement.driven), is_algebraic, is_multiplier)
+    outside = [each.stored.start + np.flatnonzero(own.is_outside) for each, own in statement.supports.items()]
+    fixed = marked(np.concatenate([samples["bcs"][1].all_nodes, *outside]))
+    rows = _kinds_of_rows(statement, fixed, marked(statement.driven) & ~fixed, is_algebraic, is_multiplier)
     key = "rows", *multipliers
     last: Rows | None = library.kept.get(key)
     if last is not None:
@@ -173,11 +176,12 @@ class EquationBuilder:
         self._samples = samples
         self._rows = rows
         self._storage = list(self._storage_tracks())
-        self._fluxes = [*self._linear_fluxes(), *self._forcings(), *self._controls(has_field)]
+        self._fluxes = [*self._linear_fluxes(), *self._convection(), *self._forcings(), *self._controls(has_field)]
         self._walls = None
         if self._has(rows.fixed):
-            build = partial(_wall_vector, library, samples)
-            self._walls = library.values_at("bcs", rows.fixed, build, samples.history("bcs"))
+            outside = library.outside_values(samples)
+            build = partial(_wall_vector, library, samples, outside)
+            self._walls = library.values_at(("bcs", *outside.values()), rows.fixed, build, samples.history("bcs"))
         self._lifts = list(self._lift_tracks())
         self._has_algebraic = self._has(rows.algebraic)
         self._solves_at_start = self._has(rows.solved_at_start)
@@ -245,7 +249,8 @@ class EquationBuilder:
 
             def storage(*capacities: Any, components: list[Component] = components) -> ufl.Form:
                 pairs = zip(components, capacities, strict=True)
-                return sum(c * each.of(library.y) * each.of(library.v) * library.volume for each, c in pairs)
+                y, v = library.y, library.v
+                return sum(c * times(each.of(y), each.of(v)) * library.volume(each) for each, c in pairs)
 
             if components:
                 kind = "capacity", *(each.index for each in components)
@@ -273,6 +278,13 @@ class EquationBuilder:
         if "nonlinear_form" in samples:
             yield _Flux("nonlinear_form", library.vector("nonlinear_form", samples.history("nonlinear_form")))
 
+    def _convection(self) -> Iterator[_Flux]:
+        library, samples, statement = self._library, self._samples, self._statement
+        for each in statement.by_components("velocity"):
+            if each in stored_in_enthalpy(statement, samples):
+                raise ValueError(f"{each.key('velocity')} does not combine with enthalpy; give a capacity.")
+            yield _Flux(each.key("velocity"), convection_track(library, samples, each, self._rows.given))
+
     def _measure(self, component: Component) -> History:
         return self._samples.history(component.key("control_measure"))
 
@@ -281,8 +293,9 @@ class EquationBuilder:
 
         def source(each: Component, history: History) -> Track:
             degree = self._degrees.get(history.data.name)
-            volume = library.volume if degree is None else library.volume(degree=degree)
-            return library.form(("source", each.index, degree), 1, lambda f: f * each.of(library.v) * volume, history)
+            volume = library.volume(each) if degree is None else library.volume(each)(degree=degree)
+            kind = "source", each.index, degree
+            return library.form(kind, 1, lambda f: times(f, each.of(library.v)) * volume, history)
 
         def control(each: Component, history: History) -> Track:
             return library.form(
@@ -385,27 +398,31 @@ def _placements(flux: _Flux, grid: Grid) -> list[Placement]:
 def _diffusion(library: Library, component: Component, diffusivity: Any) -> Any:
     if not component.diffuses:
         return 0
-    flux = diffusivity * ufl.grad(component.of(library.y))
-    return ufl.inner(flux, ufl.grad(component.of(library.v))) * library.volume
+    gradient = ufl.grad(component.of(library.y))
+    flux = ufl.dot(gradient, diffusivity) if component.shape and diffusivity.ufl_shape else diffusivity * gradient
+    return ufl.inner(flux, ufl.grad(component.of(library.v))) * library.volume(component)
 
 
 def _control_load(library: Library, component: Component, control: Any, measure: ufl.Form) -> ufl.Form:
-    return integral(control * component.of(library.v), measure)
+    return integral(times(control, component.of(library.v)), measure)
 
 
-def _wall_vector(library: Library, samples: Samples, conditions: BoundaryValues) -> np.ndarray:
+def _wall_vector(
+    library: Library, samples: Samples, outside: dict[Component, float], conditions: BoundaryValues
+) -> np.ndarray:
     if not library.numbering.all(np.array_equal(conditions.all_nodes, samples["bcs"][1].all_nodes)):
         times = (samples.times[step] for step, each in samples["bcs"].items() if each is conditions)
         when = next((f"t = {time:g}" for time in times), "some time")
         raise ValueError(f"bcs holds other nodes at {when} than in the first step; vary its values only.")
-    return _boundary_vector(library, (), conditions)
+    stored = _boundary_vector(library, (), conditions)[library.numbering.stored]
+    library.fill_outside(stored, outside)
+    return library.numbering.additive(stored)
 
 
 def _boundary_vector(library: Library, left_out: Any, conditions: BoundaryValues) -> np.ndarray:
     stored = np.zeros(len(library.numbering.stored))
-    for index, nodes, value in zip(conditions.components, conditions.nodes, conditions.values, strict=True):
-        component = library.statement.components[index]
-        stored[nodes] = library.nodal(component.space, value)[nodes - component.stored.start]
+    for (space, own), nodes, value in zip(conditions.places, conditions.nodes, conditions.values, strict=True):
+        stored[nodes] = library.nodal(space, value)[own]
     stored[np.asarray(left_out, int)] = 0
     return library.numbering.additive(stored)
 

@@ -44,6 +44,7 @@ class StartValues:
         for each, start in self.given(samples).items():
             if (
                 each.diffuses
+                and not each.shape
                 and each not in algebraic_components(statement, samples)
                 and has_jumps(start, statement.mesh)
             ):
@@ -67,7 +68,9 @@ class StartValues:
 
     def capacity(self, component: Component, samples: Samples) -> Any:
         """Return the weight of a component's projection."""
-        return frozen(self.projected[component] or self.storage(component, samples).with_values())
+        capacity = frozen(self.projected[component] or self.storage(component, samples).with_values())
+        support = self._statement.supports.get(component)
+        return ufl.conditional(support.indicator > 0.5, capacity, projection.NEGLIGIBLE) if support else capacity
 
     def of(self, component: Component, samples: Samples) -> np.ndarray:
         """Return a component's values, as its Functions have them."""
@@ -117,6 +120,7 @@ class InitialState:
             stored = np.zeros(len(library.numbering.stored))
             for each in given:
                 stored[each.stored] = self._values.of(each, samples)
+                library.fill_outside(stored, library.outside_values(samples))
                 if not library.numbering.all(np.isfinite(stored).all()):
                     key = each.key("initial_state")
                     raise ValueError(f"{key} is NaN or infinite somewhere; give finite values on the whole mesh.")

@@ -11,7 +11,7 @@ from firedrake import Cofunction, Constant, Function, dx
 
 from ..data.evaluators import Evaluator, frozen, nodal_evaluator
 from ..data.histories import History
-from ..data.measures import integral
+from ..data.measures import integral, times
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot, State
 from ..data.statement import Statement
@@ -34,10 +34,12 @@ from .quadrature import refined
 ROUNDING = 1e-22
 
 
-def facet_types(samples: Samples) -> list[str]:
+def facet_types(statement: Statement, samples: Samples) -> list[str]:
     """Return the kinds of inner facets over which any argument but a load is integrated."""
     snapshots = [each for name in samples if name != "load" for each in samples.distinct(name)]
     kinds = {measure[1] for each in snapshots if isinstance(each, Snapshot) for measure in each.key[1]}
+    if statement.has("velocity"):
+        kinds |= {"interior_facet_horiz", "interior_facet_vert"} if statement.mesh.extruded else {"interior_facet"}
     return sorted(kind for kind in set().union(*samples.members.across.allgather(kinds)) if kind.startswith("interior"))
 
 
@@ -72,8 +74,8 @@ class Library:
 
     Attributes
     ----------
-    y, v, volume
-        The state, the test function and the measure that terms are built of.
+    y, v
+        The state and the test function that terms are built of.
     lumped
         The indices of the components whose capacity is lumped.
     """
@@ -92,11 +94,10 @@ class Library:
             if name in statement.dials:
                 self._symbols[id(statement.dials[name])] = amplitude_symbol(number)
         spaces |= {control_symbol(each): each.space for each in statement.controlled}
-        self.discretisation = Discretisation(statement.V, spaces, facet_types(samples))
+        self.discretisation = Discretisation(statement.V, spaces, facet_types(statement, samples))
         self.numbering = self.discretisation.numbering
         self.y = self.discretisation.symbols[STATE].coefficient
         self.v = ufl.Argument(statement.V, 0)
-        self.volume = dx(domain=statement.mesh)
         self.lumped = lumped_components(statement, samples)
         self.bases = Bases()
         #: Whatever else the solves keep.
@@ -110,9 +111,14 @@ class Library:
 
     def serves(self, samples: Samples) -> bool:
         """Return whether the library serves these samples: their mesh is where it was, and has no new facet terms."""
-        has_room = set(facet_types(samples)) <= set(self.discretisation.facet_types)
+        has_room = set(facet_types(self.statement, samples)) <= set(self.discretisation.facet_types)
         is_alike = lumped_components(self.statement, samples) == self.lumped and has_room
         return self.numbering.all(is_alike and self._coordinates.equals(samples.first("coordinates")))
+
+    def volume(self, component: Component) -> ufl.Measure:
+        """Return the measure of the cells that a component lives on."""
+        support = self.statement.supports.get(component)
+        return support.measure if support else dx(domain=self.statement.mesh)
 
     @cached_property
     def identity(self) -> Identity:
@@ -266,7 +272,7 @@ class Library:
         """Return the mass matrix of a measure times a component of the state."""
 
         def mass(weight: ufl.Form) -> ufl.Form:
-            return integral(component.of(self.y) * component.of(self.v), weight)
+            return integral(times(component.of(self.y), component.of(self.v)), weight)
 
         return self.form(("mass", component.index), 1, mass, measure).over([START])
 
@@ -275,17 +281,36 @@ class Library:
         return self.cached(kind, lambda origin: Probe(vector(), origin), [sample])
 
     def nodal(self, space: Any, sample: Snapshot) -> np.ndarray:
-        """Return the entries of an expression's interpolant, as a Function on a scalar space has them."""
+        """Return the entries of an expression's interpolant, as a Function on a component's space has them."""
         if sample.number is not None and (has_point_values(space) or not sample.number):
             return np.full(stored_size(space), sample.number)
         if isinstance(sample.source, Function) and sample.spaces == [space]:
             return sample.arrays[0].ravel()
         if space.ufl_element().family() == "Real":
-            integrals = (NumberAssembler(each * self.volume, space.mesh()).value() for each in (frozen(sample), 1))
+            mesh = space.mesh()
+            integrals = (NumberAssembler(each * dx(mesh), mesh).value() for each in (frozen(sample), 1))
             return np.array([next(integrals) / next(integrals)])
         if space not in self._interpolators:
             self._interpolators[space] = nodal_evaluator(space)
-        return np.array(self._interpolators[space](sample))
+        return np.array(self._interpolators[space](sample)).ravel()
+
+    def outside_values(self, samples: Samples) -> dict[Component, float]:
+        """Return the value that each component has beyond its support: its mean at the start, which widens no range."""
+        found = {}
+        for each, support in self.statement.supports.items():
+            start = samples.first(key) if (key := each.key("initial_state")) in samples else None
+            kept = self.kept.get(("outside", each))
+            if kept is None or kept[0] is not start:
+                values = self.nodal(each.space, start.with_values())[~support.is_outside] if start else np.zeros(1)
+                total, count = self.numbering.sum(np.array([values.sum(), len(values)]))
+                kept = self.kept["outside", each] = start, float(total / count)
+            found[each] = kept[1]
+        return found
+
+    def fill_outside(self, stored: np.ndarray, values: dict[Component, float]) -> None:
+        """Give a Function's data these values beyond the components' supports."""
+        for each, value in values.items():
+            stored[each.stored][self.statement.supports[each].is_outside] = value
 
     def touched(self, component: Component, measure: History, inputs: Inputs) -> np.ndarray:
         """Mark the entries of the state whose basis functions do not vanish on a measure."""

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot, State
 from ..data.statement import Statement
-from ..forms.components import Component
+from ..forms.components import Component, owners
 from ..forms.corners import can_lump
 from ..internals import quadrature_degree
 
@@ -30,6 +30,8 @@ def lumped_components(statement: Statement, samples: Samples) -> tuple[int, ...]
 
     def has_derivatives(component: Component) -> bool:
         key = component.key("diffusivity")
+        if component in statement.by_components("velocity"):
+            return True
         if key in samples and not all(
             statement.mesh.comm.allgather(all(each.vanishes for each in samples.distinct(key)))
         ):
@@ -44,7 +46,8 @@ def of_components(form: ufl.Form, chosen: Any) -> ufl.Form:
     """Return the part of a form that has some components of its test function."""
     if form.empty() or not (test := form.arguments()[0]).ufl_shape:
         return form if 0 in chosen else ufl.Form([])
-    masked = ufl.as_vector([test[k] if k in chosen else 0 for k in range(len(test))]) if chosen else 0 * test
+    owner = owners(test.ufl_function_space())
+    masked = ufl.as_vector([test[k] if each in chosen else 0 for k, each in enumerate(owner)]) if chosen else 0 * test
     form = expand_derivatives(ufl.replace(expand_derivatives(form), {test: masked}))
     return ufl.Form([each for each in form.integrals() if extract_type(each.integrand(), ufl.Argument)])
 
@@ -65,13 +68,16 @@ def split(storage: ufl.Form, y: Any, lumped: tuple[int, ...]) -> tuple[ufl.Form,
 
     free = ufl.Form([each for each in storage.integrals() if may_lump(each)])
     named = ufl.Form([each for each in storage.integrals() if not may_lump(each)])
-    others = [k for k in range(len(y) if y.ufl_shape else 1) if k not in lumped]
+    others = [k for k in range(len(y.ufl_function_space())) if k not in lumped]
     return of_components(free, lumped), of_components(free, others) + named
 
 
 def at_corners(form: ufl.Form, y: Any, lumped: tuple[int, ...], basis: Any, number: Any) -> ufl.Form:
     """Return a form times a corner's `basis` function, with the quadrature that it needs while y is one `number`."""
-    level = ufl.as_vector([number if k in lumped else y[k] for k in range(len(y))]) if y.ufl_shape else number
+    level = number
+    if y.ufl_shape:
+        owner = owners(y.ufl_function_space())
+        level = ufl.as_vector([number if each in lumped else y[k] for k, each in enumerate(owner)])
     integrals = []
     for each in form.integrals():
         weighted = each.reconstruct(integrand=each.integrand() * basis)

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..data.histories import History
-from ..data.measures import integral
+from ..data.measures import integral, times
 from ..data.samples import Samples
 from ..forms.components import Component
 from ..forms.derivatives import STATE
@@ -42,8 +42,10 @@ class _AtEnd:
 
 
 def _mean_square(value: Any, measure: ufl.Form, *ends: Any) -> ufl.Form:
-    mean = sum(ends) / len(ends) if len(ends) > 1 else sum(ends)
-    return integral((value - mean) ** 2, measure)
+    if ends:
+        mean = ends[0] if len(ends) == 1 else (ends[0] + ends[1]) / 2
+        value = mean if value is None else value - mean
+    return integral(value**2, measure)
 
 
 class CostBuilder:
@@ -84,7 +86,7 @@ class CostBuilder:
             elif each.key("control") in samples and gamma:
                 self._add(
                     "control",
-                    self._square("control's cost", each, 0, "control_measure", "control"),
+                    self._square("control's cost", each, None, "control_measure", "control"),
                     gamma / 2,
                     self._paid,
                 )
@@ -93,7 +95,7 @@ class CostBuilder:
         self._parts.setdefault(name, []).append((track, factor, place))
 
     def _square(self, kind: str, each: Component, value: Any, measure: str, name: str | None) -> Track:
-        """Return ∫(value − the argument with this name)², or ∫value². A centred scheme takes the argument's mean."""
+        """Return ∫(value − the argument with this name)²; either may be None. A centred scheme takes its mean."""
         ends: list[Any] = [self._samples.history(each.key(name))] if name else []
         if ends and ends[0].varies and self._library.statement.scheme.is_centred:
             ends = [_AtEnd(ends[0], 1), _AtEnd(ends[0], 0)]
@@ -141,7 +143,7 @@ def target_load(library: Library, samples: Samples, component: Component, name: 
     """Return ∫gv for a running or terminal target g. Its quadrature is cheaper than the misfit's."""
 
     def load(target: Any, measure: ufl.Form) -> ufl.Form:
-        return integral(target * component.of(library.v), measure)
+        return integral(times(target, component.of(library.v)), measure)
 
     histories = (samples.history(component.key(each)) for each in (name, "target_measure"))
     return library.form(("target's load", component.index), 1, load, *histories)

@@ -333,6 +333,7 @@ class Posing:
             is_periodic=self.statement.is_periodic,
             given_at_start=rows.given_at_start,
             given_later=rows.given,
+            is_algebraic=rows.algebraic,
             multipliers=[each.index for each in self.multipliers],
             first_guess=self.library.numbering.consistent(initial.at(0, x, inputs)),
             initial_slopes=self._initial_state.slopes(assembled.samples),

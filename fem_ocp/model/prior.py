@@ -2,16 +2,13 @@
 
 import numpy as np
 import scipy.sparse as sparse
-from firedrake import TestFunction, TrialFunction
 
 from ..common.priors import Prior
-from ..data.evaluators import frozen
-from ..data.measures import integral
-from ..forms.assemblers import whole_matrix
 from ..forms.components import Component
-from ..optimisers.metric import Field
+from ..optimisers.metric import ControlField, Field
 from ..stepping.variables import Variable
 from ..time.grid import Grid
+from .field_costs import FieldCosts
 from .library import ROUNDING
 from .limits import nodal_bounds
 from .posing import Posing
@@ -21,27 +18,31 @@ def prior_of_variables(posing: Posing) -> tuple[Prior, list[Field]]:
     """Return the prior of all variables, and the metrics of those that are fields."""
     given = posing.unknowns.prior
     extra = posing.variables.size - len(posing.unknowns.start)
-    matrix = sparse.csr_array(sparse.block_diag([given.matrix, sparse.csr_array((extra, extra))]))
+    size = posing.variables.size
+    squares = {name: _placed(each, 0, size) for name, each in given.squares.items()}
     lower = np.append(given.lower, np.full(extra, -np.inf))
     upper = np.append(given.upper, np.full(extra, np.inf))
-    fields = list(posing.unknowns.fields)
+    magnitudes = np.zeros(size)
+    fields: list[Field] = list(posing.unknowns.fields)
     controls = [each for each in posing.variables if each.is_by_step and each.numbering]
     for variable, component in zip(controls, posing.statement.controlled, strict=False):
-        mass = _mass_diagonal(posing, component)
+        costs = FieldCosts(posing.statement, posing.samples, component)
+        mass = costs.mass.diagonal()
         acts = mass > ROUNDING * mass.max()
         lower[variable.place], upper[variable.place] = _control_bounds(posing, variable, component, acts)
-        metric = np.outer(np.diff(posing.samples.times), np.where(acts, mass, 1)).ravel()
-        fields.append(Field(variable.place, sparse.diags_array(metric, format="csr"), is_part=False))
+        magnitudes[variable.place] = costs.magnitudes.ravel()
+        for name, pair in costs.squares.items():
+            squares[name] = squares.get(name, 0) + _placed(sparse.kron(*pair), variable.place.start, size)
+        fields.append(ControlField(variable.place, costs.mass, costs.stiffness, *costs.modes()))
     mean = np.pad(given.mean, (0, extra))
     price = np.pad(given.price, (0, extra))
-    return Prior(mean=mean, matrix=matrix, price=price, lower=lower, upper=upper), fields
+    return Prior(mean, squares, price, lower, upper, magnitudes if magnitudes.any() else None), fields
 
 
-def _mass_diagonal(posing: Posing, component: Component) -> np.ndarray:
-    """Return the diagonal of the mass matrix on a component's control measure, for the nodes of all ranks."""
-    space = component.space
-    measure = frozen(posing.samples.first(component.key("control_measure")))
-    return whole_matrix(space, integral(TrialFunction(space) * TestFunction(space), measure)).diagonal()
+def _placed(block: sparse.sparray, first: int, size: int) -> sparse.csr_array:
+    """Return the matrix of some size that has a block on its diagonal, from the `first` row on."""
+    entries = block.tocoo()
+    return sparse.csr_array((entries.data, (entries.row + first, entries.col + first)), (size, size))
 
 
 def _control_bounds(posing: Posing, variable: Variable, component: Component, acts: np.ndarray) -> np.ndarray:

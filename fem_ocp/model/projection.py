@@ -4,6 +4,7 @@ Each corner of the mesh gets the value at which its lumped heat is that of the g
 would give a joint between two bodies the value of one of them.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from ..data.snapshots import Snapshot
 from ..data.statement import Statement
 from ..forms import kinks
 from ..forms.assemblers import CornerAssembler, VectorAssembler
-from ..forms.components import Component
+from ..forms.components import Component, joined
 from .lumping import of_components
 
 #: The quadrature's degree by the mesh's dimension. It is high, since a jump may cut a cell.
 DEGREES = {1: 200, 2: 30, 3: 10}
 BISECTIONS = 55
+#: The capacity of the cells beyond a support, which keeps their corners' means finite.
+NEGLIGIBLE = 1e-100
 
 
 def fine_measure(mesh: Any) -> ufl.Measure:
@@ -63,7 +66,7 @@ def by_enthalpy(statement: Statement, samples: Samples, component: Component, is
             value if each is component else other for each, other in zip(statement.components, starts, strict=True)
         ]
         tests = [weight * TestFunction(space) * (each is component) for each in statement.components]
-        whole = ufl.as_vector if statement.is_system else sum
+        whole = partial(joined, statement.V)
         form = ufl.replace(enthalpy, {statement.y: whole(values), enthalpy.arguments()[0]: whole(tests)})
         return ufl.Form([each.reconstruct(metadata=metadata or each.metadata()) for each in form.integrals()])
 

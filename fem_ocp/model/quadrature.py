@@ -11,6 +11,7 @@ from ufl import classes
 from ..common.collective import raised_everywhere
 from ..data.device_data import actuator_key
 from ..data.evaluators import Evaluator
+from ..data.measures import times
 from ..data.samples import Samples
 from ..data.snapshots import Snapshot
 from ..data.statement import Statement
@@ -88,7 +89,8 @@ class _Heat:
         self._evaluators: dict[int | None, Evaluator] = {}
 
     def _form(self, expression: Any) -> ufl.Form:
-        return expression if self._component is None else expression * self._component.of(TestFunction(self._V)) * dx
+        test = TestFunction(self._V)
+        return expression if self._component is None else times(expression, self._component.of(test)) * dx
 
     def _by_cells(self, expression: Any, degree: int | None) -> VectorAssembler:
         """Return the assembler of the open integrals for a test function of one, with their quadrature or a finer."""

@@ -28,7 +28,7 @@ from ..data.statement import Statement
 from ..data.unknowns import Unknown
 from ..forms.assemblers import whole_matrix
 from ..forms.spaces import is_nodal, plain_space
-from ..optimisers.metric import Field
+from ..optimisers.metric import FittedField
 
 
 def _smoothing(space: Any) -> ufl.Form:
@@ -64,7 +64,7 @@ class UnknownVector:
         self.unknowns = dict(sorted(statement.unknowns.items(), key=lambda item: isinstance(item[1].value, Function)))
         self.numbers = sum(isinstance(each.value, Constant) for each in self.unknowns.values())
         self.places: dict[str, slice] = {}
-        self.fields: list[Field] = []
+        self.fields: list[FittedField] = []
         self._mine: dict[str, slice] = {}
         columns = [np.zeros((5, 0))]
         blocks = [sparse.csr_array((0, 0))]
@@ -80,7 +80,7 @@ class UnknownVector:
             blocks.append(self._regularisation(name, each) * share)
         self.start, lower, upper, mean, price = np.hstack(columns)
         matrix = sparse.csr_array(sparse.block_diag(blocks))
-        self.prior = Prior(mean=mean, matrix=matrix, price=price, lower=lower, upper=upper)
+        self.prior = Prior(mean=mean, squares={"priors": matrix}, price=price, lower=lower, upper=upper)
 
     def _columns(self, unknown: Unknown, key: str) -> np.ndarray:
         """Return an unknown's start, its two bounds, its prior and its price."""
@@ -118,7 +118,7 @@ class UnknownVector:
         # Smoothing alone leaves the mean free, which then counts as the longest wave does.
         length = mass.sum() ** (1 / space.mesh().topological_dimension)
         mean_weight = 0.0 if weight else (smoothing / length**2 or 1)
-        self.fields.append(Field(self.places[name], matrix + mean_weight * mass, is_part=weight > 0))
+        self.fields.append(FittedField(self.places[name], matrix + mean_weight * mass, is_part=weight > 0))
         counts = self._comm.allgather(space.dof_dset.size)
         self._mine[name] = slice(sum(counts[: self._comm.rank]), sum(counts[: self._comm.rank + 1]))
         return sparse.csr_array(matrix)

@@ -35,7 +35,7 @@ class Eliminated:
         whole = staged.reduced.prior
         self.prior: Prior = replace(
             whole,
-            matrix=whole.matrix[:count][:, :count],
+            squares={name: each[:count][:, :count] for name, each in whole.squares.items()},
             **{name: getattr(whole, name)[:count] for name in ("mean", "price", "lower", "upper")},
         )
 

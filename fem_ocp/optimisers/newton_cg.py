@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..common.errors import ConvergenceError
+from ..common.priors import Prior
 from ..common.tolerances import GAP
 from .backtracking import ARMIJO, backtracking_factor
 from .conjugate_gradients import Operator, Solved, conjugate_gradients
@@ -35,7 +36,6 @@ MARGIN = 10
 
 def minimise(problem: Problem, point: Point, metric: Metric, history: History) -> Point:
     """Step until J no longer falls."""
-    lower, upper = problem.prior.lower, problem.prior.upper
     radius = np.inf
     forcing = FIRST_FORCING
     is_exact = False
@@ -44,7 +44,8 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
     # Where the metric is part of the Hessian, the gradient's norm bounds how far J can still fall.
     is_bounded_by_prior = all(field.is_part for field in metric.fields)
     for _ in range(MOST_STEPS):
-        x, gradient = point.x, point.gradient
+        x = point.x
+        gradient, lower, upper = _in_orthant(problem.prior, x, point.gradient)
         if not np.isfinite(gradient).all():
             raise ConvergenceError("The solve did not converge: J has no finite gradient. Start elsewhere.")
         is_free = ~_is_active(x, gradient, lower, upper)
@@ -69,7 +70,7 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
         if is_accurate and predicted <= max(negligible, SMALL_DECREASE * point.size):
             return point
 
-        trial, share = _line_search(problem, point, solved.step)
+        trial, share = _line_search(problem, point, gradient, solved.step, (lower, upper))
         if trial is None:
             if predicted <= GAP * point.size + MARGIN * negligible:
                 return point
@@ -88,6 +89,19 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
         f"The solve did not converge: after {MOST_STEPS} steps J still falls. "
         "Give the unknowns bounds or a larger weight."
     )
+
+
+def _in_orthant(prior: Prior, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return J's gradient and the bounds, for a step in which no variable with a price on its magnitude changes sign.
+
+    One that is zero takes the side to which the rest of J falls (Andrew and Gao, 2007).
+    """
+    if prior.magnitudes is None:
+        return gradient, prior.lower, prior.upper
+    signs = np.where(x, np.sign(x), np.where(gradient > 0, -1, 1)) * (prior.magnitudes > 0)
+    lower = np.where(signs > 0, np.maximum(prior.lower, 0), prior.lower)
+    upper = np.where(signs < 0, np.minimum(prior.upper, 0), prior.upper)
+    return gradient + signs * prior.magnitudes, lower, upper
 
 
 def _is_active(x: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -169,14 +183,16 @@ def _bounded_step(
     return first._replace(is_cut=True)
 
 
-def _line_search(problem: Problem, point: Point, step: np.ndarray) -> tuple[Point | None, float]:
+def _line_search(
+    problem: Problem, point: Point, gradient: np.ndarray, step: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
+) -> tuple[Point | None, float]:
     """Backtrack along the projected step. Return the new point or None, and the share of the step that leads there."""
     x = point.x
     share = 1.0
     while share > SHORTEST:
-        moved = np.clip(x + share * step, problem.prior.lower, problem.prior.upper)
+        moved = np.clip(x + share * step, *bounds)
         trial = problem.attempt(moved, point.guide)
-        slope = point.gradient @ (moved - x)
+        slope = gradient @ (moved - x)
         if trial is not None and slope < 0 and trial.value <= point.value + ARMIJO * slope + point.noise:
             return trial, share
         above_tangent = np.inf if trial is None else trial.value - point.value - slope

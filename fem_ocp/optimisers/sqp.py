@@ -35,6 +35,8 @@ LEAST_REACH = 1e-4
 
 #: A short step ends the search only if its predicted decrease is below this share of the size of J.
 SMALL_DECREASE = GAP / 10
+#: A step this short moves the states by less than their own errors, even where it would still lower a J of zero.
+LEAST_LENGTH = 1e-9
 #: Steps stall at a kink if the product of their shares falls below this.
 STALLED = 0.1
 #: A linear problem's program misses this often only if the amplitudes cancel to more digits than its basis has.
@@ -486,6 +488,8 @@ def _is_stationary(iteration: _Iteration, shortest: float, goal: Goal) -> bool:
         return accepts_small_gain and not merit.restores and merit.decrease <= goal.decrease
     if size == 0:
         return answer.decrease <= answer.error < np.inf
+    if iteration.length <= LEAST_LENGTH and answer.error <= size:
+        return True
     is_accurate = answer.error <= GAP * size + iteration.noise
     if not is_accurate:
         return False

@@ -20,7 +20,8 @@ from ..common.paths import as_path, new_draft, publish, require_file, require_ro
 from ..common.progress import progress
 from ..data.ensembles import checked_ensemble, ensemble_members
 from ..forms.assemblers import set_values
-from ..forms.components import Component
+from ..forms.components import Component, components_of
+from ..forms.supports import Support
 from ..meshes.tags import mesh_tags, set_tags
 from . import stored_series
 from .record import FIELDS, LogMisfit, Record, Report
@@ -83,6 +84,7 @@ def _as_record(solution: Record) -> dict[str, Any]:
         "covariance": [[each if np.isfinite(each) else None for each in row] for row in solution.covariance.tolist()],
         "logs": solution.logs and dataclasses.asdict(solution.logs),
         "held": solution.held,
+        "supports": [[each.index, support.tags] for each, support in solution.supports.items()],
         "gradient": solution.gradient and {name: _as_json(each) for name, each in solution.gradient.items()},
         "components": [_described(solution, each) for each in solution.components if each.label is not None],
     }
@@ -207,6 +209,7 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
     np.fill_diagonal(
         covariance, np.fmin(covariance.diagonal(), np.inf) if "covariance" in record else np.square([*errors.values()])
     )
+    parts = components_of(V)
     return Record(
         V,
         members,
@@ -220,6 +223,7 @@ def load(path: Any, comm: MPI.Comm, ensemble: Ensemble | None) -> Record:
         LogMisfit(**record["logs"]) if record.get("logs") else None,
         gradient,
         record.get("held", []),
+        {parts[index]: Support(parts[index].space, tuple(tags)) for index, tags in record.get("supports", [])},
     )
 
 

@@ -18,6 +18,8 @@ from .sampling import Sampler
 ONE_SIDED = 0.01
 #: A target is uniform if it varies by less than this share of its size.
 UNIFORM = 1e-12
+#: So many arrows fit along a picture's longer side.
+ARROWS = 14
 #: By the dimension of the points and the corners of a piece.
 COLLECTIONS = {(2, 2): LineCollection, (3, 2): Line3DCollection, (3, 3): Poly3DCollection}
 
@@ -32,6 +34,8 @@ class FieldPlot:
         A component's target and state share theirs.
     uniform_targets
         By frame, a target that is the same everywhere. It is a number in the state's title.
+    vectors
+        Those (frame, point, entry) of a field that has a direction in the picture's plane. The values are their sizes.
     """
 
     name: str
@@ -40,10 +44,11 @@ class FieldPlot:
     scale: ScalarMappable
     scale_label: str
     uniform_targets: np.ndarray | None = None
+    vectors: np.ndarray | None = None
 
-    def title(self, frame: int, time: float) -> str:
+    def title(self, frame: int, moment: str) -> str:
         """Return the words for the field, the time and the slice."""
-        title = f"{self.name}, t = {plain_number(time)}"
+        title = f"{self.name}, {moment}"
         if self.sampler.plane:
             title += f", {self.sampler.plane}"
         if self.uniform_targets is not None:
@@ -61,12 +66,12 @@ class FieldPlot:
             return self._draw_surface(axes, frame)
         return self._draw_pieces(axes, frame)
 
-    def draw_over_time(self, axes: Any, times: np.ndarray) -> None:
+    def draw_over_time(self, axes: Any, times: np.ndarray, label: str) -> None:
         """Draw all frames of a field on a line."""
         order = self._order_on_line()
         x = self.sampler.points[order, 0]
         axes.pcolormesh(x, times, self.values[:, order], norm=self.scale.norm, cmap=self.scale.cmap, shading="gouraud")
-        axes.set(title=self.name, xlabel="x", ylabel="t")
+        axes.set(title=self.name, xlabel="x", ylabel=label)
         label_plainly(axes)
 
     @property
@@ -90,9 +95,23 @@ class FieldPlot:
         points = self.sampler.points
         triangles = _without_slivers(points, self.sampler.simplices)
         surface = axes.tripcolor(*points.T, triangles, self.values[frame], shading="gouraud", **self._style)
-        axes.set(aspect="equal", xlim=_extent(points[:, 0]), ylim=_extent(points[:, 1]))
+        turn_arrows = self._draw_arrows(axes, frame)
+        axes.set(aspect="equal", xlim=_extent(self.sampler.corners[:, 0]), ylim=_extent(self.sampler.corners[:, 1]))
         axes.label_outer()
-        return lambda other: surface.set_array(self.values[other])
+        return lambda other: (surface.set_array(self.values[other]), turn_arrows(other))
+
+    def _draw_arrows(self, axes: Any, frame: int) -> Callable[[int], Any]:
+        """Draw one in each square of a grid, at the point that is nearest to its middle."""
+        vectors, points = self.vectors, self.sampler.points
+        if vectors is None or not vectors.any():
+            return lambda other: None
+        spacing = np.ptp(points, axis=0).max() / ARROWS
+        squares, offsets = np.divmod((points - points.min(axis=0)) / spacing * (1 - 1e-9), 1)
+        order = np.argsort(np.linalg.norm(offsets - 0.5, axis=1))
+        chosen = order[np.unique(squares[order], axis=0, return_index=True)[1]]
+        style = {"angles": "xy", "scale_units": "xy", "pivot": "middle", "color": "c"}
+        arrows = axes.quiver(*points[chosen].T, *vectors[frame, chosen].T, scale=self.values.max() / spacing, **style)
+        return lambda other: arrows.set_UVC(*vectors[other, chosen].T)
 
     def _draw_pieces(self, axes: Any, frame: int) -> Callable[[int], Any]:
         points, simplices = self.sampler.points, self.sampler.simplices
@@ -111,7 +130,7 @@ def field_plots(solution: Record, steps: Sequence[int]) -> list[list[FieldPlot]]
     """Return those that are worth showing, for each component that is a field."""
     names = [name for name in ("target", "state", "control") if name in solution.fields]
     components = [each for each in solution.components if not each.is_lumped]
-    samplers = [Sampler(each.space) for each in components]
+    samplers = [Sampler(each.space, solution.support(each)) for each in components]
     values: list[dict[str, list[np.ndarray]]] = [{name: [] for name in names} for _ in components]
     for name in names:
         for step in steps:
@@ -125,6 +144,8 @@ def field_plots(solution: Record, steps: Sequence[int]) -> list[list[FieldPlot]]
 
 def _of_component(label: str | int | None, sampler: Sampler, values: dict[str, np.ndarray]) -> list[FieldPlot]:
     suffix = "" if label is None else f" {label}"
+    vectors = {name: each for name, each in values.items() if each.ndim == 3}
+    values = values | {name: np.linalg.norm(each, axis=2) for name, each in vectors.items()}
     targets = values["target"][:, 0]
     is_uniform = np.ptp(values["target"], axis=1).max() <= UNIFORM * abs(targets).max()
     tracked = ["state"] if is_uniform else ["target", "state"]
@@ -135,6 +156,8 @@ def _of_component(label: str | int | None, sampler: Sampler, values: dict[str, n
     if "control" in values and (label is None or values["control"].any()):
         name = "control" + suffix
         plots.append(FieldPlot(name, sampler, values["control"], _control_scale(values["control"]), name))
+    for each in plots if vectors else ():
+        each.vectors = sampler.in_plane(vectors[each.name.removesuffix(suffix)])
     return plots
 
 

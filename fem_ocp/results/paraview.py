@@ -19,6 +19,7 @@ from ..common.paths import as_path, replacing, require_writable
 from ..common.progress import progress
 from ..forms.numbering import with_halos
 from ..forms.spaces import has_point_values
+from ..forms.supports import Support
 from ..internals import vtk_cells, vtk_element
 from .record import Record
 
@@ -64,6 +65,7 @@ def _write_frames(solution: Record, stem: Path) -> list[str]:
     fields = [each for each in solution.components if not each.is_lumped]
     element = vtk_element(mesh, [each.space for each in fields])
     at_points = {each: _onto(element, each.space) for each in fields}
+    is_outside = {each: _outside(element, solution.support(each)) for each in fields}
     points = _onto(element, mesh.coordinates.function_space())(mesh.coordinates.dat.data_ro.ravel())
     cells = vtk_cells(VectorFunctionSpace(mesh, element))
     frames = []
@@ -75,6 +77,8 @@ def _write_frames(solution: Record, stem: Path) -> list[str]:
                 for each in fields:
                     title = name if each.label is None else f"{name} {each.label}"
                     arrays[title] = at_points[each](values[each.stored])
+                    if (marks := is_outside[each]) is not None:
+                        arrays[title] = np.where(marks, np.nan, arrays[title].T).T
             frame = f"{stem.name}_{step}"
             pieces = [f"{frame}_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [f"{frame}.vtu"]
             frames.append(f"{frame}.pvtu" if comm.size > 1 else pieces[0])
@@ -103,14 +107,23 @@ def _onto(element: Any, space: Any) -> Callable[[np.ndarray], np.ndarray]:
         values = with_halos(target, stored if matrix is None else multiply(matrix, stored))
         if not space.value_shape:
             return values
-        return np.pad(values.reshape(-1, space.value_size), ((0, 0), (0, 3 - space.value_size)))
+        return np.pad(values.reshape(-1, space.value_size), ((0, 0), (0, max(0, 3 - space.value_size))))
 
     return at_points
 
 
+def _outside(element: Any, support: Support | None) -> np.ndarray | None:
+    """Mark the points that lie beyond a support. ParaView leaves their NaN out of its colours."""
+    if support is None:
+        return None
+    space = FunctionSpace(support.measure.ufl_domain(), element)
+    return with_halos(space, 1.0 * Support(space, support.tags).is_outside) > 0
+
+
 def _attributes(name: str, array: np.ndarray) -> str:
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
-    return f'Name={quoteattr(NOT_XML.sub("_", name))} type="{kind}" NumberOfComponents="{3 if array.ndim > 1 else 1}"'
+    count = array.shape[1] if array.ndim > 1 else 1
+    return f'Name={quoteattr(NOT_XML.sub("_", name))} type="{kind}" NumberOfComponents="{count}"'
 
 
 def _opening(kind: str) -> str:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,13 @@ from mpi4py import MPI
 from ..all_at_once.system.members import Members
 from ..forms.components import Component, components_of
 from ..forms.numbering import mesh_of
+from ..forms.supports import Support
+from .figures import plain_number
 from .series import TimeSeries
 from .signals import Named, Signals
 
 FIELDS = ("state", "adjoint", "control", "target")
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
 
 
 @dataclass
@@ -101,6 +105,10 @@ class Record:
     gradient: dict[str, Any] | None = None
     #: The names of the Constants that have ended on a bound.
     held: list[str] = field(default_factory=list)
+    #: By component, the cells that it lives on, unless those are all. The components may be those of an equal space.
+    supports: dict[Component, Support] = field(default_factory=dict)
+    #: That of all times, if a picture has been asked for one.
+    time_unit: str = ""
     geometry: Geometry = field(init=False)
 
     def __post_init__(self) -> None:
@@ -115,6 +123,32 @@ class Record:
     def components(self) -> list[Component]:
         """V's."""
         return components_of(self.V)
+
+    def support(self, component: Component) -> Support | None:
+        """Return the cells that a component lives on, unless those are all."""
+        return next((found for each, found in self.supports.items() if each.index == component.index), None)
+
+    def in_unit(self, unit: str | None) -> "Record":
+        """Return it with its times, which are in seconds, in another unit."""
+        if unit is None:
+            return self
+        if not isinstance(unit, str) or unit not in SECONDS:
+            raise ValueError(f"time_unit is {unit!r}; choose one of {', '.join(map(repr, SECONDS))}.")
+        other = copy(self)
+        other.time_unit = unit
+        other.times = self.times / SECONDS[unit]
+        log_times = {name: each / SECONDS[unit] for name, each in self.signals.log_times.items()}
+        other.signals = replace(self.signals, log_times=log_times)
+        return other
+
+    @property
+    def time_label(self) -> str:
+        """That of an axis of time."""
+        return f"t ({self.time_unit})" if self.time_unit else "t"
+
+    def moment(self, step: int) -> str:
+        """Return the words for one of the times."""
+        return f"t = {plain_number(self.times[step])} {self.time_unit}".rstrip()
 
     def values(self, name: str, step: int) -> np.ndarray:
         """Return a field's stored entries at one time. A caller may have put any Functions in its place."""

@@ -1,11 +1,12 @@
 """Amplitudes and readings over time, with their limits. Signals of different sizes get axes of their own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
 
 from ..time.grid import Grid
 from ..time.schemes import SCHEMES
@@ -19,7 +20,10 @@ LEAST_SHARE = 1 / 8
 FARTHEST_LIMIT = 3
 #: The space above and below the curves, as a share of their range.
 MARGIN = 0.06
-LEGEND_COLUMNS = 5
+#: A legend has so many columns and names at most, and a row has room for so many letters.
+LEGEND_COLUMNS, MOST_NAMES, ROW_LETTERS = 5, 20, 90
+#: In inches: the height of a panel with one row of names, and that of each further row.
+PANEL_HEIGHT, ROW_HEIGHT = 2.0, 0.2
 LIMIT_STYLE = {"baseline": None, "linestyle": "--", "linewidth": 0.8}
 
 
@@ -48,6 +52,19 @@ class Panel:
     label: str
     curves: list[Curve]
     prices: list[np.ndarray]
+
+    @property
+    def names(self) -> list[str]:
+        """Those of its legend."""
+        names = [each.name for each in self.curves]
+        if len(names) <= MOST_NAMES:
+            return names
+        return [*names[: MOST_NAMES - 1], f"and {len(names) - MOST_NAMES + 1} more"]
+
+    @property
+    def columns(self) -> int:
+        """Those of its legend. A handle takes the room of eight letters."""
+        return int(np.clip(ROW_LETTERS // (8 + max(map(len, self.names))), 1, LEGEND_COLUMNS))
 
 
 def _finite(*arrays: np.ndarray) -> np.ndarray:
@@ -147,22 +164,35 @@ def _range_of(curves: list[Curve]) -> tuple[float, float]:
     return float(both.min()), float(both.max())
 
 
-def _can_share_axes(curves: list[Curve]) -> bool:
-    """Each must fill its share of the height. One that is flat needs none."""
-    least = LEAST_SHARE * np.ptp(_range_of(curves))
-    heights = [np.ptp(_range_of([each])) for each in curves]
-    return all(height == 0 or height >= least for height in heights)
+class _Group:
+    """Curves that share their axes. Each must fill its share of the height, and one that is flat needs none."""
+
+    def __init__(self) -> None:
+        self.curves: list[Curve] = []
+        self._outline: list[Curve] = []
+        self._least_height = np.inf
+
+    def takes(self, curve: Curve) -> bool:
+        """Add a curve, if it suits the others."""
+        least_height = min(self._least_height, np.ptp(_range_of([curve])) or np.inf)
+        both = [*self._outline, curve]
+        if least_height < LEAST_SHARE * np.ptp(_range_of(both)):
+            return False
+        self.curves.append(curve)
+        self._least_height = least_height
+        values = np.sort(_finite(*(each.values for each in both)))
+        limits = np.unique(_finite(*(each.limits for each in both)))
+        self._outline = [replace(curve, values=np.append(values[:1], values[-1:]), limits=limits)]
+        return True
 
 
 def _grouped(curves: list[Curve]) -> list[list[Curve]]:
-    groups: list[list[Curve]] = []
+    groups: list[_Group] = []
     for curve in curves:
-        group = next((each for each in groups if _can_share_axes([*each, curve])), None)
-        if group is None:
-            groups.append([curve])
-        else:
-            group.append(curve)
-    return groups
+        if not any(each.takes(curve) for each in groups):
+            groups.append(_Group())
+            groups[-1].takes(curve)
+    return [each.curves for each in groups]
 
 
 def _varying_prices(solution: Record, curves: list[Curve]) -> list[np.ndarray]:
@@ -198,9 +228,11 @@ def _draw_panel(axes: Any, panel: Panel, times: np.ndarray, colours: dict[str, s
     axes.set(xlim=(times[0], times[-1]), ylabel=panel.label)
     label_plainly(axes)
     # Names are the caller's text: neither mathematics, nor hidden by a leading underscore.
-    labels = [curve.name.replace("$", r"\$") for curve in panel.curves]
+    labels = [name.replace("$", r"\$") for name in panel.names]
+    if len(labels) < len(handles):
+        handles[len(labels) - 1 :] = [Line2D([], [], linestyle="")]
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "frameon": False}
-    axes.legend(handles, labels, fontsize="small", ncols=LEGEND_COLUMNS, **above)
+    axes.legend(handles, labels, fontsize="small", ncols=panel.columns, **above)
     if panel.prices:
         behind = axes.twinx()
         for values in panel.prices:
@@ -208,10 +240,15 @@ def _draw_panel(axes: Any, panel: Panel, times: np.ndarray, colours: dict[str, s
         behind.set_ylabel("price (shaded)")
 
 
-def draw(figure: Any, all_panels: list[Panel], times: np.ndarray) -> None:
+def height(all_panels: list[Panel]) -> float:
+    """Return the inches that some panels need with their legends."""
+    return sum(PANEL_HEIGHT + ROW_HEIGHT * ((len(each.names) - 1) // each.columns) for each in all_panels)
+
+
+def draw(figure: Any, all_panels: list[Panel], solution: Record) -> None:
     """Fill a figure, or a part of one. Targets are dotted, limits dashed, and limits at the end are triangles."""
     colours: dict[str, str] = {}
     column = figure.subplots(len(all_panels), sharex=True, squeeze=False)[:, 0]
     for axes, panel in zip(column, all_panels, strict=True):
-        _draw_panel(axes, panel, times, colours)
-    column[-1].set_xlabel("t")
+        _draw_panel(axes, panel, solution.times, colours)
+    column[-1].set_xlabel(solution.time_label)

@@ -25,6 +25,8 @@ class Signals:
     lower_bounds: Named = field(default_factory=dict)
     upper_bounds: Named = field(default_factory=dict)
     prices: Named = field(default_factory=dict)
+    #: One number for each that has such a limit.
+    max_rates: Named = field(default_factory=dict)
     #: The sensors', by time.
     readings: Named = field(default_factory=dict)
     sensor_targets: Named = field(default_factory=dict)

@@ -101,13 +101,16 @@ class Solution:
         lumped = record.lumped_signals("state") | record.lumped_signals("control")
         signals.write_csv(record.signals, lumped, record.times, path, record.members.whole)
 
-    def plot(self, times: list[float] | None = None) -> "Figure":
-        """Draw any amplitudes and readings, and the fields at the steps nearest to `times`; in 1D, at all."""
-        return self._use(plotting.plot, times)
+    def plot(self, times: list[float] | None = None, time_unit: str | None = None) -> "Figure":
+        """Draw any amplitudes and readings, and the fields at the steps nearest to `times`; in 1D, at all.
 
-    def animate(self) -> "FuncAnimation":
+        For a problem in seconds, `time_unit` labels the picture in "s", "min", "h" or "d". `times` stay in seconds.
+        """
+        return self._use(plotting.plot, times, time_unit)
+
+    def animate(self, time_unit: str | None = None) -> "FuncAnimation":
         """Animate target, state and control. ``.save("film.gif")`` on the result writes a file."""
-        return self._use(plotting.animate)
+        return self._use(plotting.animate, time_unit)
 
     def plot_convergence(self) -> "Figure":
         """Draw the residual against the iteration."""

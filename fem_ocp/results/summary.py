@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from .record import LogMisfit, Record, Report
+from .schedule_summary import schedule_rows
 
 #: χ² is doubted if noise would give one so large, or so small, less often than this.
 UNLIKELY = 1e-3
@@ -31,6 +32,7 @@ def summary(record: Record) -> str:
         ("iterations", work),
         ("time", f"{sum(report.seconds.values()):.2f} s: {phases}"),
         *(("estimate", f"{name} = {_described(record, name)}") for name in record.estimates),
+        *(schedule_rows(record) if record.signals.amplitudes else ()),
         *_correlations(record),
         *(_chi_squared(record.logs, bool(record.standard_errors)) if record.logs else ()),
     ]

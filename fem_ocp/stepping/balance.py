@@ -15,15 +15,17 @@ SLACK = 100
 NEGLIGIBLE = 1e-12
 #: A residual that no longer shrinks is put down to rounding while it is as small as this tolerance would ask.
 ROUNDING = 1e-6
+#: The relative rounding error of a row's sum.
+ROUNDING_OF_TERMS = 1e-14
 
 
 class Balance:
-    """The test of one simulation's residuals. Each component has its own measure, and the `given` rows none."""
+    """The test of one simulation's residuals. Each component has its own measure, and the rows `left_out` none."""
 
-    def __init__(self, numbering: Numbering, scales: Scales, given: np.ndarray) -> None:
+    def __init__(self, numbering: Numbering, scales: Scales, left_out: np.ndarray) -> None:
         self._numbering = numbering
         self._scales = scales
-        self._given = given
+        self._left_out = left_out
         self._allowed = [0.0] * len(numbering.components)
         self._known: np.ndarray | None = None
         self._last_size = 0.0
@@ -44,6 +46,11 @@ class Balance:
         self._last_size = max((size / allowed for size, allowed in pairs if allowed), default=0.0)
         return self._last_size
 
+    def allow_rounding(self, terms: np.ndarray) -> None:
+        """Allow for the rounding of terms with these sizes. A component at rest has no other measure yet."""
+        pairs = zip(self._allowed, self._largest(terms), strict=True)
+        self._allowed = [max(old, ROUNDING_OF_TERMS * size) for old, size in pairs]
+
     @property
     def may_be_rounding(self) -> bool:
         """Whether the last residual is small enough for rounding to be its cause."""
@@ -51,7 +58,7 @@ class Balance:
 
     def _largest(self, additive: np.ndarray) -> list[float]:
         values = self._numbering.consistent(additive)
-        if len(self._given):
+        if len(self._left_out):
             values = values.copy()
-            values[self._given] = 0
+            values[self._left_out] = 0
         return self._scales.largest(values)

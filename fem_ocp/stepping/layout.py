@@ -32,6 +32,8 @@ class Layout:
     given: np.ndarray
     options: dict[str, Any]
     floating: tuple[Floating, ...] = ()
+    #: Whether a component's equation is a constraint, so that its block of the matrix is zero.
+    is_saddle: bool = False
 
     @cached_property
     def free_count(self) -> int:
@@ -86,8 +88,8 @@ class Layout:
 
     @property
     def is_large(self) -> bool:
-        """Whether multigrid is faster than a factorisation."""
-        return self.separator > LARGEST_SEPARATOR
+        """Whether multigrid is faster than a factorisation. It cannot take a saddle point."""
+        return self.separator > LARGEST_SEPARATOR and not self.is_saddle
 
     @cached_property
     def renewal_cost(self) -> float:

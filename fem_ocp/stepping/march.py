@@ -79,7 +79,7 @@ class March:
         self.state = initial_state(model, solvers, self.scales, start)
         #: The ranges with those of the present step's trials, since a component that starts from rest has none yet.
         self._reach = copy(self.scales)
-        self._newton = Newton(solvers, self.scales, model.has_kinks, is_patient=False)
+        self._newton = Newton(solvers, self.scales, model, is_patient=False)
         self._windows: dict[float, tuple[Window, Equation]] = {}
         self._equation = model.equation
         self._longest = math.inf

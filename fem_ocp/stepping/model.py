@@ -58,6 +58,8 @@ class Model:
     ----------
     given_at_start, given_later
         Mark the entries whose equations just give them a value: at t₀, and in all steps.
+    is_algebraic
+        Marks the free entries that have no capacity.
     multipliers
         The components whose equations are constraints on the others. They have an error of first order in time.
     first_guess
@@ -86,6 +88,7 @@ class Model:
     is_periodic: bool
     given_at_start: np.ndarray
     given_later: np.ndarray
+    is_algebraic: np.ndarray
     multipliers: list[int]
     first_guess: np.ndarray
     initial_slopes: dict[str, sparse.csr_array]

@@ -18,9 +18,12 @@ from .branches import is_off_branch
 from .equation import Equation
 from .layout import Layout
 from .line_search import step_length
+from .model import Model
 from .scales import ROUNDING, Scales
 from .solver import Solver, Solvers
 
+#: A correction below this share of the residual, both in tolerances, suggests that the residual is rounding.
+ROUNDED = 1e-3
 #: Simplified Newton goes on while each correction is below this share of the last.
 SLOWEST_CONTRACTION = 0.5
 #: A step takes this many corrections even with a fresh matrix.
@@ -73,10 +76,11 @@ class Newton:
         The last node's.
     """
 
-    def __init__(self, solvers: Solvers, scales: Scales, has_kinks: bool, is_patient: bool = True) -> None:
+    def __init__(self, solvers: Solvers, scales: Scales, model: Model, is_patient: bool = True) -> None:
         self._solvers = solvers
         self._scales = scales
-        self._has_kinks = has_kinks
+        self._has_kinks = model.has_kinks
+        self._is_algebraic = model.is_algebraic
         self._is_patient = is_patient
         self._numbering = solvers.layout.pattern.numbering
         self.solver = solvers.first
@@ -107,7 +111,8 @@ class Newton:
         if solver.layout is not self._layout:
             self._layout = solver.layout
             self._given = solver.layout.given_entries
-            self._balance = Balance(self._numbering, self._scales, self._given) if self._has_kinks else None
+            without_heat = np.flatnonzero(solver.layout.given | self._is_algebraic)
+            self._balance = Balance(self._numbering, self._scales, without_heat) if self._has_kinks else None
             #: What a fresh matrix costs, in corrections.
             self._renewal_cost = ASSEMBLY_COST + solver.layout.renewal_cost / CORRECTION_COST
 
@@ -184,7 +189,14 @@ class Newton:
                 max(slopes if self._numbering.comm.size == 1 else self._numbering.sum(np.array(slopes))) > 0
             )
         self.corrections.append(size)
-        return correction, max(size, self._balance.size(residual)) if self._balance else size
+        if not self._balance:
+            return correction, size
+        imbalance = self._balance.size(residual)
+        if size < ROUNDED * imbalance and self.solver.values is not None:
+            pattern = self._equation.discretisation.pattern
+            self._balance.allow_rounding(pattern.multiply(abs(self.solver.values), abs(state)))
+            imbalance = self._balance.size(residual)
+        return correction, max(size, imbalance)
 
     def _is_rounding(self, correction: np.ndarray, state: np.ndarray) -> bool:
         """Return whether the last correction, and the residual that it is for, may be all rounding."""

@@ -37,7 +37,7 @@ def initial_state(model: Model, solvers: Solvers, scales: Scales, start: np.ndar
     scales.include(model.first_guess if start is None else start)
     if start is None:
         try:
-            start = Newton(solvers, scales, model.has_kinks).solve(
+            start = Newton(solvers, scales, model).solve(
                 model.equation, 0, model.first_guess, model.first_guess.copy()
             )
         except NoState as failure:
@@ -53,7 +53,7 @@ def step_through(
     scales = Scales(model.discretisation.numbering, tolerance)
     states = np.empty((model.grid.size, len(model.first_guess)))
     states[0] = initial_state(model, solvers, scales, start)
-    newton = Newton(solvers, scales, model.has_kinks)
+    newton = Newton(solvers, scales, model)
     needs_no_guess = model.equation.is_linear and solvers.layout.is_direct
     ratios = _extrapolation_ratios(model.grid.times, needs_no_guess)
     most_corrections: list[float] = []

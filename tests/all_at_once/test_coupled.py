@@ -96,10 +96,10 @@ def test_every_kind_of_sensor_is_read_as_the_stepper_reads_it(scheme):
 def test_cycles_stay_level_as_the_mesh_and_the_steps_are_refined():
     def cycles(cells, steps):
         gamma = Constant(1)
-        problem = ControlProblem(**coupled.two_temperatures(UnitSquareMesh(cells, cells), steps) | unbounded, gamma=gamma)
+        arguments = coupled.two_temperatures(UnitSquareMesh(cells, cells), steps) | {"control_bounds": None}
+        problem = ControlProblem(**arguments, gamma=gamma)
         return np.array([(gamma.assign(each), problem.solve())[1]._record.report.cycles for each in (1e-2, 1e-5, 1e-8)])
 
-    unbounded = {"control_bounds": None}
     coarse, fine = cycles(16, 8), cycles(48, 32)
     assert coarse.min() > 0 and (fine <= coarse + 3).all() and fine.max() <= 14
 

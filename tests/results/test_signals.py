@@ -82,3 +82,53 @@ def test_a_plot_has_the_schedule_its_limits_the_readings_and_the_state(tmp_path,
 def test_a_control_field_is_drawn_below_its_readings():
     figure = solved(general(control_measure=dx(DISC) + ds(TOP), sensors={"a": Sensor((0.5, 0.5), 1)})).plot()
     assert len(figure.subfigs[0].axes) == 1 and any("control" in axes.get_title() for axes in figure.subfigs[1].axes)
+
+
+@pytest.fixture(scope="module")
+def heated():
+    """A rod whose heater is flat out until its own end is at the limit."""
+    V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
+    v = TestFunction(V)
+    return fem_ocp.ControlProblem(
+        V,
+        gamma=0,
+        final_time=7200,
+        steps=24,
+        bcs=[],
+        capacity=3600,
+        diffusivity=100,
+        actuators={"heater": fem_ocp.Actuator(v * dx, (0, 2))},
+        sensors={"probe": fem_ocp.Sensor((0.5,), 5, bounds=(None, 1))},
+    ).solve()
+
+
+def test_a_schedule_prints_its_totals_extremes_and_binding_limits(heated):
+    for line in (
+        "heater: total 3600, peak 2",
+        "probe: lowest 0, highest 1, last 1",
+        "heater's upper bound binds from t = 0 to 1800",
+        "probe's upper bound binds from t = 1500 to 7200",
+    ):
+        assert line in str(heated)
+
+
+def test_a_picture_takes_a_unit_of_time(heated):
+    figure = heated.plot([1800], time_unit="h")
+    assert "state, t = 0.5 h" in [each.get_title() for each in figure.axes]
+    assert figure.subfigs[0].axes[-1].get_xlabel() == "t (h)" and figure.subfigs[0].axes[-1].get_xlim() == (0, 2)
+    assert heated.times[-1] == 7200 and "t (min)" in [each.get_ylabel() for each in heated.plot(time_unit="min").axes]
+    with pytest.raises(ValueError, match="time_unit is 'hours'; choose one of 's', 'min', 'h', 'd'"):
+        heated.plot(time_unit="hours")
+
+
+def test_snapshots_have_the_hottest_moment_and_a_hundred_names_stay_off_the_data():
+    V = FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)
+    sensors = {f"thermocouple {k}": fem_ocp.Sensor((0.3 + k / 250, 0.5)) for k in range(100)}
+    cooled = {"bcs": DirichletBC(V, 0, 1), "source": lambda t: 1.0 * (t < 0.3), "sensors": sensors}
+    figure = fem_ocp.ControlProblem(V, final_time=1, steps=20, **cooled).simulate().plot()
+    figure.draw_without_rendering()
+    assert "state, t = 0.3" in [each.get_title() for each in figure.axes]
+    (readings,) = figure.subfigs[0].axes
+    legend = readings.get_legend().get_window_extent()
+    assert legend.y0 >= readings.bbox.y1 - 1 and legend.y1 <= figure.bbox.y1 and legend.x1 <= figure.bbox.x1
+    assert readings.bbox.height > figure.dpi and readings.get_legend().texts[-1].get_text() == "and 81 more"

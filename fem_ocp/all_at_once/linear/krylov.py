@@ -186,6 +186,13 @@ class KrylovSolver:
             yield
         self.cycles = self.method.cycles - cycles * (self.method is before) if self.method else 0
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Count the block's iterations, which solve other systems, and keep the residual's history level over them."""
+        kept = list(self._history.norms)
+        yield
+        self._history.norms = kept + kept[-1:] * (self.iterations + 1 - len(kept))
+
     def announce(self, title: str) -> None:
         """Change what the progress bar says."""
         self._history.title = title

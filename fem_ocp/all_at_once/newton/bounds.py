@@ -1,5 +1,6 @@
 """Bounds on the control and on the state."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,13 +20,17 @@ HELD_RESPONSE = 0.5
 
 @dataclass(eq=False)
 class Box:
-    """The bounds lower ≤ field ≤ upper on some `rows` of the system. Each bound is (row, level) or (row, 1)."""
+    """The bounds lower ≤ field ≤ upper on some `rows` of the system. Each bound is (row, level) or (row, 1).
+
+    A control may have `prices` on its rows' magnitudes, which add prices · sign w to Mc(w − p).
+    """
 
     system: AllAtOnceMatrix
     field: int
     rows: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    prices: np.ndarray | None = dataclasses.field(default=None, init=False)
 
     @property
     def mass(self) -> np.ndarray:
@@ -68,12 +73,14 @@ class Box:
         return point.largest(self.system.largest_by_row(work)[self.rows, field]) or 1.0
 
     def snap(self, point: Iterate) -> None:
-        """Put the control exactly on the bounds that hold."""
+        """Put the control exactly on the bounds that hold, and on zero where its price holds it there."""
         assert self.system.response is not None
         with self.system.layout.write(point.x) as fields:
             control = fields[self.rows, CONTROL]
             is_held = self.system.response[self.rows] < HELD_RESPONSE
             nearer = np.where(control - self.lower < self.upper - control, self.lower, self.upper)
+            if self.prices is not None:
+                nearer = np.where(abs(control) < abs(control - nearer), np.clip(0, self.lower, self.upper), nearer)
             rounding = np.finfo(float).eps * point.largest(abs(fields[self.rows, ADJOINT]))
             tolerance = FIELD_TOLERANCE * point.largest(abs(control)) + rounding
             is_close = abs(control - nearer) <= tolerance

@@ -69,6 +69,8 @@ class Driver(Descent):
         problem = self._problem
         problem.measure_state_range()
         if self.steps and self._needs_interior_point():
+            if problem.control_box and problem.control_box.prices is not None:
+                return Reason.LINE_SEARCH  # the barrier has no term for them
             self._start_interior_point()
         forcing = self.method.prepare(self.steps)
         if forcing is Verdict.NEEDS_DAMPING:

@@ -74,7 +74,8 @@ class NegativeCurvatureSearch:
             return False
         self._cost_to_beat = cost - GAP * problem.cost_scale()
         problem.linearise(Curvature.POSITIVE, barrier_terms)
-        gain, convex_curvature = power_iteration(problem, concave)
+        with problem.krylov.aside():
+            gain, convex_curvature = power_iteration(problem, concave)
         if not (gain > LEAST_GAIN and convex_curvature > 0):  # an inexact solve may have the wrong sign
             return False
         problem.linearise(Curvature.ALL, barrier_terms)

@@ -3,7 +3,8 @@
 The method writes the bounds with a projection, whose derivative is 0 or 1. Where a value is predicted to change sides,
 the slope of the secant takes its place, as in Hintermüller and Stadler's primal-dual method. That keeps the active sets
 from oscillating. A hard problem starts from an easier one, with a proximal term that halves with each step, since an
-active set otherwise moves by one cell at a time.
+active set otherwise moves by one cell at a time. A price on the magnitude shrinks the value before it is projected
+(Stadler, 2009).
 """
 
 from collections.abc import Callable
@@ -45,6 +46,7 @@ class ActiveSet:
             lower=np.ascontiguousarray(box.lower),
             upper=np.ascontiguousarray(box.upper),
             mass=box.mass,
+            prices=box.prices,
             alpha=system.weights.control,
             steady=box.lower.shape[1] == 1,
             levels=system.layout.levels,

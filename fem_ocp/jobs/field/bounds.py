@@ -44,7 +44,7 @@ def _on_rows(setting: Setting, argument: str, sides: np.ndarray, chosen: np.ndar
 
 
 class ControlBounds:
-    """lower ≤ u ≤ upper at every entry that is `controlled`."""
+    """lower ≤ u ≤ upper at every entry that is `controlled`, and any price on the magnitude of u."""
 
     def __init__(self, setting: Setting, controlled: np.ndarray) -> None:
         self._setting = setting
@@ -57,7 +57,20 @@ class ControlBounds:
         in_steps = self._sides[..., steps.start - times.start :][..., : len(steps)] if self._varies else self._sides
         factors = system.gamma / system.rows.by_rows(setting.space.adjoint_units)[chosen, None]
         lower, upper = (factors * side for side in _on_rows(setting, "control_bounds", in_steps, chosen))
+        statement = setting.parts.posing.statement
+        sparsity = np.array([statement.field_weights(each)[-1] for each in statement.components])
+        self._thresholds = sparsity[rows.component_of_entry] / system.gamma
+        lumped = setting.space.pattern.multiply(setting.space.coefficients.control_mass, np.ones(rows.numbering.size))
+        self._prices = rows.numbering.consistent(lumped)[rows.mine]
+        self._prices *= system.rows.by_rows(sparsity * setting.space.adjoint_units)
         self.box = Box(system, CONTROL, chosen, lower, upper)
+        self.box.prices = self._prices[chosen] if sparsity.any() else None
+
+    def magnitude(self, levels: np.ndarray) -> float:
+        """Return J's term in the control's magnitude, from γu (row, level)."""
+        system = self._setting.system
+        paid = (self._prices @ abs(levels) * system.weights.step)[: system.scheme.paid_steps].sum()
+        return float(system.comm.allreduce(paid) / system.gamma)
 
     def last_load(self) -> np.ndarray:
         """Return the control's load in a last step that J leaves out, where it is as near to zero as it may be."""
@@ -74,10 +87,14 @@ class ControlBounds:
         found = setting.rows.spread(scheme.control_at_times(levels), range(scheme.steps + 1), factors, with_fixed=True)
         # These alone outlive the solve.
         first, sides, varies, controlled = self._times.start, self._sides, self._varies, self._controlled
+        thresholds = self._thresholds
+
+        def shrunk(values: np.ndarray) -> np.ndarray:
+            return np.asarray(values - np.clip(values, -thresholds, thresholds))
 
         def at(step: int) -> np.ndarray:
             is_left_out = step in scheme.times_left_out() and not 0 < step <= scheme.levels
-            values = free(step) if is_left_out else found[:, step - first]
+            values = shrunk(free(step)) if is_left_out else found[:, step - first]
             # Dividing by γ may have rounded a value off its bound. Crank–Nicolson's lie between two steps' bounds.
             if not varies or scheme.theta == 1:
                 bounds = sides[..., (step - first) * varies]

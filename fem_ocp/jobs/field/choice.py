@@ -9,6 +9,7 @@ from ...common.errors import ConvergenceError
 from ...data.statement import Statement
 from ...model import checks
 from ...model.equation import algebraic_components
+from ...model.wind import refuse_unstable_wind
 from ...results.record import Record
 from ...stepping.scales import Scales
 from ...stepping.stepper import initial_state
@@ -26,10 +27,14 @@ MOST_COMPONENTS = 4
 
 
 def why_not_all_at_once(statement: Statement) -> str:
-    """Return what the all-at-once solver does not take in V, if anything."""
+    """Return what the all-at-once solver does not take, if anything."""
     first, *others = statement.components
     if len(statement.components) > MOST_COMPONENTS:
         return f"more than {MOST_COMPONENTS} components"
+    for name in filter(statement.has, ("control_rate_weight", "control_smoothing")):
+        return name
+    if any(each.shape for each in statement.components):
+        return "a vector-valued component"
     if others and not all(each.diffuses and each.space.ufl_element() == first.space.ufl_element() for each in others):
         return "components that do not share one continuous element"
     return ""
@@ -49,7 +54,7 @@ def refuse_state_bounds(statement: Statement, cause: str) -> None:
     """Refuse them if there is a `cause` that calls for Newton–CG."""
     if cause and statement.has("state_bounds"):
         raise ValueError(
-            f"state_bounds do not combine with a control field on a mixed space that has {cause}; use actuators, or "
+            f"state_bounds do not combine with a control field on a problem that has {cause}; use actuators, or "
             "use a state_cost."
         )
 
@@ -58,7 +63,8 @@ def _may_give_up(statement: Statement) -> bool:
     """Return whether the multigrid is not sure to converge, and Newton–CG could take over."""
     is_wide = any(each is None for each in statement.sensor_components.values())
     is_soft = any(each.penalty is not None for each in statement.sensors.values())
-    return (statement.is_system or is_wide or is_soft) and not statement.has("state_bounds")
+    is_hard = statement.has("velocity") or statement.has("control_sparsity")
+    return (statement.is_system or is_wide or is_soft or is_hard) and not statement.has("state_bounds")
 
 
 def best_field(
@@ -91,6 +97,7 @@ def _all_at_once(
         with job.watch.phase("data"), raised_everywhere(statement.members.across):
             model = run.posing.pose(run.posing.present)
             checks.check_model(run.posing, model)
+            refuse_unstable_wind(run.posing, run.posing.present)
             initial = model.first_guess
             if algebraic_components(statement, run.posing.samples):
                 initial = initial_state(model, run.reduced.solvers, Scales(run.library.numbering, OPTIMISING), None)

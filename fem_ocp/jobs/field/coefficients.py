@@ -85,9 +85,19 @@ class CoefficientBuilder:
                 (self._capacity if each.stores else self._stiffness)[:] += self._mean(each.derivative, steps)
         for law, reference in self.references.items():
             (self._capacity if law.stores else self._stiffness)[:] += reference
+        self._fill_beyond_supports()
         self._target_mass, _ = self._mass("target_measure")
         self._control_mass, self.controlled = self._mass("control_measure")
         parts.require_finite(self._capacity, self._stiffness, self._target_mass, self._control_mass)
+
+    def _fill_beyond_supports(self) -> None:
+        """Give the nodes there a diagonal, which the smoother divides by. They keep their values all the same."""
+        numbering, diagonal = self._numbering, self._pattern.diagonal
+        for component, support in self._posing.statement.supports.items():
+            entries = numbering.stored[component.stored]
+            for matrix in (self._capacity, self._stiffness):
+                total, count = numbering.sum(np.array([abs(matrix[diagonal[entries]]).sum(), len(entries)]))
+                matrix[diagonal[entries[support.is_outside]]] += total / count
 
     def _pair_of_entries(self) -> np.ndarray:
         nodes = max(1, self._numbering.size // self._count)
@@ -165,7 +175,7 @@ class CoefficientBuilder:
             control_mass=self._control_mass,
             pairs=pairs | pairs.T,
             is_fixed=is_fixed,
-            is_needed=~is_fixed | self.controlled & statement.has("control_bounds"),
+            is_needed=~is_fixed | self.controlled & statement.projects_control,
             units=units,
             guide=guide,
             diffuses=diffuses,

@@ -14,6 +14,7 @@ from ...all_at_once.newton.solver import Newton
 from ...all_at_once.system.layout import CONTROL, STATE
 from ...common.collective import raised_everywhere
 from ...common.errors import NoDigits, blaming_close_times
+from ...common.priors import SPARSITY
 from ...forms import derivatives as symbols
 from ...model import checks
 from ...results.record import Record, Report
@@ -68,7 +69,7 @@ class AllAtOnceSolve:
     def options(self, parameters: Mapping[str, Any] | None, prefix: str | None, may_give_up: bool) -> SolverOptions:
         """Return the caller's options over the defaults that suit the problem."""
         statement, operators, parts = self._statement, self._space.operators, self._parts
-        is_linear = not (self._is_nonlinear or statement.has("control_bounds") or statement.has("state_bounds"))
+        is_linear = not (self._is_nonlinear or statement.projects_control or statement.has("state_bounds"))
         is_steady = not self._has_additions and np.ptp(parts.model.grid.steps.lengths) == 0
         is_distributed = operators.matrices["target_mass"] is operators.matrices["control_mass"]
         is_everywhere = statement.members.whole.allreduce(np.count_nonzero(~self._built.controlled)) == 0
@@ -125,7 +126,7 @@ class AllAtOnceSolve:
                 fields[:, STATE] -= gradient
             system.include(self._sensors.derivatives()[0])
         self._nonlinear = NonlinearTerms(setting, laws, simulate) if laws else None
-        self._control_bounds = ControlBounds(setting, built.controlled) if statement.has("control_bounds") else None
+        self._control_bounds = ControlBounds(setting, built.controlled) if statement.projects_control else None
         self._state_bounds = StateBounds(setting, self._run.describe) if statement.has("state_bounds") else None
         return Iterate(system, b, x, setting.on_rows(self._known.initial), self._misfit, self._nonlinear)
 
@@ -147,7 +148,7 @@ class AllAtOnceSolve:
 
     def _iterate(self, point: Iterate, krylov: KrylovSolver, has_guess: bool) -> int:
         """Return the number of Newton steps. x has any guess already."""
-        names = list(filter(self._statement.has, ("control_bounds", "state_bounds")))
+        names = list(filter(self._statement.has, ("control_bounds", "control_sparsity", "state_bounds")))
         names += [self._nonlinear.name] if self._nonlinear else []
         if not names:
             krylov.solve(point.b, point.x, has_guess)
@@ -171,7 +172,10 @@ class AllAtOnceSolve:
         # The last field is γu.
         squares = system.rows.squares(system.kernels, system.rows.values["control_mass"], fields, fields.shape[1] - 1)
         paid = (squares * system.weights.step)[: system.scheme.paid_steps].sum()
-        return parts | {"control": float(system.comm.allreduce(paid) / (2 * system.gamma))}
+        parts["control"] = float(system.comm.allreduce(paid) / (2 * system.gamma))
+        if self._control_bounds and self._statement.has("control_sparsity"):
+            parts[SPARSITY] = self._control_bounds.magnitude(fields[:, CONTROL])
+        return parts
 
     def _record(self, fields: np.ndarray, krylov: KrylovSolver, steps: int) -> Record:
         statement, run, setting, system = self._statement, self._run, self._setting, self._setting.system
@@ -211,7 +215,9 @@ class AllAtOnceSolve:
             method=f"all at once, with {krylov.preconditioner}",
         )
         logs = log_misfit(statement, samples, signals)
-        return Record(statement.V, statement.members, samples.times, series, report, signals, logs=logs)
+        record = Record(statement.V, statement.members, samples.times, series, report, signals, logs=logs)
+        record.supports = statement.supports
+        return record
 
 
 def _column(values: np.ndarray, first: int, factor: np.ndarray | float, step: int) -> np.ndarray:

@@ -38,8 +38,8 @@ class Workspace:
     def footprint(self, scheme: Levels, is_plain: bool = False, entries: float = 0) -> Footprint:
         """Return the problem's size, if a row has so many `entries` that vary in time."""
         statement = self.statement
-        kinds_of_bounds = statement.has("control_bounds") + statement.has("state_bounds")
-        unknowns = (2 + statement.has("control_bounds")) * statement.V.dim() * scheme.levels
+        kinds_of_bounds = statement.projects_control + statement.has("state_bounds")
+        unknowns = (2 + statement.projects_control) * statement.V.dim() * scheme.levels
         return Footprint(
             statement.members.whole, unknowns, BOUND_BYTES * kinds_of_bounds + ENTRY_BYTES * entries, is_plain
         )
@@ -94,7 +94,7 @@ class Workspace:
         if self._system is None or key != self._system[0] or has_additions or self._system[1].own_additions:
             running = np.array([each in statement.by_components("target") for each in statement.components])
             weights = running, np.array(terminal)
-            marks = space.rows.is_fixed, statement.has("control_bounds")
+            marks = space.rows.is_fixed, statement.projects_control
             self._system = key, AllAtOnceMatrix(space.operators, scheme, gamma, times, *weights, *marks)
         return self._system[1]
 
