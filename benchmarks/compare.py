@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import os
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
@@ -13,6 +14,7 @@ import quenches
 from cases import CAPPED, CLOSE_REGIONS, PRECONDITIONERS, REGIONS, TERMINAL, hard_cases
 from cost_model import Cycle
 from firedrake.petsc import PETSc
+from interfaces import SMALL as SMALL_SIZES
 from measure import finish, in_rounds, measure, print_table, spread, start, typical
 
 Rows = Iterator[list[Any]]
@@ -104,6 +106,55 @@ def headline() -> None:
     header = ["case", "s", "cycles or iterations", "simulations", "a process's first run", "B/unknown"]
     print_table("In tuned simulations", header, rows())
     print({name: round(typical(rounds, name)["seconds"], 2) for name in SIZES})
+
+
+def peers() -> None:
+    def rows() -> Rows:
+        for name in (SMALL, JITTERED):
+            rounds = measure("peers", **named(name) | {"steps": 64})["rounds"]
+            for method in rounds[0]:
+                run = typical(rounds, method)
+                ratios = [[each[method]["seconds"] / each[own]["seconds"] for each in rounds] for own in rounds[0]][:2]
+                counts = f"{run['seconds']:.2f}", run["iterations"], f"{run['error']:.0e}"
+                yield [name.replace("128", "64"), method, *counts, *(spread(each, 1) for each in ratios)]
+
+    header = ["size", "method", "s", "iterations", "error", "over the multigrid", "over RBD"]
+    print_table("Against the Schur complement", header, rows())
+
+
+def interfaces() -> None:
+    small = measure("interface", name="calls", **SMALL_SIZES)
+    large = [measure("interface", name="calls", **SMALL_SIZES | {key: 10 * n}) for key, n in SMALL_SIZES.items()]
+
+    def rows() -> Rows:
+        for call, (seconds, megabytes) in small.items():
+            ratios = (f"{each[call][0] / seconds:.1f} ({each[call][1]:.0f})" for each in large)
+            yield [call, f"{1e3 * seconds:.3g} ({megabytes:.0f})", *ratios]
+
+    def first_solve(checkout: str) -> float:
+        with tempfile.TemporaryDirectory() as empty:
+            return measure("interface", name="first_solve", checkout=checkout, caches=empty)["seconds"]
+
+    def hard_rows() -> Rows:
+        for name in ("files", "callables", "least_time", "devices", "trajectories"):
+            yield from ([label, f"{value:.3g}"] for label, value in measure("interface", name=name).items())
+        yield ["the README's first solve with empty caches, s", f"{(seconds := first_solve('')):.1f}"]
+        if chosen.against:
+            yield ["the same, over the other checkout's", f"{seconds / first_solve(chosen.against):.2f}"]
+
+    header = ["call", "ms (MB)", *(f"10 × {key}" for key in SMALL_SIZES)]
+    print_table(f"The calls for {SMALL_SIZES}, and their growth (and MB)", header, rows())
+    print_table("Hard cases", ["case", "figure"], hard_rows())
+
+
+def field_costs() -> None:
+    def rows() -> Rows:
+        for nodes in (1089, 4225, 16_000):
+            results = measure("field_costs", nodes=nodes, steps=32, repeats=chosen.repeats)
+            unit = measure("simulation", **size(2, nodes, 32), solver="Cholesky")["seconds"]
+            yield [f"{nodes:,} × 32", *(f"{each['seconds'] / unit:.1f}" for each in results.values())]
+
+    print_table("In tuned simulations", ["size", "bounds", "sparsity", "rate", "smoothing"], rows())
 
 
 def blocks() -> None:
@@ -530,6 +581,9 @@ TABLES = {
     table.__name__: table
     for table in (
         headline,
+        peers,
+        interfaces,
+        field_costs,
         blocks,
         fits,
         stepper,
@@ -559,9 +613,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)} (default: all)")
     parser.add_argument("--repeats", type=int, help="how often to take each time (default: 3)")
-    parser.add_argument(
-        "--against", metavar="CHECKOUT", help="another checkout, for the tables checkouts and extensions"
-    )
+    parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, for the tables that compare with one")
     parser.parse_args(namespace=chosen)
     for flag in ("--repeats", "--against"):
         PETSc.Options().delValue(flag)  # PETSc has taken the command line for its own

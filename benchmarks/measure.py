@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 MARK = "RESULT "
+CACHES = "XDG_CACHE_HOME", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"
 
 
-def start(method: str, ranks: int = 1, checkout: str = "", **arguments: Any) -> subprocess.Popen[str]:
+def start(method: str, ranks: int = 1, checkout: str = "", caches: str = "", **arguments: Any) -> subprocess.Popen[str]:
     """Start a measurement, of this fem_ocp or of the one in another `checkout`; `finish` waits for it."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, __file__, method, json.dumps(arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "FEM_OCP_THREADS": "1"}
     environment |= {"PYTHONPATH": checkout} if checkout else {}
+    environment |= {name: f"{caches}/{name}" for name in CACHES if caches}
     return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
 
 

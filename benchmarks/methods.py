@@ -2,23 +2,27 @@
 
 import contextlib
 import gc
+import itertools
 import os
 import resource
 import runpy
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import cases
 import coupled
 import firedrake as fd
+import interfaces
 import laminate
 import meshing
 import numpy as np
 import psutil
 import quenches
+import schur
 import steel
 import taped
 from firedrake.petsc import PETSc
@@ -377,6 +381,51 @@ def optimiser(
         return lambda: taped.OPTIMISERS[algorithm](arguments, optimum, 1e-3, most if count == steps else 1)
 
     return _best(prepare, path, steps, 1)
+
+
+def peers(path: str, steps: int, repeats: int) -> dict[str, Any]:
+    """Time ours and the Schur complement by turns. That has its best settings for an error of 1e-6 in the control."""
+    arguments = _arguments(fem_ocp.read_mesh(path), "plain", steps, 1e-4) | {"scheme": "backward-euler"}
+
+    def ours(parameters: dict[str, Any]) -> tuple[np.ndarray, int]:
+        solution = fem_ocp.ControlProblem(**arguments).solve(parameters)
+        return np.array([each.dat.data_ro for each in solution.control[1:-1]]), solution.iterations
+
+    exact = ours(cases.PRECONDITIONERS["Multigrid"] | {"ksp_rtol": 1e-12})[0]
+
+    def timed(way: Callable[[], tuple[np.ndarray, int]]) -> dict[str, float]:
+        start = time.perf_counter()
+        control, iterations = way()
+        seconds = time.perf_counter() - start
+        return {"seconds": seconds, "iterations": iterations, "error": abs(control - exact).max() / abs(exact).max()}
+
+    tuned = []
+    for sweeps in itertools.product((3, 6), (1, 2)):
+        for rtol in (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8):
+            way = partial(schur.control, arguments, rtol, *sweeps)
+            if (result := timed(way))["error"] <= 2e-6:
+                tuned.append((result["seconds"], way))
+                break
+    ways = {name: partial(ours, cases.PRECONDITIONERS[name]) for name in ("Multigrid", "RBD")}
+    ways["Pearson, Stoll and Wathen"] = min(tuned, key=lambda pair: pair[0])[1]
+    rounds = [{name: timed(way) for name, way in ways.items()} for _ in range(1 + repeats)]
+    return {"rounds": rounds[1:]}
+
+
+def interface(name: str, **sizes: int) -> dict[str, Any]:
+    """Run a function of interfaces.py."""
+    return getattr(interfaces, name)(**sizes)
+
+
+def field_costs(nodes: int, steps: int, repeats: int) -> dict[str, Any]:
+    """Time the usual problem with each further cost of its control, and with bounds."""
+    arguments = _arguments(fem_ocp.read_mesh(meshing.unit_box(2, nodes)), "plain", steps, 1e-4)
+    more = {"control_bounds": (0, 20), "control_sparsity": 5e-4, "control_rate_weight": 1e-6, "control_smoothing": 1e-6}
+
+    def solve(name: str) -> Any:
+        return fem_ocp.ControlProblem(**arguments, **{name: more[name]}).solve()
+
+    return {name: _least_time(lambda name=name: partial(solve, name), repeats) for name in more}
 
 
 def hard_case(name: str, nodes: int, steps: int, gammas: list[float]) -> dict[str, Any]:

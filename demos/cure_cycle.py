@@ -64,7 +64,7 @@ problem = fem_ocp.ControlProblem(
 )
 cycle = problem.solve(options_prefix="")
 
-figure = cycle.plot()
+figure = cycle.plot(time_unit="min")
 dial, temperatures = (axes for axes in figure.subfigs[0].axes if axes.get_ylim()[1] > 2)
 dial.set_ylabel("°C")
 temperatures.set_ylabel("°C")

@@ -78,7 +78,7 @@ charging = cell(
     },
 ).solve(options_prefix="")
 
-figures = {"fast_charge_fit.png": fit.plot(), "fast_charge.png": charging.plot()}
+figures = {"fast_charge_fit.png": fit.plot(time_unit="min"), "fast_charge.png": charging.plot(time_unit="min")}
 figures["fast_charge.png"].suptitle(f"The fastest charge takes {charging.estimates['T'] / 60:.1f} minutes")
 if COMM_WORLD.rank == 0:
     for name, figure in figures.items():

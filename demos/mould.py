@@ -17,7 +17,7 @@ CAPACITY = {"water": 4.18e6, "steel": 3.6e6, "part": 2.2e6}
 CONDUCTIVITY = {"water": 30, "steel": 30, "part": 0.18}  # turbulence mixes the water
 WATER, STEEL, PLASTIC, WALL, CAVITY = 11, 12, 13, 14, 15
 
-mesh = RectangleMesh(20, 20, LENGTH, CHANNEL + PLATE + PART, quadrilateral=False)
+mesh = RectangleMesh(20, 20, LENGTH, CHANNEL + PLATE + PART, quadrilateral=True)
 height = SpatialCoordinate(mesh)[1]
 cells, facets = FunctionSpace(mesh, "DG", 0), FunctionSpace(mesh, "HDiv Trace", 0)
 places = {

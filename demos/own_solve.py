@@ -45,6 +45,7 @@ ours = fem_ocp.ControlProblem(
     steps=steps,
     diffusivity=diffusivity,
     bcs=DirichletBC(V, 0, "on_boundary"),
+    scheme="backward-euler",  # the paper's
 ).solve({"ksp_rtol": 1e-9})
 middle = ours.state[steps // 2]
 PETSc.Sys.Print(f"It differs from ControlProblem's state by {norm(z[steps // 2 - 1] - middle) / norm(middle):.0e}.")

@@ -36,7 +36,7 @@ stripes = grown(cos(4 * pi * x[0]))
 # The activator follows a blend of the two patterns, and then holds the stripes.
 final_time = 0.04
 first, last = spots.subfunctions[0], stripes.subfunctions[0]
-solution = fem_ocp.ControlProblem(
+problem = fem_ocp.ControlProblem(
     **model,
     initial_state=spots,
     target={"activator": lambda t: first + min(1, 1.5 * t / final_time) * (last - first)},
@@ -46,7 +46,8 @@ solution = fem_ocp.ControlProblem(
     final_time=final_time,
     steps=40,
     scheme="crank-nicolson",
-).solve()
+)
+solution = problem.solve()
 
 figure = solution.plot([0, 0.01, 0.02, 0.04])
 if COMM_WORLD.rank == 0:

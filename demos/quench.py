@@ -52,7 +52,7 @@ schedule = fem_ocp.ControlProblem(
     state_bounds=(MARTENSITE, None, ds(2)),
 ).solve(options_prefix="")
 
-figures = {"quench_fit.png": fit.plot(), "quench.png": schedule.plot()}
+figures = {"quench_fit.png": fit.plot(time_unit="s"), "quench.png": schedule.plot(time_unit="s")}
 if COMM_WORLD.rank == 0:
     for name, figure in figures.items():
         figure.savefig(name)

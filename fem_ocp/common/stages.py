@@ -91,9 +91,18 @@ class Stages:
         """The number of steps."""
         return len(self.dynamics)
 
-    @cached_property
+    @property
     def _carried(self) -> np.ndarray:
-        return np.ascontiguousarray(self.dynamics[:, :, self.layout.state])
+        return self.dynamics[:, :, self.layout.state]
+
+    def transition(self, stage: int) -> np.ndarray:
+        """Return the matrix from a stage's vector to all of the next one's but its own amplitudes."""
+        layout = self.layout
+        transition = np.zeros((layout.amplitude.start, layout.size))
+        transition[layout.state] = self.dynamics[stage]
+        transition[layout.previous, layout.amplitude] = np.eye(layout.actuators)
+        transition[layout.constant, layout.constant] = np.eye(layout.constants)
+        return transition
 
     @cached_property
     def _closing(self) -> np.ndarray:
@@ -145,12 +154,13 @@ class Stages:
         """Return the derivative of Σ loadsᵏ · sᵏ: the transpose of `response`."""
         layout = self.layout
         adjoints = np.empty((self.count, layout.states))
+        carried = self._carried
 
         def sweep(adjoint: np.ndarray) -> np.ndarray:
             """Fill in the adjoints from the last, and return the one before the first stage."""
             for stage in reversed(range(self.count)):
                 adjoints[stage] = adjoint
-                adjoint = adjoint @ self._carried[stage] + loads[stage, layout.state]
+                adjoint = adjoint @ carried[stage] + loads[stage, layout.state]
             return adjoint
 
         start = sweep(np.zeros(layout.states))

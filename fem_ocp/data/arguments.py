@@ -242,7 +242,8 @@ class BoundaryValues:
                 raise TypeError(f"{name} must be a DirichletBC or a list of them, not {kind}; [] means insulated.")
             space = condition.function_space()
             _require_mesh(V, [space.mesh()], name)
-            whole = space if space.component is None else space.parent
+            is_entry = space.component is not None and V.value_size > 1
+            whole = space.parent if is_entry else space
             if (whole.parent != V or whole.index is None) if len(V) > 1 else plain_space(whole) != V:
                 example = "V.sub(0)" if len(V) > 1 else "V"
                 raise ValueError(f"{name} is on another function space; make it with DirichletBC({example}, ...).")

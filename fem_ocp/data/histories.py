@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import leggauss
 from ..time.steps import Instant, Steps, SubSteps
 from .pieces import Pieces
 from .pulses import Survey, survey
-from .time_data import TimeData
+from .time_data import Peers, TimeData
 
 #: For a mean, a callable's sub-steps are so short that it is within this share of its range of a line in each.
 MEAN_ROUGHNESS = 1e-2
@@ -39,10 +39,8 @@ class History:
 
     Parameters
     ----------
-    prepare
-        Is called with each time before the argument is read there.
-    watched
-        Returns the Constants and Functions that other arguments read.
+    peers
+        All arguments. Their setters are called with each time before this one is read there.
 
     Attributes
     ----------
@@ -56,22 +54,13 @@ class History:
         If it acts by its mean over each step, the instants and weights for each.
     """
 
-    def __init__(
-        self,
-        data: TimeData,
-        steps: Steps,
-        is_centred: bool,
-        replays: bool,
-        prepare: Callable[[float], None],
-        watched: Callable[[], list[Any]],
-    ) -> None:
+    def __init__(self, data: TimeData, steps: Steps, is_centred: bool, replays: bool, peers: Peers) -> None:
         self.data = data
         self.steps = steps
         self._is_read_in_middle = is_centred and data.when.is_by_step
         self.replays = replays
-        self._prepare = prepare
-        self._watched = watched
-        self.pieces: Pieces | None = data.pieces(watched) if data.is_callable else None
+        self._peers = peers
+        self.pieces: Pieces | None = data.pieces(peers) if data.is_callable else None
         self.by_step: dict[int, Any] = {}
         self.varies = True
         self.means: list[list[tuple[float, Instant]]] | None = None
@@ -81,7 +70,7 @@ class History:
     def read(self, instant: Instant, key: Instant | None = None) -> Any:
         """Take the sample at an instant now. It then stands for that one, or for the `key`."""
         when = instant._replace(time=self.steps.time_to_read(instant)) if instant.side else instant
-        sample = self.data.at(when, self.pieces if self.replays else None, self._watched)
+        sample = self.data.at(when, self.pieces if self.replays else None, self._peers)
         self._samples[self._key(key or instant)] = sample
         return sample
 
@@ -95,7 +84,7 @@ class History:
             return self.first
         sample = self._samples.get(self._key(instant))
         if sample is None:
-            self._prepare(self.steps.time_to_read(instant))
+            self._peers.run_setters(self.steps.time_to_read(instant), reader=self.data)
             sample = self._between_steps(self.read, instant)
         return sample
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import partial
 from typing import Any
 
 from ..all_at_once.system.members import Members
@@ -10,7 +9,7 @@ from ..common.collective import raised_everywhere
 from ..time.schemes import Scheme
 from ..time.steps import Instant, Steps
 from .histories import History
-from .time_data import TimeData, When
+from .time_data import Peers, TimeData, When
 
 #: Under a fixed scheme, a trace saves calls from this many steps on.
 FEWEST_TRACED = 12
@@ -44,6 +43,7 @@ class Samples:
         self._scheme = scheme
         self.members = members
         self._data = data
+        self._peers = Peers(data)
         self.step_times = self.times.copy()
         if scheme.is_centred:
             self.step_times[1:] = steps.middles
@@ -66,7 +66,7 @@ class Samples:
 
     @property
     def _setters(self) -> list[TimeData]:
-        return [each for each in self._data if each.is_setter]
+        return self._peers.setters
 
     def _varies(self, history: History) -> bool:
         data = history.data
@@ -91,8 +91,7 @@ class Samples:
                 replays=self._may_replay
                 and not had_setters
                 and getattr(self._histories.get(each.name), "replays", True),
-                prepare=partial(_run_setters, self._data, reader=each),
-                watched=partial(_watched, self._data, each),
+                peers=self._peers,
             )
             for each in self._data
         }
@@ -121,7 +120,7 @@ class Samples:
         known = -1
         while wanted and known < (known := len(setters := self._setters)):
             if len(setters) > 1 or not set(setters) <= {each.data for each in wanted}:
-                _run_setters(self._data, instant.time)
+                self._peers.run_setters(instant.time)
             for each in sorted(wanted, key=lambda each: (not each.data.is_setter, not each.data.is_callable)):
                 is_wall_at_start = step == 0 and each.data.when is When.BOUNDARY
                 each.by_step[step] = self._wall_at_start(each) if is_wall_at_start else each.read(instant)
@@ -195,13 +194,3 @@ class Samples:
             for a, b in zip(self[name].values(), other[name].values(), strict=True)
         }
         return all(a is b or a.resembles(b) for a, b in pairs.values())
-
-
-def _watched(data: Sequence[TimeData], caller: TimeData) -> list[Any]:
-    return [terminal for each in data if each is not caller for terminal in each.inputs]
-
-
-def _run_setters(data: Sequence[TimeData], time: float, reader: TimeData | None = None) -> None:
-    setters = [each for each in data if each.is_setter]
-    for each in setters if setters != [reader] else ():
-        each.run(time)

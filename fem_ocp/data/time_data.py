@@ -83,6 +83,39 @@ def versions(inputs: list[Any]) -> list[Any]:
     return [each.values().tolist() if isinstance(each, Constant) else each.dat.dat_version for each in inputs]
 
 
+class Peers:
+    """Some arguments, as they affect each other: a callable may assign a Constant or a Function that others read.
+
+    Attributes
+    ----------
+    setters
+        The callables that have been seen to, in the arguments' order.
+    """
+
+    def __init__(self, data: "Sequence[TimeData]" = ()) -> None:
+        self._data = data
+        self._inputs = {each: each.inputs for each in data if each.inputs}
+        self.note_setters()
+
+    def note_setters(self) -> None:
+        """Find the `setters` anew."""
+        self.setters = [each for each in self._data if each.is_setter]
+
+    def note_inputs(self, reader: "TimeData") -> None:
+        """Note what an argument reads now."""
+        if reader.inputs or reader in self._inputs:
+            self._inputs[reader] = reader.inputs
+
+    def inputs_beside(self, caller: "TimeData") -> list[Any]:
+        """Return the Constants and Functions that the others read."""
+        return [terminal for each, inputs in self._inputs.items() if each is not caller for terminal in inputs]
+
+    def run_setters(self, time: float, reader: "TimeData | None" = None) -> None:
+        """Call the setters, unless the `reader` is the only one."""
+        for each in self.setters if self.setters != [reader] else ():
+            each.run(time)
+
+
 class TimeData:
     """One argument of the problem. Every solve reads it anew, so nothing that it holds or reads is frozen.
 
@@ -173,20 +206,23 @@ class TimeData:
         ends = [ufl.as_tensor(each) if isinstance(each, list | tuple) else each for each in (before, value)]
         return (1 - fraction) * ends[0] + fraction * ends[1], name
 
-    def run(self, time: Any, watched: Callable[[], list[Any]] = list) -> Any:
-        """Return what the callable gives, and note if it assigns a Constant or writes to a `watched` Function."""
-        others = [] if self.is_setter else watched()
+    def run(self, time: Any, peers: Peers | None = None) -> Any:
+        """Return what the callable gives, and note if it assigns a Constant or writes to a Function of its `peers`."""
+        others = peers.inputs_beside(self) if peers and not self.is_setter else []
         with noting_reads(set()):
             before = versions(others)
         value, has_assigned = call(self.given, time, self.name, self.comm)
         with noting_reads(set()):
             has_assigned = has_assigned or before != versions(others)
-        self.is_setter = self.is_setter or not on_all_ranks(self.comm, not has_assigned)
+        if not self.is_setter and not on_all_ranks(self.comm, not has_assigned):
+            self.is_setter = True
+            if peers:
+                peers.note_setters()
         return value
 
-    def pieces(self, watched: Callable[[], list[Any]]) -> Pieces:
+    def pieces(self, peers: Peers) -> Pieces:
         """Return the callable's pieces, as it is now."""
-        run = partial(self.run, watched=watched)
+        run = partial(self.run, peers=peers)
         return Pieces(run, partial(self._taken, name=self.name), self.variables_read, self.comm)
 
     def _taken(self, value: Any, name: str) -> Any:
@@ -197,34 +233,34 @@ class TimeData:
                 versions([each for each in constants if traced_number(each) is None])
         return sample
 
-    def called(self, time: float, watched: Callable[[], list[Any]] = list) -> Any:
+    def called(self, time: float, peers: Peers | None = None) -> Any:
         """Return a callable's sample by a plain call, without the checks that need all ranks."""
         with noting_reads(self.variables_read):
-            return self._taken(self.run(time, watched), f"{self.name} at t = {time:g}")
+            return self._taken(self.run(time, peers), f"{self.name} at t = {time:g}")
 
-    def _replayed(self, pieces: Pieces, time: float, watched: Callable[[], list[Any]]) -> Any:
+    def _replayed(self, pieces: Pieces, time: float, peers: Peers | None) -> Any:
         """Return a callable's sample, from a trace if there is one. Some are compared with a plain call."""
         try:
             sample = pieces.sample(time)
         except (ValueError, TypeError):  # the plain call's error names the time
             sample = None
         if sample is None:
-            return self.called(time, watched)
+            return self.called(time, peers)
         if pieces.wants_check():
-            plain = self.called(time, watched)
+            plain = self.called(time, peers)
             if not on_all_ranks(self.comm, plain.resembles(sample)):
                 pieces.is_usable = False
                 pieces.has_erred = True
                 return plain
         return sample
 
-    def at(self, instant: Instant, pieces: Pieces | None = None, watched: Callable[[], list[Any]] = list) -> Any:
+    def at(self, instant: Instant, pieces: Pieces | None = None, peers: Peers | None = None) -> Any:
         """Return the sample at an instant. While its value stays the same, so does the object."""
         if not self._has_changed():
             return self._last
         if self.is_callable:
             time = instant.time
-            sample = self.called(time, watched) if pieces is None else self._replayed(pieces, time, watched)
+            sample = self.called(time, peers) if pieces is None else self._replayed(pieces, time, peers)
             name = f"{self.name} at t = {time:g}"
         else:
             with noting_reads(self.variables_read):
@@ -242,6 +278,8 @@ class TimeData:
                 self.inputs = _inputs(sample.source)
             with noting_reads(set()):
                 self._seen = versions(self.inputs)
+        if peers:
+            peers.note_inputs(self)
         return self._last
 
     def _keep_if_new(self, sample: Any, name: str) -> None:

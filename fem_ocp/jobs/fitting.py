@@ -30,7 +30,7 @@ from .logs import Log, logs_of
 from .optimising import first_variables
 from .records import record_of_point
 from .refinement import first_point, until_accurate
-from .run import Job, Run, start_from, starting_values
+from .run import Job, Run, require_memory, start_from, starting_values
 from .settings import Settings
 from .sharing import shared_unknowns, with_unknowns
 from .statistics import Statistics, warn_of_vague_numbers
@@ -59,6 +59,10 @@ def fit(jobs: list[Job], settings: Settings, guess: Guess | None = None) -> list
     """Return each problem's record. A guess is for a single problem."""
     unknowns = shared_unknowns([job.statement for job in jobs])
     owners = {name: next(job for job in jobs if name in job.statement.unknowns) for name in unknowns}
+    for statement in (job.statement for job in jobs):
+        keeps_tangents = statement.has_target or statement.has_terminal or statement.has("state_cost")
+        count = len(unknowns) * (not statement.actuators and (keeps_tangents or statement.is_periodic))
+        require_memory(statement, "fit", tangents=count)
     with ExitStack() as stack:
         wider = [with_unknowns(job, unknowns) for job in jobs]
         vectors = []
@@ -173,7 +177,7 @@ class _Fit:
         self, starts: list[Point], search: Search, is_warm: bool = False
     ) -> tuple[list[Point], _Answer, list[float | None]]:
         """Return a fit that halving the sub-steps hardly moves, with each problem's error in time."""
-        points, answer, verdicts = until_accurate(self._runs, starts, search, is_warm)
+        points, answer, verdicts = until_accurate(self._runs, starts, search, is_warm, keeps_finer=True)
         for _ in range(MOST_HALVINGS):
             variance = 2 * sum(each.size / each.model.grid.steps.count for each in points)
             errors = answer.statistics.resolution(self._tolerance, variance)
@@ -181,7 +185,8 @@ class _Fit:
             if not any(verdicts) or not is_decided.any():
                 return points, answer, [each.error if each else None for each in verdicts]
             before = self._numbers_of(points)
-            starts = [verdict.finer if verdict else point for point, verdict in zip(points, verdicts, strict=True)]
+            starts = [verdict.finer() if verdict else point for point, verdict in zip(points, verdicts, strict=True)]
+            del points, answer, verdicts  # their states are large
             points, answer, verdicts = until_accurate(self._runs, starts, search, is_warm=True)
             after = self._numbers_of(points)
             moves = is_decided & (

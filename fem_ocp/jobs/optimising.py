@@ -1,11 +1,9 @@
 """The best schedule, or the best control field, for one problem on the stepper."""
 
-from typing import cast
-
 import numpy as np
 
 from ..common.errors import blaming_close_times
-from ..optimisers import newton_cg
+from ..optimisers import rounding
 from ..optimisers.metric import Metric
 from ..optimisers.schedules import best_schedule
 from ..optimisers.sqp import Outcome
@@ -14,7 +12,7 @@ from ..stepping.reduced import Point
 from .guesses import Guess
 from .records import record_of_point
 from .refinement import first_point, until_accurate
-from .run import Job, Run, starting_values
+from .run import Job, Run, require_memory, starting_values
 from .settings import Settings
 
 
@@ -31,6 +29,7 @@ def first_variables(run: Run, guess: Guess | None) -> np.ndarray:
 
 def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
     """Return the best amplitudes, for a problem without unknowns."""
+    require_memory(job.statement, "schedule")
     with starting_values(job.statement) as unknowns:
         run = Run(job, unknowns, settings)
         run.posing.expands_misfits = not job.statement.is_system
@@ -41,8 +40,8 @@ def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
                     outcome = best_schedule(run.staged(False, is_warm), starts[0], history, not (guess or is_warm))
                     return [outcome.point], outcome
 
-                start = first_point(run, first_variables(run, guess), "actuators")
-                (point,), outcome, (verdict,) = until_accurate([run], [start], search)
+                starts = [first_point(run, first_variables(run, guess), "actuators")]
+                (point,), outcome, (verdict,) = until_accurate([run], starts, search)
         return record_of_point(
             run, point, "schedule", history.residuals, outcome.expansion.adjoints, verdict.error if verdict else None
         )
@@ -50,6 +49,7 @@ def schedule(job: Job, settings: Settings, guess: Guess | None) -> Record:
 
 def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
     """Return the best control field."""
+    require_memory(job.statement, "control")
     with starting_values(job.statement) as unknowns:
         run = Run(job, unknowns, settings, has_field=True)
         x = np.zeros(run.posing.variables.size) if guess is None else _guessed_field(run, guess)
@@ -58,7 +58,7 @@ def control_field(job: Job, settings: Settings, guess: Guess | None) -> Record:
                 start = first_point(
                     run, np.clip(x, run.reduced.prior.lower, run.reduced.prior.upper), "a control field"
                 )
-                point = cast(Point, newton_cg.minimise(run.reduced, start, Metric(run.fields), history))
+                point = rounding.minimise(run.reduced, start, Metric(run.fields), history)
         return record_of_point(run, point, "control", history.residuals, point.adjoints)
 
 

@@ -6,6 +6,7 @@ needs a smooth J, so its sub-steps stay as they are while it runs. They are refi
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -45,10 +46,10 @@ EXCESS, AIMED_EXCESS = 1.0, 0.25
 
 @dataclass(eq=False)
 class Verdict:
-    """The estimated `error` of a point, and the `finer` point that shows it. If it is too large, the `better` grid."""
+    """The estimated `error` of a point, and what returns the `finer` one that shows it. If need be, a `better` grid."""
 
     error: float
-    finer: Point
+    finer: Callable[[], Point]
     better: SubSteps | None
     time: float = 0.0
 
@@ -208,17 +209,20 @@ class Refinement:
         posing.limit_reported_states()
         return True
 
-    def judged(self, point: Point) -> Verdict:
+    def judged(self, point: Point, keeps_finer: bool) -> Verdict:
         """Return whether a point's states meet the tolerance, and whether its limits hold between its nodes."""
+        has_limits = Limits(point).exist
         x, parts = point.x, point.model.grid.sub_steps
         coarse = self._run.swept(point)
         least = self._posing.resolving(x, parts)
         local = LOCAL_IF_KEPT / (KINK_TIGHTENING if self._model(x).has_kinks else 1)
-        fine = self._swept(x, least.halved(), local, coarse, keeps_all=True)
+        fine = self._swept(x, least.halved(), local, coarse, keeps_all=keeps_finer or has_limits)
         error, time = self._error(x, coarse, fine, is_of_coarse=True)
-        finer = self._point(x, fine)
-        places = fine.grid.limited(point.model.is_periodic, np.arange(fine.grid.size))
-        excess = self._excess_by_sub_steps(point, finer, places)
+        finer = partial(self._point, x, fine) if fine.trajectory else partial(self.point_on, fine.grid.sub_steps, point)
+        excess = np.zeros(len(parts))
+        if has_limits:
+            places = fine.grid.limited(point.model.is_periodic, np.arange(fine.grid.size))
+            excess = self._excess_by_sub_steps(point, finer(), places)
         better = None
         if error > self._tolerance:
             self._require_room(parts, error, time)
@@ -260,26 +264,29 @@ def until_accurate(
     starts: list[Point],
     search: Callable[[list[Point], bool], tuple[list[Point], T]],
     is_warm: bool = False,
+    keeps_finer: bool = False,
 ) -> tuple[list[Point], T, list[Verdict | None]]:
     """Search from a point for each run, and go on on finer sub-steps until the answer is accurate.
 
     `search` is also told whether its starts are an earlier answer. It returns its points, and what else it found.
+    The list of `starts` is emptied, to free their states. A caller that is likely to go on says `keeps_finer`.
     """
     failures = 0
     for count in range(MOST_ROUNDS):
         failure = None
-        for run, start in zip(runs, starts, strict=True):
-            run.posing.sub_steps = start.model.grid.sub_steps
+        for run, grid in zip(runs, [each.model.grid for each in starts], strict=True):
+            run.posing.sub_steps = grid.sub_steps
         try:
             points, found = search(starts, is_warm or count > 0)
         except StoppedShort as error:
             points, failure, failures = error.points, ConvergenceError(*error.args), failures + 1
+        starts.clear()
         pairs = list(zip(runs, points, strict=True))
         if not failure and any([Refinement(run).rings(point) for run, point in pairs]):
             starts = [run.reduced.at(point.x, point.states) for run, point in pairs]
             continue
         try:
-            verdicts = [Refinement(run).judged(point) if run.is_adaptive else None for run, point in pairs]
+            verdicts = [Refinement(run).judged(point, keeps_finer) if run.is_adaptive else None for run, point in pairs]
         except ConvergenceError:
             if failure is None:
                 raise

@@ -36,8 +36,10 @@ from .enthalpy_range import EnthalpyRange
 from .guesses import estimates_for
 from .settings import Settings
 
-#: Bytes for each step: for each node, and whatever the mesh. An optimiser keeps several trajectories and adjoints.
-NODE_BYTES, STEP_BYTES, TRAJECTORIES = 8, 500, 6
+#: Bytes for each step: for each node, and whatever the mesh.
+NODE_BYTES, STEP_BYTES = 8, 500
+#: By job, the arrays of the states' size that it holds at once, and the fewest nodes in a step if it is adaptive.
+TRAJECTORIES = {"simulation": (1, 1), "gradient": (2, 4), "fit": (4, 4), "schedule": (6, 2), "control": (10, 1)}
 #: Bytes for each step and pair of a stage's entries, in a schedule's quadratic program.
 PROGRAM_BYTES = 500
 #: Below this, asking the system costs more than it is worth.
@@ -62,10 +64,11 @@ class Job:
         return EnthalpyRange(self.statement)
 
 
-def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> None:
-    """Refuse trajectories, and a quadratic program whose stages have this size, that cannot fit."""
+def require_memory(statement: Statement, job: str, stage: int = 0, tangents: int = 0) -> None:
+    """Refuse a job's trajectories and further `tangents`, and a program whose stages have this size, if too large."""
     comm = statement.mesh.comm
-    copies = TRAJECTORIES if optimises else 1
+    arrays, nodes = TRAJECTORIES[job]
+    copies = (arrays + tangents) * (nodes if statement.scheme.is_adaptive else 1)
     trajectories = NODE_BYTES * statement.V.dim() * copies + STEP_BYTES * comm.size
     program = PROGRAM_BYTES * stage**2
     needed = statement.steps * (trajectories + program)
@@ -83,7 +86,7 @@ def require_memory(statement: Statement, optimises: bool, stage: int = 0) -> Non
 def check_early(job: Job) -> None:
     """Show what is wrong with the size, the coefficients, the sensors' places and the unknowns before any solve."""
     statement = job.statement
-    require_memory(statement, optimises=False)
+    require_memory(statement, "simulation")
     samples = statement.sample_coefficients()
     statement.locator.vectors(samples)
     UnknownVector(statement)
@@ -193,7 +196,7 @@ class Run:
 
     def _require_room(self, stage: int) -> None:
         if stage > self.library.kept.get("largest stage", 0):
-            require_memory(self.statement, optimises=True, stage=stage)
+            require_memory(self.statement, "schedule", stage)
             self.library.kept["largest stage"] = stage
 
     def describe(self, violation: Violation) -> tuple[str, str]:

@@ -25,7 +25,7 @@ from ..time.steps import Steps, step_lengths
 from .guesses import Guess
 from .records import record_of_point, record_of_sweep
 from .refinement import Refinement, first_point
-from .run import Job, Run, start_from, starting_values
+from .run import Job, Run, require_memory, start_from, starting_values
 from .settings import OPTIMISING, SIMULATING, Settings
 
 #: A solution's final time is the problem's if they agree to this share.
@@ -38,6 +38,7 @@ def simulate(job: Job, control: Any, with_gradient: bool) -> Record:
     statement = job.statement
     if with_gradient:
         _require_named_variables(statement)
+        require_memory(statement, "gradient")
     with starting_values(statement) as unknowns:
         start_from(unknowns, control, is_clipped=False)
         if isinstance(control, Solution) and (statement.actuators or statement.controlled):

@@ -5,6 +5,7 @@ import fcntl
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -24,9 +25,16 @@ GENERATED_FLAGS = ("-w", "-fno-trapping-math", "-fassociative-math", "-freciproc
 CHECKSUM_BYTES = 32
 
 
-def built_library(definitions: tuple[str, ...], chosen_flags: str | None) -> Path:
-    """Return the shared library of the solvers' kernels."""
-    sources = {path.name: path.read_text() for path in sorted(SOURCES.glob("*.[ch]"))}
+@cache
+def file_of(kernel: str) -> str:
+    """Return the name of the C file that defines one of the solvers' kernels."""
+    definition = re.compile(rf"^\w+ {kernel}\(", re.MULTILINE)
+    return next(path.name for path in SOURCES.glob("*.c") if definition.search(path.read_text()))
+
+
+def built_library(file: str, definitions: tuple[str, ...], chosen_flags: str | None) -> Path:
+    """Return the shared library of one such file. Each is compiled only if a solve needs it."""
+    sources = {path.name: path.read_text() for path in [SOURCES / file, *sorted(SOURCES.glob("*.h"))]}
     return _built(sources, definitions, chosen_flags)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
-from .building import built_library
+from .building import built_library, file_of
 from .threads import run_shares, shares
 
 #: How far beyond either end of a pattern's columns the kernels read; see lanes.h.
@@ -89,8 +89,14 @@ class Box(Struct):
     """See bounds.c."""
 
     _fields_ = _fields(
-        rows=_POINTER, lower=_POINTER, upper=_POINTER, mass=_POINTER, prices=_POINTER, alpha=_POINTER,
-        steady=_SIZE, levels=_SIZE,
+        rows=_POINTER,
+        lower=_POINTER,
+        upper=_POINTER,
+        mass=_POINTER,
+        prices=_POINTER,
+        alpha=_POINTER,
+        steady=_SIZE,
+        levels=_SIZE,
     )
 
 
@@ -175,29 +181,33 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 class Kernels:
     """The kernels in one precision, with the same number of lanes on every rank of `comm`.
 
-    Those of the coupled multigrid take longest to compile, so they are there only for a number of `coupled` components.
+    Those of the coupled multigrid are for a number of `coupled` components.
     """
 
-    def __init__(self, dtype: DTypeLike, comm: MPI.Comm, coupled: int = 0) -> None:
+    def __init__(self, dtype: DTypeLike, comm: MPI.Comm, coupled: int = 1) -> None:
         self.dtype = np.dtype(dtype)
-        types = (
-            f"-DCOUPLED={coupled:d}",
+        self._coupled = coupled
+        self._flags = os.environ.get("FEM_OCP_CFLAGS")
+        self._definitions: tuple[str, ...] = (
             "-DREAL=" + {4: "float", 8: "double"}[self.dtype.itemsize],
             "-DHANDLE=" + ("int" if MPI._sizeof(MPI.Datatype) == ctypes.sizeof(ctypes.c_int) else "ptrdiff_t"),
         )
-        chosen = os.environ.get("FEM_OCP_CFLAGS")
         with raised_everywhere(comm):
-            self._library = _load(types, chosen)
-        widths = comm.allgather(self._library.vector_bytes())
+            width = self._function("vector_bytes")()
+        widths = comm.allgather(width)
         if min(widths) != max(widths):
-            with raised_everywhere(comm):
-                self._library = _load((*types, f"-DVECTOR_BYTES={min(widths)}"), chosen)
+            self._definitions += (f"-DVECTOR_BYTES={min(widths)}",)
         self.lanes: int = min(widths) // self.dtype.itemsize
-        self.batch_size: int = self._library.batch_size()
+        self.batch_size: int = self._function("batch_size")()
+
+    def _function(self, name: str) -> Any:
+        file = file_of(name)
+        count = (f"-DCOUPLED={self._coupled}",) if file == "multigrid.c" else ()
+        return getattr(_load(file, self._definitions + count, self._flags), name)
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a kernel. Arrays and structs go as pointers, integers as ptrdiff_t and floats as double."""
-        if getattr(self._library, name)(*map(_argument, arguments)):
+        if self._function(name)(*map(_argument, arguments)):
             raise MemoryError(f"The kernel {name} found no memory for its work arrays; use fewer steps or more memory.")
 
     def over_rows(self, name: str, rows: int, row_size: int, *arguments: Any) -> None:
@@ -215,12 +225,12 @@ class Kernels:
     def huge_pages(self) -> Iterator[None]:
         """Within the block, put the large vectors that PETSc allocates on huge pages."""
         slot = _petsc_allocator()
-        wrapped = slot is not None and self._library.wrap_allocator(slot)
+        wrapped = slot is not None and self._function("wrap_allocator")(slot)
         try:
             yield
         finally:
             if wrapped:
-                self._library.unwrap_allocator(slot)
+                self._function("unwrap_allocator")(slot)
 
 
 @cache
@@ -245,5 +255,5 @@ def _argument(value: Any) -> Any:
 
 
 @cache
-def _load(definitions: tuple[str, ...], chosen_flags: str | None) -> ctypes.CDLL:
-    return ctypes.CDLL(str(built_library(definitions, chosen_flags)))
+def _load(file: str, definitions: tuple[str, ...], chosen_flags: str | None) -> ctypes.CDLL:
+    return ctypes.CDLL(str(built_library(file, definitions, chosen_flags)))

@@ -1,7 +1,6 @@
 /* The parts of a multigrid cycle on the coupled system, which coarsens in space only. Levels are padded to a multiple
    of LANES with zeros. The smoother is Gauss-Seidel over the nodes, and solves for all fields, components and
    times at each. */
-#if COUPLED
 #include "lines.h"
 
 /* What the smoother takes of one row: its entries in its own node. All are times `scale`, which brings them to size one
@@ -349,4 +348,3 @@ int store_padded(const REAL *from, ptrdiff_t n, double factor, ptrdiff_t adds, d
     for (ptrdiff_t k = 0; k < n; k++) to[i * n + k] = (adds ? to[i * n + k] : 0) + factor * from[i * padded(n) + k];
   return DONE;
 }
-#endif

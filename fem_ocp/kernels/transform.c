@@ -4,7 +4,6 @@
    splits z^2m - w^2 into z^m - w and z^m + w, which maps the halves (u, v) to (u + w v, u - w v): first between
    whole vectors, then between the lanes of each. What remains is the row's value at H roots of z^L = -1; the
    other H values are their conjugates. `fourier.py` makes the tables. */
-#if !COUPLED
 #include "batch.h"
 #include "fields.h"
 
@@ -120,4 +119,3 @@ int to_levels(const Plan *plan, const Batch *spectrum, ptrdiff_t rows, vec *out,
   restore_denormals(mode);
   return DONE;
 }
-#endif

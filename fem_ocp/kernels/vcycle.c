@@ -1,6 +1,5 @@
 /* One V-cycle on (shift M + K) x = b, for a batch of complex shifts.
    Gauss-Seidel runs forward on the way down, and backward on the way up. */
-#if !COUPLED
 #include "halo.h"
 
 typedef struct {
@@ -155,4 +154,3 @@ int vcycle(const Level *levels, const Batch *shifts, const Batch *inverse, Batch
   restore_denormals(mode);
   return DONE;
 }
-#endif

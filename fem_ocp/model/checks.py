@@ -173,7 +173,8 @@ def _require_rising_enthalpy(posing: Posing, model: Model, names: dict[int, str]
     for each in model.equation.bound():
         if names.get(id(each.term)) == "enthalpy" and each.fraction and (jacobian := each.term.derivative(STATE)):
             values += jacobian.at(1, model.first_guess, each.inputs)
-    diagonal = numbering.consistent(values[pattern.diagonal])
+    # A given entry has no equation, and SUPG leaves it no capacity at an inlet.
+    diagonal = np.where(model.given_later, 1.0, numbering.consistent(values[pattern.diagonal]))
     parts = [
         diagonal[numbering.components[each.index]] for each in stored_in_enthalpy(posing.statement, posing.samples)
     ]

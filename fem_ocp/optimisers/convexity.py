@@ -18,6 +18,8 @@ from .units import Units
 STIFFENINGS, SHARES = (1.0, 30.0, 1000.0), (1.0, 0.97, 0.7, 0.3)
 #: Curvature below this share of the largest, or of a stage's part of J, is rounding.
 ROUNDING = 1e-9
+#: Curvature that is added to a Constant may be this multiple of J over its unit.
+MOST_ADDED = 10
 
 
 @dataclass
@@ -94,5 +96,9 @@ def convexified(
         if values[0] >= -ROUNDING or stiffening == STIFFENINGS[-1]:
             # The Constants and a periodic start come first, so their negative curvature can just be dropped.
             roots = np.linalg.inv(vectors).T * np.sqrt(values.clip(0))
-            return Convex(factors.convex_hessian(roots @ roots.T), stiffening, descent if share < 1 else None)
+            first = roots @ roots.T
+            # But where the amplitudes have no price, so much would be added that it would hold the Constants still.
+            added = (first - factors.first).diagonal()[stages.layout.constant]
+            if (added * units.constants**2 <= MOST_ADDED * units.cost).all():
+                return Convex(factors.convex_hessian(first), stiffening, descent if share < 1 else None)
     return Convex(least, 0.0, descent)

@@ -34,7 +34,7 @@ SMALL_DECREASE = 1e-4 * GAP
 MARGIN = 10
 
 
-def minimise(problem: Problem, point: Point, metric: Metric, history: History) -> Point:
+def minimise(problem: Problem, point: Point, metric: Metric, history: History, most_steps: int = MOST_STEPS) -> Point:
     """Step until J no longer falls."""
     radius = np.inf
     forcing = FIRST_FORCING
@@ -43,7 +43,7 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
     predicted_gradient = None
     # Where the metric is part of the Hessian, the gradient's norm bounds how far J can still fall.
     is_bounded_by_prior = all(field.is_part for field in metric.fields)
-    for _ in range(MOST_STEPS):
+    for _ in range(most_steps):
         x = point.x
         gradient, lower, upper = _in_orthant(problem.prior, x, point.gradient)
         if not np.isfinite(gradient).all():
@@ -86,7 +86,7 @@ def minimise(problem: Problem, point: Point, metric: Metric, history: History) -
         predicted_gradient = gradient + share * solved.action
         point = trial
     raise ConvergenceError(
-        f"The solve did not converge: after {MOST_STEPS} steps J still falls. "
+        f"The solve did not converge: after {most_steps} steps J still falls. "
         "Give the unknowns bounds or a larger weight."
     )
 

@@ -28,7 +28,7 @@ class Riccati:
         self.first = np.zeros((carried, carried))
         self.descent: Change | None = None
         for stage in reversed(range(stages.count)):
-            transition = self._transition(stage)
+            transition = self._stages.transition(stage)
             cost = hessian[stage] + transition.T @ self.first @ transition
             self.pivots[stage] = cost[carried:, carried:]
             values, vectors = scaled_eigenpairs(self.pivots[stage])
@@ -43,15 +43,6 @@ class Riccati:
         if not stages.is_periodic:
             self.first[: layout.constant.start] = self.first[:, : layout.constant.start] = 0
 
-    def _transition(self, stage: int) -> np.ndarray:
-        """Return the matrix from a stage's vector to the next one's z."""
-        layout = self._layout
-        transition = np.zeros((layout.amplitude.start, layout.size))
-        transition[layout.state] = self._stages.dynamics[stage]
-        transition[layout.previous, layout.amplitude] = np.eye(layout.actuators)
-        transition[layout.constant, layout.constant] = np.eye(layout.constants)
-        return transition
-
     def _change(self, constants: np.ndarray, offsets: np.ndarray) -> Change:
         """Return the change with these w, from a state of zero."""
         carried = np.zeros(self._layout.amplitude.start)
@@ -59,7 +50,7 @@ class Riccati:
         amplitudes = np.empty_like(offsets)
         for stage, offset in enumerate(offsets):
             amplitudes[stage] = offset - self.gains[stage] @ carried
-            carried = self._transition(stage) @ np.append(carried, amplitudes[stage])
+            carried = self._stages.transition(stage) @ np.append(carried, amplitudes[stage])
         return Change(constants, amplitudes)
 
     def convex_hessian(self, first: np.ndarray) -> np.ndarray:
@@ -76,7 +67,7 @@ class Riccati:
         reduced = np.empty_like(gradient)
         later = np.zeros(carried)
         for stage in reversed(range(len(gradient))):
-            total = later @ self._transition(stage)
+            total = later @ self._stages.transition(stage)
             reduced[stage] = gradient[stage] + total[carried:]
             later = total[:carried] - reduced[stage] @ self.gains[stage]
         offsets = np.linalg.solve(self.pivots, reduced[..., None])[..., 0]

@@ -5,6 +5,7 @@ be poor, as when a latent heat is passed in the wrong step: so the search is rep
 does better, and limits count as out of reach only if they are from there too.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,9 @@ from ..common.errors import StoppedShort, doubt
 from ..common.stages import Change
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
 from .history import History
+from .rounding import NARROWING, WIDEST
 from .sqp import SQP, End, Goal, Outcome
 
-#: Kinks are first rounded over this share of the state's range, and each round narrows that by `NARROWING`.
-WIDEST, NARROWING = 0.1, 4.0
 #: The constant schedules lie at these shares of the way from the lower bounds to the upper.
 LEVELS = np.linspace(0, 1, 5)
 JUMPS = (
@@ -119,7 +119,7 @@ def _by_rounding(problem: Any, sqp: SQP, stalled: Outcome, length: float) -> Out
         share /= NARROWING
 
 
-def _better_starts(problem: Any, sqp: SQP, outcome: Outcome) -> list[Any]:
+def _better_starts(problem: Any, sqp: SQP, outcome: Outcome) -> Iterator[Any]:
     """Return the constant schedules that beat an outcome, the best first. If that has failed, any may."""
     point = outcome.point
     actuators = point.model.actuators
@@ -132,20 +132,21 @@ def _better_starts(problem: Any, sqp: SQP, outcome: Outcome) -> list[Any]:
         x = problem.joined(point.x, Change(now.constants, lower + level * (upper - lower)))
         return problem.reduced.attempt(problem.admissible(x))
 
-    def rank(trial: Any) -> tuple[float, float]:
+    def rank(level: float) -> tuple[float, float]:
+        trial = attempt(level)  # its states are too large to keep
         return (max(sqp.limits.excess(trial), FEASIBLE), trial.value) if trial else (np.inf, np.inf)
 
-    trials = {level: attempt(level) for level in LEVELS}
+    is_good, goal = _is_good(outcome), (FEASIBLE, point.value - GAP * point.size)
+    ranks = {level: rank(level) for level in LEVELS}
     spacing = LEVELS[1]
     # Only where the levels come near to the outcome can one between them beat it.
-    for _ in range(6 if _is_good(outcome) else 0):
-        best = min(trials, key=lambda level: rank(trials[level]))
-        nearby = [rank(trials[level])[1] for level in (best - spacing, best + spacing) if level in trials]
-        if 2 * rank(trials[best])[1] - max(nearby) > point.value:
+    for _ in range(6 if is_good else 0):
+        best = min(ranks, key=ranks.__getitem__)
+        nearby = [ranks[level][1] for level in (best - spacing, best + spacing) if level in ranks]
+        if 2 * ranks[best][1] - max(nearby) > point.value:
             break
         spacing /= 2
-        trials |= {level: attempt(level) for level in (best - spacing, best + spacing) if 0 < level < 1}
-    found = sorted(filter(None, trials.values()), key=rank)
-    if _is_good(outcome):
-        return [each for each in found[:1] if rank(each) < (FEASIBLE, point.value - GAP * point.size)]
-    return found[:3]
+        ranks |= {level: rank(level) for level in (best - spacing, best + spacing) if 0 < level < 1}
+    found = [level for level in sorted(ranks, key=ranks.__getitem__) if ranks[level][1] < np.inf]
+    chosen = [level for level in found[:1] if ranks[level] < goal] if is_good else found[:3]
+    return filter(None, map(attempt, chosen))

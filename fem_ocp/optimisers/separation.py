@@ -56,7 +56,8 @@ class Separated:
         self.metric = metric
         self.count = count
         first = {name: getattr(whole.prior, name)[:count] for name in ("mean", "price", "lower", "upper")}
-        self.prior = replace(whole.prior, matrix=whole.prior.matrix[:count][:, :count], **first)
+        squares = {name: each[:count][:, :count] for name, each in whole.prior.squares.items()}
+        self.prior = replace(whole.prior, squares=squares, **first)
 
     def settled(self, start: Point) -> "SeparatedPoint":
         """Return the point that has the numbers of a start, and the best fields for them."""

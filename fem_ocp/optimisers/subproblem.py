@@ -8,6 +8,7 @@ import numpy as np
 from ..common.collective import on_root
 from ..common.stages import Change, Rows
 from ..common.tolerances import FEASIBLE, FIELD_TOLERANCE, GAP
+from .condensed import condensed_answer
 from .convexity import STIFFENINGS, Convex, Squares, convexified, positive_part
 from .program import NEGLIGIBLE_EXCESS, Answer, Box, Program, Quadratic
 from .protocols import Expansion, StagedProblem
@@ -164,11 +165,18 @@ class Subproblem:
             firm=self._firm,
         )
 
-    def _solved_on_root(self, radius: Change, rows: Rows) -> Answer:
+    def _first_answer(self, radius: Change, rows: Rows) -> Answer:
+        """Return the answer that knows no soft limits but the broken ones."""
         if self._program is None or radius is not self._radius:
-            self._program = Program(self._quadratic(radius), self.units)
+            quadratic = self._quadratic(radius)
+            if not len(rows.room) and (answer := condensed_answer(quadratic, self.units)):
+                return answer
+            self._program = Program(quadratic, self.units)
             self._radius = radius
-        answer = self._with_soft_limits(self._program.solve(rows), radius, rows)
+        return self._program.solve(rows)
+
+    def _solved_on_root(self, radius: Change, rows: Rows) -> Answer:
+        answer = self._with_soft_limits(self._first_answer(radius, rows), radius, rows)
         if self._convex.stiffening:  # the stiffening is no part of J
             held = self._held
             after = self._moved(held.rows, answer.step)

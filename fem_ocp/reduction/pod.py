@@ -43,8 +43,7 @@ class Snapshots:
             self._absorb(moved, tolerance)
         most_signals = MOST_SIGNALS if is_linear or is_first else 1
         for _ in range(most_signals):
-            tangents = self._responses(point, variables, tolerance)
-            lacking = [self._absorb(each, tolerance) for each in tangents]
+            lacking = [self._absorb(each, tolerance) for each in self._responses(point, variables, tolerance)]
             if max(lacking) <= ACCEPTED_LACK * tolerance:
                 break
         return self._groups.basis(self._fields)
@@ -74,19 +73,35 @@ class Snapshots:
 
     def _absorb(self, snapshots: np.ndarray, tolerance: float) -> float:
         """Add snapshots to the decomposition, and return the largest share of them that the fields have lacked."""
-        least_size = tolerance / TRUNCATION_MARGIN
+        batches = np.array_split(snapshots, -(-len(snapshots) // SNAPSHOTS_AT_ONCE))
         lacking = 0.0
         for group, entries in enumerate(self._groups.entries):
-            rows = snapshots[:, entries]
-            norm = np.linalg.norm(self._groups.norms(group, rows))
+            norm = np.linalg.norm(np.concatenate([self._groups.norms(group, each[:, entries]) for each in batches]))
             if not norm:
                 continue
-            rows = rows / norm
-            fields = self._fields[group]
-            outside = rows - self._groups.inner(group, rows, fields) @ fields
-            lacking = max(lacking, float(np.linalg.norm(self._groups.norms(group, outside))))
-            for first in range(0, len(rows), SNAPSHOTS_AT_ONCE):
-                known = self._sizes[group][:, None] * self._fields[group]
-                stacked = np.vstack([known, rows[first : first + SNAPSHOTS_AT_ONCE]])
-                self._sizes[group], self._fields[group] = self._groups.decomposed(group, stacked, least_size)
+            before = self._fields[group]
+            outside = []
+            for batch in batches:
+                rows = batch[:, entries] / norm
+                outside.append(self._parts(group, rows, before)[1])
+                self._update(group, rows, tolerance / TRUNCATION_MARGIN)
+            lacking = max(lacking, float(np.linalg.norm(outside)))
         return lacking
+
+    def _parts(self, group: int, rows: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return some rows' coordinates in some fields, and the norm of what those lack."""
+        coordinates = self._groups.inner(group, rows, fields)
+        return coordinates, float(np.linalg.norm(self._groups.norms(group, rows - coordinates @ fields)))
+
+    def _update(self, group: int, rows: np.ndarray, least_size: float) -> None:
+        """Add rows to a group's decomposition. If the fields hold them already, those only turn within their span."""
+        sizes, fields = self._sizes[group], self._fields[group]
+        coordinates, outside = self._parts(group, rows, fields)
+        if outside > least_size:
+            stacked = np.vstack([sizes[:, None] * fields, rows])
+            self._sizes[group], self._fields[group] = self._groups.decomposed(group, stacked, least_size)
+            return
+        small = np.linalg.svd(np.vstack([np.diag(sizes), coordinates]), full_matrices=False)
+        _, sizes, turn = self._groups.numbering.comm.bcast(small)
+        is_kept = sizes > least_size
+        self._sizes[group], self._fields[group] = sizes[is_kept], turn[is_kept] @ fields

@@ -14,6 +14,7 @@ from ..stepping.terms import mixed
 from ..stepping.variables import Variable
 from ..time.grid import Places
 from .basis import Basis
+from .state_maps import StateMaps
 
 
 class Projection:
@@ -35,7 +36,7 @@ class Projection:
     @cached_property
     def stages(self) -> Stages:
         """The linearised steps."""
-        dynamics = self.state_maps(1)[self._grid.reported[1:]]
+        dynamics = self._maps.at(self._grid.reported[1:], 1)
         return Stages(self.layout, dynamics, self.basis.groups, self.point.model.is_periodic)
 
     def _projected(self, matrices: Iterable[np.ndarray]) -> np.ndarray:
@@ -62,8 +63,7 @@ class Projection:
         return np.asarray(self._discretisation.numbering.sum(loads @ self.basis.vectors))
 
     @cached_property
-    def _state_maps(self) -> tuple[np.ndarray, np.ndarray]:
-        """By node, the matrices from its stage's vector to the coordinates of the last node's state and of its own."""
+    def _maps(self) -> StateMaps:
         layout, grid = self.layout, self._grid
         everywhere = np.arange(grid.size)
         is_invariant = is_time_invariant(self.point.model, self._variables)
@@ -74,32 +74,18 @@ class Projection:
         for entry, variable in zip(self._entries, self._variables, strict=True):
             right[:, :, entry] = self._loads(variable, nodes)
         try:
-            ends = -np.linalg.solve(on_end, right)[alike]
+            from_last_node = np.linalg.solve(on_end, -right)
         except np.linalg.LinAlgError:
             raise SingularStep from None
-        starts = np.tile(np.eye(layout.states, layout.size), (grid.size, 1, 1))
-        # A node that is not the first of its stage starts where the last has ended.
-        depths = everywhere - grid.stage_starts[grid.step - 1]
-        for depth in range(1, depths.max() + 1):
-            later = np.flatnonzero(depths == depth)
-            starts[later] = ends[later - 1]
-            carried = ends[later, :, layout.state]
-            ends[later, :, layout.state] = 0
-            ends[later] += carried @ starts[later]
-        return starts, ends
-
-    def state_maps(self, fraction: float) -> np.ndarray:
-        """Return by node the matrix from its stage's vector to the state's coordinates a fraction of the way to it."""
-        return mixed(*self._state_maps, fraction)
+        return StateMaps(from_last_node, alike, everywhere - grid.stage_starts[grid.step - 1])
 
     def maps_at(self, places: Places) -> np.ndarray:
-        """Return the same matrices for some places."""
-        starts, ends = (each[places.node] for each in self._state_maps)
-        return np.asarray(ends + (places.fraction[:, None, None] - 1) * (ends - starts))
+        """Return by place the matrix from its stage's vector to the state's coordinates."""
+        return self._maps.at(places.node, places.fraction[:, None, None])
 
     def state_change(self, vectors: np.ndarray) -> np.ndarray:
         """Return the state's coordinates (node, field) for the stages' vectors."""
-        return np.asarray(np.einsum("kij,kj->ki", self.state_maps(1), vectors[self._grid.step - 1]))
+        return self._maps.applied(vectors[self._grid.step - 1])
 
     def _by_stages(self, by_nodes: np.ndarray) -> np.ndarray:
         return np.asarray(np.add.reduceat(by_nodes, self._grid.stage_starts))
@@ -108,14 +94,12 @@ class Projection:
         """Return by node the part of a functional's derivative by the stage's vector that the states carry."""
         gradient = functional.projected_gradient(self.point.states, self.basis.vectors)
         on_start, on_end = np.split(gradient, 2, axis=1)
-        through_start = np.einsum("ki,kij->kj", on_start, self.state_maps(0))
-        through_end = np.einsum("ki,kij->kj", on_end, self.state_maps(1))
-        return np.asarray(through_start + through_end)
+        return np.asarray(self._maps.transposed(on_start, 0) + self._maps.transposed(on_end, 1))
 
     def loads(self, gradient: np.ndarray) -> np.ndarray:
         """Return by stage the derivative of a functional, from its additive gradient (node, entry) by the states."""
         projected = self._discretisation.numbering.sum(gradient @ self.basis.vectors)
-        return self._by_stages(np.einsum("ki,kij->kj", projected, self.state_maps(1)))
+        return self._by_stages(self._maps.transposed(projected, 1))
 
     def rows(self, functional: Functional) -> np.ndarray:
         """Return by node a functional's derivative by the stage's vector."""
@@ -131,19 +115,20 @@ class Projection:
 
     def hessian(self, functionals: list[Functional]) -> np.ndarray:
         """Return by stage the second derivative of the functionals' sum."""
-        total = np.zeros((len(self.point.states), self.layout.size, self.layout.size))
+        total = np.zeros((self._grid.steps.count, self.layout.size, self.layout.size))
         for each in functionals:
             self._add_state_hessians(each, total)
             for entry, variable in zip(self._entries, self._variables, strict=True):
                 slope = each.derivative(variable.symbol)
                 if not slope.summands:
                     continue
-                mixed_rows = self._through_states(slope)
+                mixed_rows = self._by_stages(self._through_states(slope))
                 total[:, entry] += mixed_rows
                 total[:, :, entry] += mixed_rows
                 for other_entry, other in zip(self._entries, self._variables, strict=True):
-                    total[:, entry, other_entry] += slope.derivative(other.symbol).values(self.point.states)
-        return self._by_stages(total)
+                    second = slope.derivative(other.symbol).values(self.point.states)
+                    total[:, entry, other_entry] += self._by_stages(second)
+        return total
 
     def _add_state_hessians(self, functional: Functional, total: np.ndarray) -> None:
         states = self.point.states
@@ -154,8 +139,11 @@ class Projection:
             else:
                 values = (term.at(k, mixed(states[k - 1], states[k], fraction), inputs) for k in nodes.tolist())
                 projected = np.nan_to_num(self._projected(values), posinf=0, neginf=0)
-            maps = self.state_maps(fraction)[nodes]
-            total[nodes] += weights[nodes, None, None] * (maps.transpose(0, 2, 1) @ (projected @ maps))
+            for chosen, maps in self._maps.groups(nodes, fraction):
+                squares = maps.transpose(0, 2, 1) @ ((projected if len(projected) == 1 else projected[chosen]) @ maps)
+                squares = np.broadcast_to(squares, (len(chosen), *squares.shape[1:]))
+                for node, square in zip(nodes[chosen].tolist(), squares, strict=True):
+                    total[self._grid.step[node] - 1] += weights[node] * square
 
     def cost_hessian(self) -> np.ndarray:
         """Return by stage the Hessian of J, without the curvature of the equation, the sensors and the rates."""

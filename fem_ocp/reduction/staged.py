@@ -145,8 +145,10 @@ class StagedProblem:
             is_invariant = is_time_invariant(point.model, self.variables)
             moved = None
             if earlier is not None and earlier.point is not point:
-                moved = point.states - earlier.point.states
-            basis = self.bases.at(point, self.variables, is_linear, None if is_invariant else moved)
+                earlier.forget_adjoints()
+                moved = None if is_invariant else point.states - earlier.point.states
+            basis = self.bases.at(point, self.variables, is_linear, moved)
+            del moved
             self.require_room(len(basis.groups) + len(self.variables))
             trusts_basis = earlier is None and is_invariant and not limits.multipliers.any()
             return Expansion(self, Projection(point, basis, self.constants), limits, trusts_basis)
@@ -200,11 +202,15 @@ class Expansion:
     def adjoints(self) -> np.ndarray:
         """The multipliers of the steps' equations."""
         point = self.point
-        if not self._multipliers.any():
-            return point.adjoints
-        by_states = point.state_gradient + point.gradient_by_states(self._forces)
+        by_states = point.state_gradient()
+        for each in self._forces:
+            each.add_state_gradient(point.states, by_states)
         np.add.at(by_states, *self._on_states)
         return point.linearisation.adjoints(by_states)
+
+    def forget_adjoints(self) -> None:
+        """Free their memory."""
+        vars(self).pop("adjoints", None)
 
     @cached_property
     def lagrangian_gradient(self) -> np.ndarray:
@@ -218,7 +224,7 @@ class Expansion:
     def _gradient_in_basis(self) -> Change:
         point = self.point
         direct = self._problem.split(point.gradient_by_variables(point.costs, None) + point.own_gradient(False))
-        return direct.plus(self.stages.gradient(self._projection.loads(point.state_gradient)))
+        return direct.plus(self.stages.gradient(self._projection.loads(point.state_gradient())))
 
     @cached_property
     def cost_hessian(self) -> np.ndarray:
@@ -262,7 +268,9 @@ class Expansion:
         is_direct = self.point.model.equation.is_linear and self.point.problem.solvers.layout.is_direct
         if is_direct and not self.stages.is_periodic:
             return None
-        return np.asarray(self.point.states + self._state_change(change))
+        states = self._state_change(change)
+        states += self.point.states
+        return states
 
     def reach(self, change: Change) -> float:
         """Return how far a change should move the state, relative to its range."""

@@ -31,17 +31,20 @@ class Functional(Sum):
             values[nodes] += each.weights[nodes] * each.term.numbers(nodes, states, each.fraction, each.inputs)
         return np.asarray(self.discretisation.numbering.sum(values))
 
-    def _slopes(self, name: str, states: np.ndarray) -> Iterator[tuple[float, Any, Any, np.ndarray]]:
-        """Yield the summands' derivatives by a field, each as (fraction, one node or all, entries, values)."""
+    def _slopes(
+        self, name: str, states: np.ndarray, chosen: range | None = None
+    ) -> Iterator[tuple[float, Any, Any, np.ndarray]]:
+        """Yield the summands' derivatives by a field, each as (fraction, one `chosen` node or all, entries, values)."""
+        nodes = np.arange(len(states)) if chosen is None else np.arange(chosen.start, chosen.stop)
         for each in self._bound:
             slope = each.term.derivative(name) if each.term.reads(name) else None
             if slope is None:
                 continue
             if (vector := slope.constant(each.inputs)) is not None:
                 entries = np.flatnonzero(vector)
-                yield each.fraction, np.arange(len(states))[:, None], entries, np.outer(each.weights, vector[entries])
+                yield each.fraction, nodes[:, None], entries, np.outer(each.weights[nodes], vector[entries])
                 continue
-            for node in np.flatnonzero(each.weights).tolist():
+            for node in nodes[each.weights[nodes] != 0].tolist():
                 state = mixed(states[node - 1], states[node], each.fraction)
                 yield each.fraction, node, slice(None), each.weights[node] * slope.at(node, state, each.inputs)
 
@@ -53,14 +56,17 @@ class Functional(Sum):
                 values *= fraction
             gradient[nodes, entries] += values
 
-    def changes(self, states: np.ndarray, tangents: np.ndarray) -> np.ndarray:
-        """Return the changes (direction, node) of its value, for changes (direction, node, entry) of the states."""
-        total = np.zeros(tangents.shape[:2])
-        for fraction, nodes, entries, values in self._slopes(STATE, states):
-            changes = tangents[:, nodes, entries]
+    def changes(self, states: np.ndarray, chosen: range, ring: np.ndarray) -> np.ndarray:
+        """Return the changes (direction, node) of its value at the `chosen` nodes.
+
+        The `ring` has the states' changes as (direction, node modulo its length, entry).
+        """
+        total = np.zeros((len(ring), len(chosen)))
+        for fraction, nodes, entries, values in self._slopes(STATE, states, chosen):
+            changes = ring[:, nodes % ring.shape[1], entries]
             if fraction < 1:
-                changes = mixed(tangents[:, nodes - 1, entries], changes, fraction)
-            total[:, np.ravel(nodes)] += (changes * values).sum(axis=-1).reshape(len(total), -1)
+                changes = mixed(ring[:, (nodes - 1) % ring.shape[1], entries], changes, fraction)
+            total[:, np.ravel(nodes) - chosen.start] += (changes * values).sum(axis=-1).reshape(len(total), -1)
         return np.asarray(self.discretisation.numbering.sum(total))
 
     def gradient(self, variable: Variable, states: np.ndarray) -> np.ndarray:

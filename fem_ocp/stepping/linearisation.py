@@ -1,7 +1,7 @@
 """The tangent and the discrete adjoint of the time steps, along one trajectory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,12 +13,16 @@ from .solver import KEPT_BYTES, Solver, Solvers
 
 #: A node's two matrices take this much for each entry of the pattern.
 BYTES_PER_ENTRY = 16
+#: Unless many sweeps are expected, matrices that take more than this are assembled anew in each.
+SLIGHT_BYTES = 1e8
 #: A factorisation is worth keeping if it costs at least this many solves.
 DEAR_FACTORISATION = 2
 #: Refinement with an earlier node's factors goes on while each correction is below this share of the last.
 SLOWEST_CONTRACTION = 0.3
 #: The relative accuracy of each node's solve.
 ACCURATE, ROUGH = 1e-9, 1e-6
+#: A ring of tangents has this many entries, or more if the nodes would fill it more often than the second number.
+RING_ENTRIES, RING_BLOCKS = 2**21, 30
 
 #: Given a node, returns an additive vector.
 Load = Callable[[int], np.ndarray]
@@ -40,8 +44,8 @@ class Linearisation:
         self._own_solvers: dict[int, Solver] = {}
         #: What refining with each solver's factors has cost since they were made, in solves.
         self._wasted: dict[Solver, float] = {}
-        matrix_bytes = BYTES_PER_ENTRY * self._pattern.size * len(states)
-        self._may_keep = self._solvers.layout.pattern.numbering.all(matrix_bytes < KEPT_BYTES)
+        self._matrix_bytes = BYTES_PER_ENTRY * self._pattern.size * len(states)
+        self._may_keep = self._pattern.numbering.all(self._matrix_bytes < SLIGHT_BYTES)
 
     def matrices(self, node: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a node's matrices A and B."""
@@ -58,7 +62,8 @@ class Linearisation:
         return self._solvers.layout.rounding(self.matrices(int(self.model.grid.lengths.argmax()))[0])
 
     def expect_many_sweeps(self) -> None:
-        """Give each node a factorisation of its own, if they differ, cost much and fit."""
+        """Keep the matrices if they fit. Give each node a factorisation of its own, if they differ and cost much."""
+        self._may_keep = self._pattern.numbering.all(self._matrix_bytes < KEPT_BYTES)
         layout = self._solvers.layout
         nodes = range(1, len(self._states))
         if self._own_solvers or self.model.equation.has_steady_matrices or layout.renewal_cost < DEAR_FACTORISATION:
@@ -114,34 +119,38 @@ class Linearisation:
                 self._wasted[solver] += 1
             last_size = size
 
-    def _forward(self, loads: Sequence[Load], starts: Sequence[np.ndarray], rtol: float) -> np.ndarray:
-        """Return the tangents (column, node, entry) of one sweep, in which the way to t₀ begins at `starts`."""
-        changes = np.zeros((len(loads), *self._states.shape))
-        befores = list(starts)
+    def _march(self, loads: Sequence[Load], starts: Sequence[np.ndarray], rtol: float) -> Iterator[list[np.ndarray]]:
+        """Yield each node's tangents in one sweep, in which the way to t₀ begins at `starts`."""
+        befores = earlier = list(starts)
         for node in range(len(self._states)):
             on_end, on_start = self.matrices(node)
             right_sides = [
                 -(load(node) + self._pattern.multiply(on_start, before))
                 for load, before in zip(loads, befores, strict=True)
             ]
+            guesses = befores
             if self._refines:
-                guesses = [2 * each[node - 1] - each[node - 2] for each in changes]
-            else:
-                guesses = befores
-            befores = self._solve(node, on_end, right_sides, guesses, rtol, transposed=False)
-            changes[:, node] = befores
+                guesses = [2 * last - first for first, last in zip(earlier, befores, strict=True)]
+            earlier, befores = befores, self._solve(node, on_end, right_sides, guesses, rtol, transposed=False)
+            yield befores
+
+    def _forward(self, loads: Sequence[Load], starts: Sequence[np.ndarray], rtol: float) -> np.ndarray:
+        """Return those tangents as (column, node, entry)."""
+        changes = np.empty((len(loads), *self._states.shape))
+        for node, tangents in enumerate(self._march(loads, starts, rtol)):
+            changes[:, node] = tangents
         return changes
 
     def _backward(self, gradient: np.ndarray, last: np.ndarray, rtol: float) -> np.ndarray:
-        """Return the adjoints, where `last` adds to the gradient at T."""
-        adjoints = np.zeros(self._states.shape)
+        """Return the adjoints in the place of the `gradient`, to which `last` adds at T."""
+        adjoints = gradient
         carried = last
         for node in reversed(range(len(adjoints))):
             on_end, on_start = self.matrices(node)
             if self._refines and node + 2 < len(adjoints):
                 guess = 2 * adjoints[node + 1] - adjoints[node + 2]
             else:
-                guess = adjoints[node]
+                guess = np.zeros(len(last))
             right_side = -(gradient[node] + carried)
             (adjoints[node],) = self._solve(node, on_end, [right_side], [guess], rtol, transposed=True)
             carried = self._pattern.multiply(on_start, adjoints[node], transposed=True)
@@ -173,16 +182,32 @@ class Linearisation:
             column += self.closure.close(partial(self.carried, rtol=rtol), column, max(rtol, *self.rounding))
         return changes
 
+    def tangents_by_blocks(self, loads: Sequence[Load], rtol: float) -> Iterator[tuple[range, np.ndarray]]:
+        """Yield some nodes at a time, with a ring that has their tangents and those of the node before.
+
+        Node k is at k modulo the ring's length. It takes a few hundredths of the memory that all `tangents` would.
+        """
+        count = len(self._states)
+        entries = self._pattern.numbering.global_size * len(loads)
+        length = max(RING_ENTRIES // entries, count // RING_BLOCKS, 1)
+        if self.model.is_periodic or length >= count:
+            yield range(count), self.tangents(loads, rtol)
+            return
+        ring = np.zeros((len(loads), length + 1, self._states.shape[1]))
+        for node, tangents in enumerate(self._march(loads, [np.zeros(ring.shape[2])] * len(loads), rtol)):
+            ring[:, node % (length + 1)] = tangents
+            if (node + 1) % length == 0 or node + 1 == count:
+                yield range(node - node % length, node + 1), ring
+
     def adjoints(self, gradient: np.ndarray, rtol: float = ACCURATE) -> np.ndarray:
-        """Return the multipliers of the nodes' equations, given a functional's additive gradient by the states."""
+        """Return the multipliers of the nodes' equations, in the place of a functional's gradient by the states."""
         adjoints = self._backward(gradient, np.zeros(gradient.shape[1]), rtol)
         if not self.model.is_periodic:
             return adjoints
         is_owned = self._pattern.numbering.is_owned
-        no_gradient = np.zeros(gradient.shape)
 
         def unloaded_sweep(start: np.ndarray) -> np.ndarray:
-            return self._backward(no_gradient, -start * is_owned, rtol)
+            return self._backward(np.zeros(gradient.shape), -start * is_owned, rtol)
 
         adjoints += self.closure.close(unloaded_sweep, adjoints, max(rtol, *self.rounding), transposed=True)
         return adjoints

@@ -1,6 +1,6 @@
 """J as a function of the variables alone, with the state eliminated by a simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,8 @@ ROUNDING = 1e-14
 ROUNDINGS_IN_SUM = 10
 #: In second derivatives, a state within this share of its range counts as the zero of a root.
 BLUR = 2e-6
+#: A trajectory's magnitudes are taken this many entries at a time, which spares a copy of it.
+BLOCK_ENTRIES = 2**21
 
 
 @dataclass(eq=False)
@@ -83,6 +85,8 @@ class Point:
         self.widths = widths
         self._variables = problem.variables
         self._numbering = model.discretisation.numbering
+        #: By component, the sum of the magnitudes of J's derivatives by the states.
+        self._sensitivities: list[float] | None = None
         model.blur[:] = BLUR * np.array(trajectory.scales.ranges)
 
     @property
@@ -134,9 +138,10 @@ class Point:
         state_errors = np.maximum(ROUNDING, self.linearisation.rounding) * scales.largest(self.states)
         if not is_exact:
             state_errors += scales.tolerance * np.array(scales.ranges)
-        sensitivities = [abs(self.state_gradient[:, entries]).sum() for entries in self._numbering.components]
+        if self._sensitivities is None:
+            self.state_gradient()
         from_sum = ROUNDINGS_IN_SUM * ROUNDING * (self.size + self.model.cancelled)
-        from_states = self._numbering.sum(np.array(sensitivities)) @ state_errors
+        from_states = self._numbering.sum(np.array(self._sensitivities)) @ state_errors
         return float(from_sum + from_states)
 
     @cached_property
@@ -160,15 +165,18 @@ class Point:
             each.add_state_gradient(self.states, gradient)
         return gradient
 
-    @cached_property
     def state_gradient(self) -> np.ndarray:
-        """The gradient of J by the states, while the variables are held."""
-        return self.gradient_by_states(self.costs)
+        """Return the gradient of J by the states, while the variables are held. It is too large to keep."""
+        gradient = self.gradient_by_states(self.costs)
+        blocks = np.array_split(gradient, 1 + gradient.size // BLOCK_ENTRIES)
+        by_entries = np.sum([abs(block).sum(axis=0) for block in blocks], axis=0)
+        self._sensitivities = [by_entries[entries].sum() for entries in self._numbering.components]
+        return gradient
 
     @cached_property
     def adjoints(self) -> np.ndarray:
         """The multipliers of the steps' equations."""
-        return self.linearisation.adjoints(self.state_gradient)
+        return self.linearisation.adjoints(self.state_gradient())
 
     def gradient_by_variables(self, functionals: list[Functional], adjoints: np.ndarray | None) -> np.ndarray:
         """Return the gradient of the functionals plus the adjoints times the equations, while the states are held."""
@@ -234,11 +242,13 @@ class Point:
         }
         return {entry: slope for entry, slope in slopes.items() if slope is not None}
 
-    def jacobian_actions(self, directions: np.ndarray, tangents: np.ndarray) -> np.ndarray:
-        """Return the changes of the `residuals` for changes of the variables, which have these tangents."""
+    def _jacobian_actions(self, directions: np.ndarray, tangents: Iterable[tuple[range, np.ndarray]]) -> np.ndarray:
+        """Return the changes of the `residuals` for changes of the variables, which have these tangents by blocks."""
         misfits = self.model.misfits
-        series_changes = [each.changes(self.states, tangents) for each in self.model.series]
-        through_states = np.reshape(series_changes, (-1, *tangents.shape[:2]))
+        through_states = np.zeros((len(self.model.series), len(directions), len(self.states)))
+        for nodes, ring in tangents:
+            for part, each in zip(through_states, self.model.series, strict=True):
+                part[:, nodes.start : nodes.stop] = each.changes(self.states, nodes, ring)
         actions = []
         for direction, series in zip(directions, through_states.transpose(1, 0, 2), strict=True):
             changes = self._changes(direction)
@@ -252,11 +262,15 @@ class Point:
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of J and its Gauss–Newton Hessian, by a tangent for each variable."""
         directions = np.eye(self._variables.size)
-        tangents = self.tangents(directions, ROUGH)
-        jacobian = self.jacobian_actions(directions, tangents)
+        costs = [each for each in self.model.costs.values() if each.summands]
+        if costs:  # an integral's Hessian needs all tangents at once
+            tangents = self.tangents(directions, ROUGH)
+            jacobian = self._jacobian_actions(directions, [(range(len(self.states)), tangents)])
+        else:
+            blocks = self.linearisation.tangents_by_blocks(list(map(self.load, directions)), ROUGH)
+            jacobian = self._jacobian_actions(directions, blocks)
         gradient = jacobian @ self.residuals + self.problem.prior.gradient(self.x)
         hessian = jacobian @ jacobian.T + self.problem.prior.matrix.toarray()
-        costs = [each for each in self.model.costs.values() if each.summands]
         if costs:
             gradient += self._total_derivative(costs, tangents)
             for row, direction, tangent in zip(hessian, directions, tangents, strict=True):
@@ -295,7 +309,7 @@ class Point:
         # The derivatives of the functionals and of the misfits in the direction load the second-order adjoint.
         functionals = self._lagrangian if is_exact else list(self.model.costs.values())
         slopes = [each.along(changes, tangent) for each in functionals]
-        (residual_change,) = emphasis * self.jacobian_actions(direction[None], tangent[None])
+        (residual_change,) = emphasis * self._jacobian_actions(direction[None], [(range(len(tangent)), tangent[None])])
         series_weights = misfits.on_series(misfits.gains(self.series) * residual_change, self.series.shape)
         slopes += self.weighted_series(series_weights)
         second_adjoints = self.linearisation.adjoints(self.gradient_by_states(slopes))

@@ -37,9 +37,7 @@ def initial_state(model: Model, solvers: Solvers, scales: Scales, start: np.ndar
     scales.include(model.first_guess if start is None else start)
     if start is None:
         try:
-            start = Newton(solvers, scales, model).solve(
-                model.equation, 0, model.first_guess, model.first_guess.copy()
-            )
+            start = Newton(solvers, scales, model).solve(model.equation, 0, model.first_guess, model.first_guess.copy())
         except NoState as failure:
             raise ConvergenceError(failure_message(str(failure), model, 0.0, 0.0)) from None
         scales.include(start)

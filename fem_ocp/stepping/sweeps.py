@@ -46,26 +46,51 @@ def sweep(model: Model, march: March, least: SubSteps, keeps_all: bool = False, 
     reported = np.empty((count + 1, len(march.state)))
     reported[0] = march.state
     reader = _Reader(model, integrates)
-    states = [march.state]
+    states = _Stack(march.state)
     # The ranks must agree on when to read.
     size = model.discretisation.numbering.global_size // model.discretisation.numbering.comm.size
     with np.errstate(all="ignore"), progress("Simulating") as report:
         for row, new in march.through(least):
-            if not keeps_all and len(states) > 1 and len(states) * size > BLOCK_ENTRIES:
-                reader.read(np.array(states))
-                states = states[-1:]
+            if not keeps_all and states.count > 1 and states.count * size > BLOCK_ENTRIES:
+                reader.read(states.array)
+                states = _Stack(states.array[-1])
             reader.rows.append(row)
-            states += new
+            states.extend(new)
             if row[2] == 1:
                 reported[row[0]] = new[-1]
                 report(row[0] / count)
-        last = np.array(states)
+        last = states.trimmed()
         reader.read(last)
         rounding = march.rounding()
     grid = model.grid.on(SubSteps.from_rows(reader.rows))
     corrections = [march.scales.tolerance * each for each in march.corrections] or [0.0]
     trajectory = Trajectory(last, march.scales, corrections) if len(last) == grid.size else None
     return Sweep(grid, reported, np.hstack(reader.series), reader.integrals, corrections, rounding, trajectory)
+
+
+class _Stack:
+    """States in one array that grows in place. Joining a list would need twice the memory."""
+
+    def __init__(self, first: np.ndarray) -> None:
+        self._room = first[None].copy()
+        self.count = 1
+
+    @property
+    def array(self) -> np.ndarray:
+        """The states so far, until more are added."""
+        return self._room[: self.count]
+
+    def extend(self, states: list[np.ndarray]) -> None:
+        """Add some."""
+        first, self.count = self.count, self.count + len(states)
+        if self.count > len(self._room):
+            self._room.resize((self.count + self.count // 16, self._room.shape[1]), refcheck=False)
+        self._room[first : self.count] = states
+
+    def trimmed(self) -> np.ndarray:
+        """Return them for good."""
+        self._room.resize((self.count, self._room.shape[1]), refcheck=False)
+        return self._room
 
 
 class _Reader:

@@ -60,7 +60,7 @@ def test_the_multigrid_on_threads_is_repeatable_and_as_quick_to_converge(monkeyp
 @pytest.mark.parametrize("kept", [0, 0.6])
 def test_a_damaged_library_is_compiled_again(tmp_path, monkeypatch, kept):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    recipe = ("-DREAL=double", "-DHANDLE=int"), "-O0"
+    recipe = "fields.c", ("-DREAL=double", "-DHANDLE=int"), "-O0"
     library = building.built_library(*recipe)
     library.write_bytes(library.read_bytes()[: int(kept * library.stat().st_size)])
     assert ctypes.CDLL(str(building.built_library(*recipe))).vector_bytes() >= 16

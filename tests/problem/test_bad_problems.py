@@ -23,8 +23,8 @@ AT_ONCE = {
     "final_time": [0, -1.0, np.inf, np.nan],
     "steps": [1, 0, -3, 2.5, np.nan, "8", True],
     "V": [
-        mesh, VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1), FunctionSpace(mesh, "CR", 1),
-        V * VectorFunctionSpace(mesh, "CG", 1),
+        mesh, TensorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1), FunctionSpace(mesh, "CR", 1),
+        V * TensorFunctionSpace(mesh, "CG", 1),
     ],
     "diffusivity": [
         -1, x[0] - 0.5, NAN, np.nan, as_matrix([[1, 0.5], [0, 1]]), as_matrix([[1, 2], [2, 1]]), x, Identity(3), "1",

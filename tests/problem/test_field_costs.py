@@ -83,3 +83,26 @@ def test_dolfin_adjoints_time_distributed_control():
 def test_what_is_wrong_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         ControlProblem(**rod(**changes)).solve()
+
+
+def test_a_kink_in_a_state_cost_gives_the_sparse_control():
+    """A second component is the control itself, so that a state_cost can price its magnitude."""
+    lumped = dx(scheme="KMV", degree=1)
+    mesh = UnitSquareMesh(4, 4)
+    V, (x, _) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    common = {"gamma": 1e-4, "final_time": 1, "steps": 4}
+    sparse = ControlProblem(V, x - 0.5, **common, bcs=[], control_measure=lumped, control_sparsity=0.01).solve()
+    W = FunctionSpace(mesh, "CG", 1, name="y") * FunctionSpace(mesh, "CG", 1, name="u")
+    (_, u), (v, w) = TrialFunctions(W), TestFunctions(W)
+    kinked = ControlProblem(
+        W,
+        {"y": x - 0.5},
+        **common,
+        bcs=[],
+        diffusivity={"y": 1},
+        capacity={"u": 0},
+        form=u * (w - v) * lumped,
+        control_measure={"u": lumped},
+        state_cost=lambda z: 0.01 * abs(split(z)[1]) * lumped,
+    ).solve()
+    assert (nodal(sparse.control)[1:] == 0).any() and kinked.objective == pytest.approx(sparse.objective, rel=1e-5)

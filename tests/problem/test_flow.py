@@ -86,11 +86,14 @@ def test_a_speed_is_fitted_and_scheduled_and_a_field_is_controlled():
     assert fit.estimates["speed"] == pytest.approx(0.9, rel=3e-3)
     aim = Sensor((0.5,), np.exp(-0.4 / 1.6), lambda t: 1.0 * (t > 1.4))
     dial = Actuator(speed, (0.3, 3), rate_weight=1)
-    best = ControlProblem(PIPE, **pipe, gamma=0, sensors={"out": aim}, actuators={"speed": dial}).solve({"ksp_max_it": 20})
+    schedule = ControlProblem(PIPE, **pipe, gamma=0, sensors={"out": aim}, actuators={"speed": dial})
+    best = schedule.solve({"ksp_max_it": 20})
     assert best.amplitudes["speed"] == pytest.approx(1.6, rel=1e-2)
     problem = ControlProblem(PIPE, 1, **pipe, gamma=1e-3, initial_state=1)
     field = problem.solve()
-    assert field.control[5].dat.data_ro[PIPE.mesh().coordinates.dat.data_ro < 0.7][2:-2] == pytest.approx(0.8, abs=0.02)
+    # The control makes up for the cooling, but in the layers where the inlet and the outlet take the adjoint to zero.
+    is_inside = abs(PIPE.mesh().coordinates.dat.data_ro - 0.45) < 0.25
+    assert field.control[5].dat.data_ro[is_inside] == pytest.approx(0.8, abs=0.02)
     assert problem.simulate(field).objective == pytest.approx(field.objective, rel=1e-5)
 
 
@@ -115,6 +118,16 @@ def test_typed_wind_is_refused_above_a_peclet_number_of_two_unless_it_is_stabili
     simulate(along[0] * (TestFunction(plate) + 0.01 * along[1]) * dx, plate)
     with pytest.raises(ValueError, match="velocity"):
         simulate(along[0] * TestFunction(plate) * dx, plate)
+
+
+def test_a_users_supg_may_leave_the_inlet_no_capacity():
+    upwind = v + CellDiameter(PIPE.mesh()) * v.dx(0)
+    terms = {"diffusivity": 1e-4, "form": y.dx(0) * upwind * dx, "enthalpy": lambda z: z * upwind * dx}
+    first = Function(PIPE)
+    step = (5 * y + y.dx(0)) * upwind + 1e-4 * y.dx(0) * v.dx(0)
+    solve(step * dx == upwind * dx, first, wall := DirichletBC(PIPE, 0, 1))
+    found = ControlProblem(PIPE, **INLET | FIXED | terms | {"bcs": wall}, load=upwind * dx).simulate()
+    assert difference(found.state[1].dat.data_ro, first.dat.data_ro) < 1e-8
 
 
 def test_stokes_control_has_its_orders_in_as_many_iterations():

@@ -66,10 +66,11 @@ def test_the_full_scheme_runs_under_rbd(capfd):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_graded_steps_and_varying_coefficients_minimise_the_stated_objective(scheme):
     V = general()["V"]
+    upwind = TestFunction(V) + CellDiameter(V.mesh()) / 8 * TestFunction(V).dx(0)
     arguments = general(scheme=scheme, steps=None, final_time=None, times=[0, *np.geomspace(1e-3, 1, 5)])
     arguments |= {
         "diffusivity": lambda t: 0.1 + t,
-        "form": lambda t: 3 * t * TrialFunction(V).dx(0) * TestFunction(V) * dx,
+        "form": lambda t: 3 * t * TrialFunction(V).dx(0) * upwind * dx,
     }
     solution, reference = solved(arguments), Reference(**arguments)
     assert_matches_direct_solve(solution, reference)

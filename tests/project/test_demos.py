@@ -216,3 +216,25 @@ def test_own_solve_takes_its_preconditioner_from_the_command_line():
     assert done.returncode == 0, done.stderr
     assert 5 < int(re.search(r"CONVERGED_RTOL iterations (\d+)", done.stdout)[1]) < 25
     assert float(re.search(r"state by (\S+)\.", done.stdout)[1]) < 1e-5
+
+
+def test_the_pattern_is_steered_all_at_once_and_a_replay_agrees(run):
+    names = run("pattern")
+    solution, first, last = names["solution"], names["first"], names["last"]
+    assert "all at once" in str(solution)
+    assert errornorm(last, solution.state[-1].subfunctions[0]) < 0.1 * errornorm(last, first)
+    assert names["problem"].simulate(solution).objective == pytest.approx(solution.objective, rel=1e-4)
+
+
+def test_the_moulds_part_is_just_cool_enough_at_its_later_end(run):
+    names = run("mould")
+    cycle = names["cycle"]
+    inlet, outlet = (cycle.readings[f"part at the {end}"][-1] for end in ("inlet", "outlet"))
+    assert inlet < outlet == pytest.approx(names["EJECTION"], abs=1e-3)
+    # The first mode of the part alone, between steel that has the inlet's temperature and steel that stays warm.
+    decay = np.pi**2 / 4 * names["CONDUCTIVITY"]["part"] / names["CAPACITY"]["part"] / names["PART"] ** 2
+    soonest, latest = (
+        np.log(4 / np.pi * (names["MELT"] - steel) / (names["EJECTION"] - steel)) / decay
+        for steel in (names["INLET"], names["MOULD"] + 15)
+    )
+    assert soonest < cycle.estimates["cycle"] < latest

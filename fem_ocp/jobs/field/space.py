@@ -166,8 +166,7 @@ class Couplings:
         rows, entry_map = self._rows, self._map(transposed)
         entries, count = entry_map.entries, rows.components
         by_entry = factors[entries.row % count, entries.rows.column_numbers[entries.column] % count]
-        # The multigrid has compiled the kernels in single precision already.
-        kernels = compiled.Kernels(values.dtype, rows.members.whole, coupled=count * (values.dtype == np.float32))
+        kernels = compiled.Kernels(values.dtype, rows.members.whole)
         return Term(entries, entry_map.apply(kernels, values, by_entry), field, equation, size)
 
     def as_jacobian(self, values: np.ndarray, levels: range, factor: float = 1.0, size: float = 1.0) -> list[Term]:
