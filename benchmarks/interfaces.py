@@ -94,7 +94,7 @@ def calls(nodes: int, steps: int, actuators: int, sensors: int, unknowns: int) -
             "save": lambda: solution.save(folder / "a.h5"),
             "load_solution": lambda: fem_ocp.load_solution(folder / "a.h5"),
         }
-        return {name: cost_of(call, 1 if name == "animate" else 2) for name, call in timed.items()}
+        return {name: cost_of(call, 1 if name in ("animate", "print") else 2) for name, call in timed.items()}
 
 
 def files() -> dict[str, float]:

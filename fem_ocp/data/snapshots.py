@@ -294,6 +294,21 @@ class Snapshot:
         is_alike = len(self.key[0]) == len(other.key[0]) and len(self.key[1]) == len(other.key[1])
         return is_alike and are_close(np.sort(self.values), np.sort(other.values))
 
+    def simplified(self) -> "Snapshot":
+        """Return a traced one as a plain call gives it, where UFL drops a term that is zero or a factor of one."""
+        numbers = iter(self.numbers.tolist())
+        is_traced = iter(np.isin(range(len(self.numbers)), self._traced_places).tolist())
+
+        def slot(node: Any) -> Any:
+            if not isinstance(node, float):
+                return node
+            return ufl.as_ufl(next(numbers)) if next(is_traced) else Constant(next(numbers))
+
+        source = self.rebuilt(slot, lambda node: node)
+        if isinstance(source, ufl.Form):
+            source = ufl.Form([each for each in source.integrals() if not isinstance(each.integrand(), Zero)])
+        return Snapshot(source, self.variables)
+
     @property
     def number(self) -> float | None:
         """Its value, if it is just a number."""

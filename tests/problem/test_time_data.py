@@ -225,3 +225,15 @@ def test_forms_that_lose_a_term_at_some_time_or_hide_the_trial_function():
         form=lambda t: t * u * v * ds + inside * u * v * measure, load=5 * v * ds + 2 * inside * v * measure
     )
     assert_matches_direct_solve(solved(ours), plain)
+
+
+def test_a_callable_is_traced_though_ufl_drops_its_term_where_that_is_zero():
+    space = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    trial, test, calls = TrialFunction(space), TestFunction(space), []
+
+    def weather(t):
+        calls.append(t)
+        return np.cos(t) * (trial - np.sin(t)) * test * ds(2) + t * trial * test * dx
+
+    fem_ocp.ControlProblem(space, final_time=1, steps=200, bcs=[], form=weather, scheme="backward-euler").simulate()
+    assert len(calls) < 20
