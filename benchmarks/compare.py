@@ -532,7 +532,7 @@ def threads() -> None:
 
 def parallel() -> None:
     for parameters in (MULTIGRID, RBD):
-        _in_parallel(named(LARGE) | {"parameters": parameters, "repeats": 2})
+        _in_parallel(named(LARGE) | {"steps": 128, "parameters": parameters, "repeats": 3})
 
 
 def _in_parallel(arguments: dict[str, Any]) -> None:
@@ -556,7 +556,7 @@ def _in_parallel(arguments: dict[str, Any]) -> None:
             yield [name, *cost(run), spread(speed_ups), f"{run['peak'] / serial['peak']:.0%}"]
 
     header = ["run", "s per solve", "iterations", "MB per rank", "speed-up", "memory per rank"]
-    print_table(f"In parallel, {LARGE}, {arguments['parameters']['pc_python_type']}", header, rows())
+    print_table(f"In parallel, 66k × 128, {arguments['parameters']['pc_python_type']}", header, rows())
 
 
 def model() -> None:

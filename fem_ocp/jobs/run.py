@@ -17,6 +17,7 @@ from ..data.snapshots import Snapshot
 from ..data.statement import Statement
 from ..data.time_data import TimeData
 from ..forms.components import Component
+from ..kernels.compiled import compile_products_meanwhile
 from ..model import checks
 from ..model.library import Library
 from ..model.posing import Posing
@@ -87,6 +88,8 @@ def check_early(job: Job) -> None:
     """Show what is wrong with the size, the coefficients, the sensors' places and the unknowns before any solve."""
     statement = job.statement
     require_memory(statement, "simulation")
+    if statement.solves_for_field:
+        compile_products_meanwhile()
     samples = statement.sample_coefficients()
     statement.locator.vectors(samples)
     UnknownVector(statement)

@@ -1,4 +1,4 @@
-/* The pointwise work of the interior-point method, for one side of some bounds; solvers/barrier.py has the method.
+/* The pointwise work of the interior-point method, for one side of some bounds; newton/barrier.py has the method.
    Each kernel runs over a range of the bounded rows, and an infinite bound weighs nothing. */
 #include <math.h>
 
@@ -65,6 +65,21 @@ int aim_side(const Side *side, double product, double compliance, REAL *restrict
       load[at + k] += sign * mass * alpha[k] * counts(bound[k]) * (multiplier[k] + rise[k]);
       stiffness[j * n + k] += multiplier[k] * inverse;
     }
+  }
+  return DONE;
+}
+
+/* squares[j] is the part of the row's squared load that its stiffness accounts for, which is half at `half_stiff`. The
+   stiffness then gets its quadrature weights. */
+int weigh_side(const Side *side, double half_stiff, const REAL *restrict load, REAL *restrict stiffness, REAL *squares,
+               ptrdiff_t begin, ptrdiff_t end) {
+  EACH_ROW {
+    THIS_ROW
+    for (ptrdiff_t k = 0; k < n; k++) {
+      bound[k] = load[at + k] * load[at + k] * stiffness[j * n + k] / (stiffness[j * n + k] + half_stiff);
+      stiffness[j * n + k] *= mass * alpha[k];
+    }
+    squares[j] = total(bound, n);
   }
   return DONE;
 }

@@ -10,10 +10,6 @@ typedef struct { vec at[COMPONENTS][COMPONENTS]; } Block;
 
 #define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < COMPONENTS; i++)
 
-INLINE vec chosen(ivec takes_first, vec first, vec second) {
-  return (vec)(((ivec)first & takes_first) | ((ivec)second & ~takes_first));
-}
-
 INLINE vec at_least(vec x, vec least) { return chosen(x > least, x, least); }
 INLINE vec magnitude(vec x) { return at_least(x, -x); }
 

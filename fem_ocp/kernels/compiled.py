@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..common.collective import raised_everywhere
 from .building import built_library, file_of
-from .threads import run_shares, shares
+from .threads import in_background, run_shares, shares
 
 #: How far beyond either end of a pattern's columns the kernels read; see lanes.h.
 ENTRIES_AHEAD = 32
@@ -178,6 +178,19 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
+def _types(dtype: np.dtype) -> tuple[str, ...]:
+    return (
+        "-DREAL=" + {4: "float", 8: "double"}[dtype.itemsize],
+        "-DHANDLE=" + ("int" if MPI._sizeof(MPI.Datatype) == ctypes.sizeof(ctypes.c_int) else "ptrdiff_t"),
+    )
+
+
+@cache
+def compile_products_meanwhile() -> None:
+    """Start on the kernels that every all-at-once solve needs. An error shows when they are first called."""
+    in_background(built_library, file_of("multiply"), _types(np.dtype(np.float64)), os.environ.get("FEM_OCP_CFLAGS"))
+
+
 class Kernels:
     """The kernels in one precision, with the same number of lanes on every rank of `comm`.
 
@@ -188,10 +201,7 @@ class Kernels:
         self.dtype = np.dtype(dtype)
         self._coupled = coupled
         self._flags = os.environ.get("FEM_OCP_CFLAGS")
-        self._definitions: tuple[str, ...] = (
-            "-DREAL=" + {4: "float", 8: "double"}[self.dtype.itemsize],
-            "-DHANDLE=" + ("int" if MPI._sizeof(MPI.Datatype) == ctypes.sizeof(ctypes.c_int) else "ptrdiff_t"),
-        )
+        self._definitions = _types(self.dtype)
         with raised_everywhere(comm):
             width = self._function("vector_bytes")()
         widths = comm.allgather(width)
@@ -220,6 +230,13 @@ class Kernels:
         if source.size:
             arrays = (part for array in (source, out) for part in (array[:1], array.strides[0] // array.itemsize))
             self.over_rows("transpose", *source.shape, *arrays, source.shape[1], float(factor))
+
+    def extremes(self, values: np.ndarray) -> np.ndarray:
+        """Return the least and the largest of each row's values, as (2, row). The rows may lie apart."""
+        found = np.empty((len(values), 2), self.dtype)
+        width = values.strides[0] // values.itemsize
+        self.over_rows("extremes_by_row", *values.shape, values[:1], width, values.shape[1], found)
+        return found.T
 
     @contextmanager
     def huge_pages(self) -> Iterator[None]:

@@ -43,6 +43,10 @@ INLINE vec shuffled(vec first, vec second, ivec from) {
 #endif
 }
 
+INLINE vec chosen(ivec takes_first, vec first, vec second) {
+  return (vec)(((ivec)first & takes_first) | ((ivec)second & ~takes_first));
+}
+
 /* On x86 the compiler would load a vector anew for each multiplication. */
 INLINE vec loaded_once(vec x) {
 #if defined(__AVX512F__) || (defined(__AVX__) && VECTOR_BYTES <= 32)
@@ -104,18 +108,34 @@ INLINE void restore_denormals(unsigned mode) { (void)mode; }
 /* A row's entries are applied to this many vectors at a time. */
 enum { UNROLL = 4, STRETCH = UNROLL * LANES };
 
+/* `row_products` for rows that are shorter than a stretch. It is not inlined, since each copy takes long to compile. */
+static __attribute__((noinline)) void short_products(const Pattern *pattern, ptrdiff_t i, int count,
+                                                     const REAL *const *values, const REAL *x, const REAL *ghost,
+                                                     ptrdiff_t width, ptrdiff_t length, REAL *const *out) {
+  const int first = pattern->start[i], last = pattern->start[i + 1];
+  for (int m = 0; m < count; m++) {
+    if (length < LANES) memset(out[m], 0, length * sizeof(REAL));
+    for (int e = first; e < last && length < LANES; e++) {
+      const REAL *restrict row = ROW(pattern, x, ghost, pattern->column[e], width);
+      for (ptrdiff_t k = 0; k < length; k++) out[m][k] += values[m][e] * row[k];
+    }
+    for (ptrdiff_t next = 0; next < length && length >= LANES; next += LANES) {
+      const ptrdiff_t k = next + LANES <= length ? next : length - LANES; /* the last vector overlaps */
+      vec sum = {0};
+      for (int e = first; e < last; e++)
+        sum += values[m][e] * *(const vec *)(ROW(pattern, x, ghost, pattern->column[e], width) + k);
+      *(vec *)(out[m] + k) = sum;
+    }
+  }
+}
+
 /* out[m][k] = sum_j values[m]_ij x_j[k], for `count` matrices on one pattern and k < length.
    Each stretch of x_j is loaded once for all the matrices. */
 INLINE void row_products(const Pattern *pattern, ptrdiff_t i, int count, const REAL *const *values, const REAL *x,
                          const REAL *ghost, ptrdiff_t width, ptrdiff_t length, REAL *const *out) {
   const int first = pattern->start[i], last = pattern->start[i + 1];
   if (length < STRETCH) {
-    for (int m = 0; m < count; m++) memset(out[m], 0, length * sizeof(REAL));
-    for (int e = first; e < last; e++) {
-      const REAL *restrict row = ROW(pattern, x, ghost, pattern->column[e], width);
-      for (int m = 0; m < count; m++)
-        for (ptrdiff_t k = 0; k < length; k++) out[m][k] += values[m][e] * row[k];
-    }
+    short_products(pattern, i, count, values, x, ghost, width, length, out);
     return;
   }
   const int entries = last - first;

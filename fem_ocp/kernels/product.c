@@ -81,6 +81,33 @@ int largest_by_row(const REAL *x, ptrdiff_t n, REAL *out, ptrdiff_t begin, ptrdi
   return DONE;
 }
 
+/* out[i] has the least and the largest of n entries in rows that are `width` apart. One that is NaN makes both so. */
+int extremes_by_row(const REAL *x, ptrdiff_t width, ptrdiff_t n, REAL *out, ptrdiff_t begin, ptrdiff_t end) {
+  for (ptrdiff_t i = begin; i < end; i++) {
+    const REAL *row = x + i * width;
+    vec least = (REAL)__builtin_inf() + (vec){0}, most = -least;
+    ivec is_nan = {0};
+    for (ptrdiff_t k = 0; k < n; k += LANES) {
+      vec value = row[k] + (vec){0};
+      if (n >= LANES)
+        value = AT(row, k + LANES <= n ? k : n - LANES);
+      else
+        for (int l = 0; l < n; l++) value[l] = row[l];
+      least = chosen(value < least, value, least);
+      most = chosen(value > most, value, most);
+      is_nan |= value != value;
+    }
+    for (int l = 1; l < LANES; l++) {
+      least[0] = least[l] < least[0] ? least[l] : least[0];
+      most[0] = most[l] > most[0] ? most[l] : most[0];
+      is_nan[0] |= is_nan[l];
+    }
+    out[2 * i] = is_nan[0] ? __builtin_nan("") : least[0];
+    out[2 * i + 1] = is_nan[0] ? __builtin_nan("") : most[0];
+  }
+  return DONE;
+}
+
 /* to[j][i] = factor from[i][j], for i in the range and j < columns. Each array's rows are its width apart. */
 int transpose(const REAL *from, ptrdiff_t from_width, REAL *to, ptrdiff_t to_width, ptrdiff_t columns, double factor,
               ptrdiff_t begin, ptrdiff_t end) {

@@ -129,7 +129,9 @@ static __attribute__((noinline)) void add_capacity(const System *s, const Term *
     }                                                                                                        \
   }
 
-INLINE void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out, ptrdiff_t out_width) {
+/* It is not inlined, since each copy would take long to compile. */
+static __attribute__((noinline)) void add_terms(const System *s, ptrdiff_t i, const REAL *x, const REAL *ghost, REAL *out,
+                                                ptrdiff_t out_width) {
   const ptrdiff_t n = s->width;
   for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
     REAL *restrict sum = out + term->equation * out_width;
@@ -197,5 +199,5 @@ INLINE void multiply_row(const System *s, int count, Sums sums, ptrdiff_t i, con
       for (ptrdiff_t k = 0; k < length; k += LANES) AT(top, k) += weight * AT(s->end, k);
     }
   }
-  add_terms(s, i, x, ghost, out, length);
+  if (s->term_count) add_terms(s, i, x, ghost, out, length);
 }

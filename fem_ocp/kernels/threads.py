@@ -57,6 +57,11 @@ def run_shares(work: Callable[[int], None], count: int) -> None:
             other.result()
 
 
+def in_background(work: Callable[..., Any], *arguments: Any) -> None:
+    """Start some work whose result nobody waits for."""
+    _pool(os.getpid()).submit(work, *arguments)
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process, since a fork does not inherit threads."""

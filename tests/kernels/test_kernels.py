@@ -69,3 +69,11 @@ def test_a_damaged_library_is_compiled_again(tmp_path, monkeypatch, kept):
 def test_an_allocation_that_fails_raises():
     with pytest.raises(MemoryError, match="add_squares"):
         compiled.Kernels(np.float64, COMM_SELF).call("add_squares", *[None] * 4, 0, 0, 2**55, None)
+
+
+@pytest.mark.parametrize("levels", [1, 3, 8, 13, 40])
+def test_the_rows_extremes_are_numpys(levels):
+    values = np.random.default_rng(levels).normal(size=(5, 2, levels))[:, 1]
+    values[3, -1] = np.nan
+    found = compiled.Kernels(np.float64, COMM_SELF).extremes(values)
+    np.testing.assert_array_equal(found, [values.min(axis=1), values.max(axis=1)])

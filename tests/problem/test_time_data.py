@@ -235,5 +235,5 @@ def test_a_callable_is_traced_though_ufl_drops_its_term_where_that_is_zero():
         calls.append(t)
         return np.cos(t) * (trial - np.sin(t)) * test * ds(2) + t * trial * test * dx
 
-    fem_ocp.ControlProblem(space, final_time=1, steps=200, bcs=[], form=weather, scheme="backward-euler").simulate()
+    discrete_problem(V=space, final_time=1, steps=200, bcs=[], form=weather).simulate()
     assert len(calls) < 20

@@ -18,6 +18,8 @@ from .iterate import Iterate
 
 #: Each step aims at this share of the duality gap (σ), and keeps at least this share of each slack and multiplier.
 CENTRING = 0.3
+#: The share where a free control answers every bound of a linear equation. Elsewhere so long a stride costs more steps.
+BOLD_CENTRING = 0.15
 #: The first penalty gives the smoothest mode this gain.
 FIRST_GAIN = 1e5
 #: Where the barrier's stiffness has this gain, half of the squared residual is put down to stiffness.
@@ -123,6 +125,8 @@ class Barrier:
 
     Attributes
     ----------
+    is_bold
+        Whether it takes long strides.
     gap
         The duality gap, by which J may lie above its least.
     floor
@@ -138,6 +142,8 @@ class Barrier:
     def __init__(self, point: Iterate, boxes: list[Box], cost: float, compliance: float, is_damped: bool) -> None:
         system = point.system
         self.is_damped = is_damped
+        self.is_bold = not (is_damped or point.nonlinearity or any(box.field == CONTROL for box in boxes))
+        self._centring = BOLD_CENTRING if self.is_bold else CENTRING
         self.gap = 0.0
         self.floor = 0.0
         self.margin_cost = 0.0
@@ -182,7 +188,7 @@ class Barrier:
         Return the share of its norm that does not come from stiffness, and so stands for an error in the fields.
         """
         system = self._point.system
-        target_gap = self.floor or CENTRING * self.gap
+        target_gap = self.floor or self._centring * self.gap
         self._target_gap_per_side = target_gap / len(self._sides)
         self.terms = []
         stiff_squares = 0.0
@@ -193,12 +199,10 @@ class Barrier:
                     assert system.response is not None
                     system.response[box.rows] = 1 / (1 + stiffness)
                     load[:, CONTROL] *= system.response
-                else:
-                    held = load[box.rows, STATE]
-                    half_stiff = STIFF_GAIN / self._compliance
-                    stiff_squares = np.einsum("ik,ik,ik", held, held, stiffness / (stiffness + half_stiff))
-                    stiffness *= box.mass[:, None]
-                    stiffness *= system.weights.control
+                elif self._state_sides:
+                    squares = np.empty(len(box.rows))
+                    self._state_sides[0].run("weigh", STIFF_GAIN / self._compliance, load, stiffness, squares)
+                    stiff_squares = squares.sum()
                     self.terms = [Term(entries, stiffness, STATE, STATE, is_penalty=True)]
         stiff_share = system.comm.allreduce(stiff_squares) / (residual.norm() ** 2 or 1)
         return float(np.sqrt(max(LEAST_ERROR_SHARE, 1 - stiff_share)))
@@ -219,7 +223,7 @@ class Barrier:
     def advance(self, length: float) -> None:
         """Move the slacks and multipliers by this multiple of the step."""
         for side in self._sides:
-            side.run("advance", float(length), CENTRING)
+            side.run("advance", float(length), self._centring)
 
     def forces(self) -> np.ndarray:
         """Return the multipliers (row, level) of the state's bounds where it breaks them, positive for the upper."""

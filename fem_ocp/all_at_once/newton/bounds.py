@@ -54,9 +54,7 @@ class Box:
         """Return the largest excess, or zero."""
         if self.lower.shape[1] > 1:
             return point.largest(self.excess(point))
-        values = point.field(self.field)
-        least = values.min(axis=1)[self.rows, None]
-        most = values.max(axis=1)[self.rows, None]
+        least, most = self.system.kernels.extremes(point.field(self.field))[:, self.rows, None]
         return point.largest(np.maximum(self.lower - least, most - self.upper))
 
     def clip(self, point: Iterate) -> None:

@@ -30,6 +30,8 @@ STEPS_BEFORE_MARGIN = 3
 MARGIN_PER_EXCESS = 2
 #: The floor and the margin together may cost J this many times the gap's goal.
 MOST_LOSS = 10
+#: The forcing term of a bold barrier's steps.
+BOLD_FORCING = 0.2
 #: A damped step is solved this many times more accurately.
 DAMPED_ACCURACY = 3
 #: The most Krylov iterations in a damped step.
@@ -164,7 +166,7 @@ class InteriorPoint(Method):
 
         error_share = barrier.complete(problem.residual)
         problem.krylov.record(error_share * problem.residual.norm())
-        forcing = FORCING * error_share
+        forcing = (BOLD_FORCING if barrier.is_bold else FORCING) * error_share
         return forcing / DAMPED_ACCURACY if barrier.is_damped else forcing
 
     def assess(self, iterations: float) -> None:

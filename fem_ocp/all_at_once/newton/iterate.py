@@ -159,7 +159,7 @@ class Iterate:
         columns = [self.initial, first]
         later = state[:, 1:]
         if later.size:
-            columns += [later.min(axis=1), later.max(axis=1)]
+            columns += list(system.kernels.extremes(later))
         values = np.column_stack(columns)
         # The least value is negated, so that one reduction finds both ends.
         ends = np.column_stack([values.max(axis=1), -values.min(axis=1)])
