@@ -290,21 +290,24 @@ class Snapshot:
         return np.concatenate([self.numbers, *(each.ravel() for each in self.arrays)])
 
     def resembles(self, other: "Snapshot") -> bool:
-        """Whether another is the same but for the order of its operands, which UFL takes from their counts."""
+        """Whether another is the same but for the order of its operands, and for terms of zero and factors of one.
+
+        UFL takes that order from their counts, and drops those terms and factors if they are plain numbers.
+        """
+        if self._matches(other):
+            return True
+        try:
+            return bool(self.traced or other.traced) and self._simplified()._matches(other._simplified())  # noqa: SLF001
+        except (ValueError, ArithmeticError):  # such as a plain zero in a denominator
+            return False
+
+    def _matches(self, other: "Snapshot") -> bool:
         is_alike = len(self.key[0]) == len(other.key[0]) and len(self.key[1]) == len(other.key[1])
         return is_alike and are_close(np.sort(self.values), np.sort(other.values))
 
-    def simplified(self) -> "Snapshot":
-        """Return a traced one as a plain call gives it, where UFL drops a term that is zero or a factor of one."""
-        numbers = iter(self.numbers.tolist())
-        is_traced = iter(np.isin(range(len(self.numbers)), self._traced_places).tolist())
-
-        def slot(node: Any) -> Any:
-            if not isinstance(node, float):
-                return node
-            return ufl.as_ufl(next(numbers)) if next(is_traced) else Constant(next(numbers))
-
-        source = self.rebuilt(slot, lambda node: node)
+    def _simplified(self) -> "Snapshot":
+        numbers = map(ufl.as_ufl, self.numbers.tolist())
+        source = self.rebuilt(lambda node: next(numbers) if isinstance(node, float) else node, lambda node: node)
         if isinstance(source, ufl.Form):
             source = ufl.Form([each for each in source.integrals() if not isinstance(each.integrand(), Zero)])
         return Snapshot(source, self.variables)

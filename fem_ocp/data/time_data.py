@@ -17,7 +17,7 @@ from ..time.schemes import Scheme
 from ..time.steps import Instant
 from .callables import call
 from .pieces import Pieces
-from .snapshots import Snapshot, State, are_close, terminals_of
+from .snapshots import State, are_close, terminals_of
 from .tracing import traced_number
 
 START = Instant(1, 0.0, 0.0)
@@ -248,10 +248,7 @@ class TimeData:
             return self.called(time, peers)
         if pieces.wants_check():
             plain = self.called(time, peers)
-            is_alike = on_all_ranks(self.comm, plain.resembles(sample))
-            if not is_alike and isinstance(sample, Snapshot) and sample.traced:
-                is_alike = on_all_ranks(self.comm, plain.resembles(sample.simplified()))
-            if not is_alike:
+            if not on_all_ranks(self.comm, plain.resembles(sample)):
                 pieces.is_usable = False
                 pieces.has_erred = True
                 return plain
