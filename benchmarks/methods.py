@@ -384,7 +384,7 @@ def optimiser(
 
 
 def peers(path: str, steps: int, repeats: int) -> dict[str, Any]:
-    """Time ours and the Schur complement by turns. That has its best settings for an error of 1e-6 in the control."""
+    """Time ours and the Schur complement by turns. That has its best settings for an error of 2e-6 in the control."""
     arguments = _arguments(fem_ocp.read_mesh(path), "plain", steps, 1e-4) | {"scheme": "backward-euler"}
 
     def ours(parameters: dict[str, Any]) -> tuple[np.ndarray, int]:
@@ -400,8 +400,8 @@ def peers(path: str, steps: int, repeats: int) -> dict[str, Any]:
         return {"seconds": seconds, "iterations": iterations, "error": abs(control - exact).max() / abs(exact).max()}
 
     tuned = []
-    for sweeps in itertools.product((3, 6), (1, 2)):
-        for rtol in (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8):
+    for sweeps in itertools.product((3, 6, 10), (1, 2)):
+        for rtol in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
             way = partial(schur.control, arguments, rtol, *sweeps)
             if (result := timed(way))["error"] <= 2e-6:
                 tuned.append((result["seconds"], way))

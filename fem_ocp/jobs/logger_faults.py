@@ -72,6 +72,10 @@ def suspects(values: np.ndarray, is_measured: bool, is_controlled: bool) -> np.n
         nearby = np.append(before, abs(changes[number + 1 : number + 1 + NEIGHBOURS]))
         is_peak = len(own) == 1 or own[0] * own[1] < 0
         leap = PLAIN_LEAP * np.quantile(nearby, 0.6) if is_controlled else LEAP * np.quantile(nearby, 0.4)
+        if len(own) == 1:
+            # A transient is steepest at its start, and a runaway at its end. The change beside it tells the most.
+            beside = changes[1] if number == 0 else changes[-2]
+            leap = max(leap, LEAP * np.sign(own[0]) * beside)
         if is_peak and abs(own).min() > max(leap, GROSS * extent):
             marks[start:stop] = True
         elif may_stick and number and stop - start > 2:
@@ -87,6 +91,12 @@ def suspects(values: np.ndarray, is_measured: bool, is_controlled: bool) -> np.n
     return marks if len(np.unique(values[~marks])) >= FEWEST_VALUES - 1 else np.zeros_like(marks)
 
 
+def _ignores_start(statement: Statement) -> bool:
+    """Return whether J leaves out a sequence's entry for t₀. That can do no harm, and no solution need meet it."""
+    scheme = statement.scheme
+    return statement.is_plain_fit if scheme.is_adaptive else not scheme.is_centred
+
+
 def _suspect_entries(statement: Statement) -> dict[str, np.ndarray]:
     """Return by a sensor's name the places of the suspects among its targets."""
     found = {}
@@ -95,7 +105,10 @@ def _suspect_entries(statement: Statement) -> dict[str, np.ndarray]:
         samples = statement.sample_sensors(names)
         for log in logs_of(statement, samples, names):
             is_measured = statement.is_plain_fit and statement.sensors[log.name].times is not None
-            if (marks := suspects(log.targets, is_measured, not statement.is_plain_fit)).any():
+            marks = suspects(log.targets, is_measured, not statement.is_plain_fit)
+            if statement.sensors[log.name].times is None and _ignores_start(statement):
+                marks &= log.entries > 0
+            if marks.any():
                 found[log.name] = log.entries[marks]
     return found
 

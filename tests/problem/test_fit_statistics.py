@@ -1,5 +1,6 @@
 """Several experiments in one fit, with their covariance and χ². The values are from NumPy and SciPy alone."""
 
+import cases
 import families
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.optimize import curve_fit
 
 import fem_ocp
 from fem_ocp import Sensor, Unknown
+from fem_ocp.jobs import logger_faults
 
 V = FunctionSpace(IntervalMesh(20, 0.05), "CG", 1)
 y, v = TrialFunction(V), TestFunction(V)
@@ -137,3 +139,12 @@ def test_a_poor_fit_is_tried_from_other_starts(weight):
 @pytest.mark.parametrize("family, seeds", [("fields", [0, 16, 76, 5047, 5076]), ("clean_logs", range(8))])
 def test_random_fits(family, seeds):
     assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed))} == {}
+
+
+def test_the_steep_start_of_a_clean_log_is_no_fault():
+    times = np.arange(12)
+    assert not logger_faults.suspects(np.exp(-0.9 * times) + 0.01 * times, True, False).any()
+    assert logger_faults.suspects(np.append(85, 20 - 0.3 * times), True, False).tolist() == [True] + 12 * [False]
+    mesh = UnitSquareMesh(12, 12)
+    fit = fem_ocp.ControlProblem(**cases.fitted(mesh, 8, 0)).solve()
+    assert fit.objective < fem_ocp.ControlProblem(**cases.fitted(mesh, 8, 0)).simulate().objective / 100
