@@ -264,6 +264,16 @@ FAMILIES = {"convex": convex, "nonlinear": nonlinear}
 JUDGES = slab_families.JUDGES | fit_families.JUDGES | {"coupled": coupled.judge, "sparse": coupled.judge_sparse}
 
 
+def _ends_break_limits(rod: Rod) -> bool:
+    """Return whether the reference too finds no control with which the steps' ends keep the limits."""
+    rod.bounds_ends = True
+    try:
+        rod.least_objective()
+    except AssertionError:
+        return True
+    return False
+
+
 def judge(family: str, seed: int) -> str:
     """Solve one problem at default settings. Return what is wrong, if anything."""
     try:
@@ -272,6 +282,8 @@ def judge(family: str, seed: int) -> str:
         rod, units = FAMILIES[family](seed), Units.drawn(seed)
         return fault(rod, units, fem_ocp.ControlProblem(**stated(rod, units)).solve())
     except (fd.ConvergenceError, ValueError) as error:
+        if family == "convex" and "ring about" in str(error) and _ends_break_limits(rod):
+            return ""
         return f"raised: {error}"
 
 

@@ -1,6 +1,7 @@
 """Quenched steel in 30 steps: by the adaptive scheme, by backward Euler, by Irksome and by SciPy's solve_ivp.
 
-The rod and the plate have tables and radiation. The large plate and the block are linear. All have a lumped capacity.
+Irksome must be installed. The rod and the plate have tables and radiation. The large plate and the block are
+linear. All have a lumped capacity.
 """
 
 import time
@@ -27,6 +28,8 @@ MESHES: dict[str, Callable[[], Any]] = {
     "3D part": lambda: fd.CubeMesh(32, 32, 32, steel.SIZE),
 }
 LINEAR = "large linear plate", "3D part"
+#: On those, backward Euler gets at most so many times the steps, though it is then still less accurate.
+MOST_REFINEMENT = 100
 
 
 def _flux(case: str, y: Any, v: Any) -> Any:
@@ -132,8 +135,10 @@ def compared(case: str, multigrid: dict[str, Any], with_peers: bool) -> dict[str
     if not with_peers:
         return found
     finer = int(np.ceil(found["backward Euler"][1] / found["adaptive"][1]))
-    found["backward Euler, as accurate"] = run(lambda V: ours(case, V, finer, scheme="backward-euler-full"), 1)
-    for method in ("BDF", "Radau") if case != "3D part" else ("BDF",):
+    finer = min(finer, MOST_REFINEMENT) if case in LINEAR else finer
+    found[f"backward Euler, {finer} × finer"] = run(lambda V: ours(case, V, finer, scheme="backward-euler-full"), 1)
+    # SciPy has only SuperLU, which is no match for a multigrid in 3D.
+    for method in ("BDF", "Radau") if case != "3D part" else ():
         found[f"solve_ivp, {method}"] = loosest(
             lambda V, rtol, method=method: by_scipy(case, V, method, rtol), [1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
         )

@@ -76,6 +76,9 @@ def suspects(values: np.ndarray, is_measured: bool, is_controlled: bool) -> np.n
             # A transient is steepest at its start, and a runaway at its end. The change beside it tells the most.
             beside = changes[1] if number == 0 else changes[-2]
             leap = max(leap, LEAP * np.sign(own[0]) * beside)
+        elif stop - start == 1:
+            # After a code the log goes on from where it was. After a true pulse it has a tail.
+            leap = max(leap, LEAP * abs(own.sum()) / 2)
         if is_peak and abs(own).min() > max(leap, GROSS * extent):
             marks[start:stop] = True
         elif may_stick and number and stop - start > 2:

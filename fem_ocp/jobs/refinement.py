@@ -42,6 +42,7 @@ MOST_SUB_STEPS, MOST_FOR_EACH_STEP = 200_000, 64
 MOST_ROUNDS, MOST_FAILURES = 12, 3
 #: Between a grid's nodes, a limit may be broken by this many tolerances. The second is what refining aims at.
 EXCESS, AIMED_EXCESS = 1.0, 0.25
+RINGING = "The steps' means can meet the limits, but Crank–Nicolson's states ring about those; leave scheme out."
 
 
 @dataclass(eq=False)
@@ -272,6 +273,7 @@ def until_accurate(
     The list of `starts` is emptied, to free their states. A caller that is likely to go on says `keeps_finer`.
     """
     failures = 0
+    has_rung = False
     for count in range(MOST_ROUNDS):
         failure = None
         for run, grid in zip(runs, [each.model.grid for each in starts], strict=True):
@@ -280,10 +282,13 @@ def until_accurate(
             points, found = search(starts, is_warm or count > 0)
         except StoppedShort as error:
             points, failure, failures = error.points, ConvergenceError(*error.args), failures + 1
+            if has_rung:
+                raise ConvergenceError(f"{error.args[0]} {RINGING}") from None
         starts.clear()
         pairs = list(zip(runs, points, strict=True))
         if not failure and any([Refinement(run).rings(point) for run, point in pairs]):
             starts = [run.reduced.at(point.x, point.states) for run, point in pairs]
+            has_rung = True
             continue
         try:
             verdicts = [Refinement(run).judged(point, keeps_finer) if run.is_adaptive else None for run, point in pairs]

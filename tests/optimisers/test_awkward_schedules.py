@@ -1,11 +1,12 @@
 """Schedules with concave costs, latent heats and limits that hold from the start."""
 
+import families
 import numpy as np
 import pytest
 from firedrake import *
 from problems import discrete_problem
 
-from fem_ocp import Actuator, Sensor, Table
+from fem_ocp import Actuator, ControlProblem, Sensor, Table
 
 # Once a test has turned PETSc's logging on, pytools warns of harmless collisions in PyOP2's cache.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:(?!pytools)")
@@ -64,3 +65,9 @@ def test_a_start_on_a_limit_takes_few_steps():
         V, 160, target_measure=dx(7), gamma=1e-5, state_bounds=(25, 200, dx(7)), actuators=top, **block
     ).solve()
     assert solution.objective == pytest.approx(4556.875, rel=1e-6) and solution.iterations < 8
+
+
+def test_limits_that_only_crank_nicolsons_ringing_breaks_name_that_cause():
+    rod, units = families.convex(70082), families.Units.drawn(70082)
+    with pytest.raises(ConvergenceError, match="cannot be met.*ring about those; leave scheme out"):
+        ControlProblem(**families.stated(rod, units)).solve()

@@ -141,9 +141,10 @@ def test_random_fits(family, seeds):
     assert {seed: wrong for seed in seeds if (wrong := families.judge(family, seed))} == {}
 
 
-def test_the_steep_start_of_a_clean_log_is_no_fault():
+def test_a_steep_start_or_a_pulse_in_a_clean_log_is_no_fault():
     times = np.arange(12)
     assert not logger_faults.suspects(np.exp(-0.9 * times) + 0.01 * times, True, False).any()
+    assert not logger_faults.suspects(np.append([293.0] * 9, 293 + 160 * (times + 0.25) ** -0.5), True, False)[9]
     assert logger_faults.suspects(np.append(85, 20 - 0.3 * times), True, False).tolist() == [True] + 12 * [False]
     mesh = UnitSquareMesh(12, 12)
     fit = fem_ocp.ControlProblem(**cases.fitted(mesh, 8, 0)).solve()
