@@ -376,8 +376,9 @@ def optimiser(
     """Time firedrake.adjoint, until its control is within 1e-3 of the optimal one or for `most` iterations."""
 
     def prepare(mesh: Any, count: int) -> Callable[[], dict[str, Any]]:
-        arguments = _arguments(mesh, case, count, gamma) | {"scheme": "backward-euler"}
-        optimum = np.array([u.dat.data_ro for u in fem_ocp.ControlProblem(**arguments).solve().control[1:-1]])
+        arguments = _arguments(mesh, case, count, gamma)
+        solution = fem_ocp.ControlProblem(**arguments, scheme="backward-euler").solve()
+        optimum = np.array([u.dat.data_ro for u in solution.control[1:-1]])
         return lambda: taped.OPTIMISERS[algorithm](arguments, optimum, 1e-3, most if count == steps else 1)
 
     return _best(prepare, path, steps, 1)

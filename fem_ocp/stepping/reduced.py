@@ -259,6 +259,10 @@ class Point:
             actions.append(action)
         return np.array(actions)
 
+    def _jacobian_by_blocks(self, directions: np.ndarray, rtol: float) -> np.ndarray:
+        blocks = self.linearisation.tangents_by_blocks(list(map(self.load, directions)), rtol)
+        return self._jacobian_actions(directions, blocks)
+
     def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of J and its Gauss–Newton Hessian, by a tangent for each variable."""
         directions = np.eye(self._variables.size)
@@ -267,8 +271,7 @@ class Point:
             tangents = self.tangents(directions, ROUGH)
             jacobian = self._jacobian_actions(directions, [(range(len(self.states)), tangents)])
         else:
-            blocks = self.linearisation.tangents_by_blocks(list(map(self.load, directions)), ROUGH)
-            jacobian = self._jacobian_actions(directions, blocks)
+            jacobian = self._jacobian_by_blocks(directions, ROUGH)
         gradient = jacobian @ self.residuals + self.problem.prior.gradient(self.x)
         hessian = jacobian @ jacobian.T + self.problem.prior.matrix.toarray()
         if costs:
@@ -294,7 +297,10 @@ class Point:
         That is the Gauss–Newton Hessian, but that the `spans` in the readings' weights count twice.
         """
         spans = self.model.misfits.spans
-        return np.asarray(directions @ np.transpose([self._action(each, False, spans) for each in directions]))
+        if self._variables.amplitudes or any(each.summands for each in self.model.costs.values()):
+            return np.asarray(directions @ np.transpose([self._action(each, False, spans) for each in directions]))
+        jacobian = self._jacobian_by_blocks(directions, ACCURATE)
+        return np.asarray(spans * jacobian @ jacobian.T + directions @ (self.problem.prior.matrix @ directions.T))
 
     def hessian_action(self, direction: np.ndarray, is_exact: bool = True) -> np.ndarray:
         """Return the exact or the Gauss–Newton Hessian of J times a direction, by a tangent and an adjoint sweep."""
