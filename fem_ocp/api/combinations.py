@@ -1,6 +1,5 @@
 """Which arguments go together."""
 
-import numpy as np
 from firedrake import DirichletBC
 
 from ..common.scalars import is_number
@@ -56,7 +55,7 @@ def _check_field_costs(statement: Statement) -> None:
     for each in statement.controlled:
         statement.field_weights(each)
     for each in statement.by_components("control_sparsity"):
-        if not has_point_values(each.space) or np.max(each.space.ufl_element().degree()) > 1:
+        if not has_point_values(each.space) or each.degree > 1:
             raise ValueError(f"{each.key('control_sparsity')} weighs the corners' values; use elements of degree 1.")
     for each in statement.by_components("control_smoothing"):
         if not each.diffuses:

@@ -1,6 +1,6 @@
 """What is known of the variables before the data: their bounds, and their own terms of J."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sparse
@@ -26,6 +26,12 @@ class Prior:
 
     def __post_init__(self) -> None:
         self.matrix = sum(self.squares.values(), sparse.csr_array((len(self.mean),) * 2))
+
+    def leading(self, count: int) -> "Prior":
+        """Return the prior of the first `count` variables."""
+        squares = {name: each[:count][:, :count] for name, each in self.squares.items()}
+        arrays = {name: getattr(self, name)[:count] for name in ("mean", "price", "lower", "upper")}
+        return replace(self, squares=squares, **arrays)
 
     def parts(self, x: np.ndarray) -> dict[str, float]:
         """Return the terms of J that the problem has."""

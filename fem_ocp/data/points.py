@@ -77,8 +77,8 @@ def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarra
     numbers = Function(space).interpolate(given).dat.data_ro.round()
     if mesh.geometric_dimension > mesh.topological_dimension:
         numbers = np.where(_is_on_shell(mesh, cloud), numbers, -1)
-    numbers = numbers.astype(int)
-    for number in np.setdiff1d(np.arange(len(points)), np.concatenate(mesh.comm.allgather(numbers))):
+    located = np.concatenate(mesh.comm.allgather(numbers.astype(int)))
+    for number in np.setdiff1d(np.arange(len(points)), located):
         name, point = list(points.items())[number]
         raise ValueError(
             f"{sensor_key(name, 'point')} is {tuple(point.tolist())}, which is outside the mesh; give one inside."
@@ -86,7 +86,7 @@ def _point_vectors(V: Any, points: dict[str, np.ndarray]) -> dict[str, np.ndarra
     by_nodes = assemble(interpolate(TrialFunction(V), space), mat_type="aij").petscmat.transpose()
     shape = by_nodes.local_size[0], by_nodes.size[1]
     by_points = sparse.csr_array(by_nodes.getValuesCSR()[::-1], shape).T.tocsr()
-    in_order = by_points[np.argsort(np.concatenate(mesh.comm.allgather(numbers)))]
+    in_order = by_points[np.argsort(located)]
     return dict(zip(points, in_order.toarray(), strict=True))
 
 

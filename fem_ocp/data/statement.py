@@ -309,7 +309,8 @@ class Statement:
         self._add_measures()
 
     def _add_velocity(self, component: Component, given: Any) -> None:
-        name, shape = component.key("velocity"), (self.mesh.geometric_dimension,)
+        name = component.key("velocity")
+        shape = (self.mesh.geometric_dimension,)
         if not component.diffuses:
             raise ValueError(f"{name} is for a continuous field; leave it out, or give the fluxes as form.")
         if self.data[component.key("capacity")].at(START).number == 0:

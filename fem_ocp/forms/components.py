@@ -48,6 +48,11 @@ class Component:
         """How many entries each of its nodes has."""
         return int(self.space.block_size)
 
+    @property
+    def degree(self) -> int:
+        """That of its elements: on an extruded mesh, the higher one."""
+        return int(np.max(self.space.ufl_element().degree()))
+
     @cached_property
     def entries(self) -> list["Component"]:
         """The scalar components that it is made of."""
@@ -78,8 +83,9 @@ def components_of(V: Any) -> list[Component]:
     names = [part.name for part in V]
     labels = [name if name and names.count(name) == 1 else index for index, name in enumerate(names)]
     ends = np.cumsum([0, *map(stored_size, V)]).tolist()
+    owner_of = owners(V)
     return [
-        Component(k, labels[k], plain_space(part), slice(ends[k], ends[k + 1]), owners(V).index(k))
+        Component(k, labels[k], plain_space(part), slice(ends[k], ends[k + 1]), owner_of.index(k))
         for k, part in enumerate(V)
     ]
 

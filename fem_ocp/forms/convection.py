@@ -17,12 +17,15 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFuncti
 
 from ..internals import added_to_owners, with_halo
 from .assemblers import set_values
+from .kinks import TINY
 from .regions import Domain
 
-#: The weight of the gradient's jumps, for linear elements. It falls with this power of the degree.
-PENALTY, PENALTY_POWER = 1 / 8, -3.5
-#: Stands for zero in a denominator or under a root.
-TINY = 1e-100
+#: The weight of the gradient's jumps, for linear elements.
+PENALTY = 1 / 8
+#: It falls with this power of the degree.
+PENALTY_POWER = -3.5
+#: Only a cell with a whole facet on a wall shows its normal. One that merely touches it has this weight.
+TOUCHING = 1e-6
 #: The flow counts as crossing a wall from this cosine to the normal on, and wholly so from twice this.
 GRAZING = 0.1
 #: At a wall, the factor 1 − 1/Pe is taken so many times, since triangles weigh their vertices unevenly.
@@ -47,19 +50,23 @@ class Walls(NamedTuple):
 def walls_of(space: Any, is_given: np.ndarray) -> Walls:
     """Return the walls that some entries of a Function on a scalar space make."""
     mesh = space.mesh()
-    corners, cells = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+    corners = FunctionSpace(mesh, "CG", 1)
+    cells = FunctionSpace(mesh, "DG", 0)
+    vectors = VectorFunctionSpace(mesh, "DG", 0)
     given = Function(space)
     set_values(given, is_given)
     marks = Function(corners).interpolate(given)
     marks.dat.data[:] = marks.dat.data_ro > 0.5
-    region, d = Domain(mesh).region("cell"), mesh.geometric_dimension
-    vertices, order = region.nodes(corners), region.nodes(cells)[:, 0]
+    d = mesh.geometric_dimension
+    region = Domain(mesh).region("cell")
+    vertices = region.nodes(corners)
+    order = region.nodes(cells)[:, 0]
     is_marked = marks.dat.data_ro_with_halos[vertices]
     counts = is_marked.sum(axis=1)
-    slopes = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(ufl.grad(marks)).dat.data_ro.reshape(-1, d)[order]
+    slopes = Function(vectors).interpolate(ufl.grad(marks)).dat.data_ro.reshape(-1, d)[order]
     normals = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + TINY)
-    # Only a cell with a whole facet on the wall shows its normal.
-    weights = np.where(counts >= mesh.topological_dimension, 1.0, 1e-6) * (0 < counts) * (counts < vertices.shape[1])
+    has_slope = (0 < counts) & (counts < vertices.shape[1])
+    weights = np.where(counts >= mesh.topological_dimension, 1.0, TOUCHING) * has_slope
     squares = np.einsum("ci,cj->cij", normals, normals).reshape(-1, d * d)
     moments = weights[:, None] * np.column_stack([np.ones(len(counts)), normals, squares])
 
@@ -82,7 +89,7 @@ def walls_of(space: Any, is_given: np.ndarray) -> Walls:
         marks,
         as_function(cells, counts > 0),
         as_function(cells, is_stranded.any(axis=1)),
-        as_function(VectorFunctionSpace(mesh, "DG", 0), means),
+        as_function(vectors, means),
         as_function(TensorFunctionSpace(mesh, "DG", 0), covariances),
     )
 
@@ -146,7 +153,8 @@ class Convection:
         return plain + on_facets * self._facets + self._outflow(walls, outflow, _crosses(cosine))
 
     def _upwinding(self, is_lumped: bool) -> Any:
-        n, jacobian = ufl.FacetNormal(self._mesh)("+"), ufl.Jacobian(self._mesh)
+        n = ufl.FacetNormal(self._mesh)("+")
+        jacobian = ufl.Jacobian(self._mesh)
         spread = jacobian * ufl.as_matrix(_reference_spread(self._mesh).tolist()) * jacobian.T
         flow = ufl.dot(ufl.avg(self._share * self._capacity * self._w), n)
         kink, test_kink = (ufl.dot(ufl.jump(ufl.grad(each)), n) for each in (self._y, self._v))
@@ -157,9 +165,11 @@ class Convection:
         return penalty - flow * kink * ufl.dot(ufl.avg(spread * ufl.grad(self._v)), n)
 
     def _outflow(self, walls: Walls, outflow: Any, leaves: Any) -> ufl.Form:
-        y, v, slope = self._y, self._v, ufl.grad(walls.marks)
+        y, v = self._y, self._v
+        slope = ufl.grad(walls.marks)
         steepness = ufl.sqrt(ufl.dot(slope, slope) + TINY)
-        unit, diameter = slope / steepness, np.sqrt(self._mesh.topological_dimension)
+        unit = slope / steepness
+        diameter = np.sqrt(self._mesh.topological_dimension)
         damping = 2 * self._degree * steepness / diameter * ufl.dot(unit, self._diffusivity * unit)
         share = leaves * ufl.min_value(MARGIN * _excess(self._capacity * outflow, damping), 1)
         capacity = self._inside * walls.layer * share * self._capacity

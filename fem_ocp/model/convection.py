@@ -17,7 +17,7 @@ from .library import Library
 def convection_track(library: Library, samples: Samples, component: Component, is_given: np.ndarray) -> Track:
     """Return the track of a component's convection. `is_given` marks the entries that have no equation."""
     carrier = library.statement.carriers.get(component)
-    degree = int(np.max(component.space.ufl_element().degree()))
+    degree = component.degree
     fields = component.of(library.y), component.of(library.v)
 
     def build(velocity: Any, capacity: Any, diffusivity: Any, inside: Any, *walls: Any) -> ufl.Form:

@@ -42,7 +42,8 @@ def corner_space(component: Component) -> Any:
 def by_capacity(component: Component, start: Any, capacity: Any) -> Function:
     """Return each corner's mean of the `start`, weighted by a capacity."""
     space = corner_space(component)
-    v, measure = TestFunction(space), fine_measure(space.mesh())
+    v = TestFunction(space)
+    measure = fine_measure(space.mesh())
     heat, capacities = (VectorAssembler(space, each * capacity * v * measure)() for each in (start, 1))
     means = Function(space)
     means.dat.data_wo[:] = heat / capacities
@@ -51,7 +52,8 @@ def by_capacity(component: Component, start: Any, capacity: Any) -> Function:
 
 def by_enthalpy(statement: Statement, samples: Samples, component: Component, is_lumped: bool) -> Function:
     """Return the values at which each corner has the enthalpy that the start has around it."""
-    space, comm = corner_space(component), statement.mesh.comm
+    space = corner_space(component)
+    comm = statement.mesh.comm
     keys = [each.key("initial_state") for each in statement.components]
     starts = [frozen(samples.first(key).with_values()) if key in samples else ufl.as_ufl(0) for key in keys]
     start = starts[component.index]
@@ -72,7 +74,8 @@ def by_enthalpy(statement: Statement, samples: Samples, component: Component, is
 
     fine = fine_measure(statement.mesh).metadata()
     wanted = VectorAssembler(space, heat(start, **fine))().copy()
-    means, interpolated = by_capacity(component, start, 1).dat.data_ro, nodal_evaluator(space)(Snapshot(start))
+    means = by_capacity(component, start, 1).dat.data_ro
+    interpolated = nodal_evaluator(space)(Snapshot(start))
     inside = nodal_evaluator(FunctionSpace(statement.mesh, "DG", 0))(Snapshot(start))
     seen = np.concatenate([means, inside])
     lowest, highest = (sign * comm.allreduce((sign * seen).max(initial=-np.inf), MPI.MAX) for sign in (-1, 1))
@@ -87,7 +90,8 @@ def by_enthalpy(statement: Statement, samples: Samples, component: Component, is
         return state
 
     # The scheme's own quadrature gives the cells at a jump another heat, so the values there move to make up for it.
-    total, own = comm.allreduce(wanted.sum()), VectorAssembler(space, heat(state))
+    total = comm.allreduce(wanted.sum())
+    own = VectorAssembler(space, heat(state))
     movable = abs(values - interpolated) / (highest - lowest)
 
     def surplus(shift: float) -> float:

@@ -40,6 +40,8 @@ def refuse_unstable_wind(posing: Posing, x: np.ndarray) -> None:
     """Raise if `form` convects a component too fast, for the variables' values x and without any stabilisation."""
     statement, samples = posing.statement, posing.assembled(x).samples
     forms = [each for each in samples.distinct("form") if each.has((classes.Grad, classes.Div, classes.NablaGrad))]
+    if not forms:
+        return
     amplitudes = x[posing.variables.amplitude_places]
     fastest = dict(zip(statement.actuators, amplitudes[abs(amplitudes).argmax(axis=0)].diagonal(), strict=True))
     dials = {dial: Constant(fastest[name]) for name, dial in statement.dials.items()}
@@ -129,7 +131,7 @@ def _peclet(form: ufl.Form, component: Component, diffusivity: Snapshot) -> floa
     squares = (wind**2).sum(axis=1)
     trace = in_form.trace(axis1=1, axis2=2)
     is_streamline_diffusion = (len(axes) > 1) & (trace > 0) & (along(in_form) > 0.9 * trace * squares)
-    damping = 2 * along(conduction + in_form) * np.sqrt(along(metric)) * np.max(component.space.ufl_element().degree())
+    damping = 2 * along(conduction + in_form) * np.sqrt(along(metric)) * component.degree
     with np.errstate(all="ignore"):
         numbers = np.where((squares > 0) & ~is_streamline_diffusion, squares**2 / damping, 0)
     return float(mesh.comm.allreduce(np.nan_to_num(numbers).max(initial=0), op=MPI.MAX))

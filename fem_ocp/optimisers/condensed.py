@@ -25,9 +25,11 @@ def condensed_answer(quadratic: Quadratic, units: Units) -> Answer | None:
     stages, shape = quadratic.stages, quadratic.gradient.amplitudes.shape
     saved = STAGED_FLOPS * stages.count * stages.layout.size**3 - CONDENSED_FLOPS * float(np.prod(shape)) ** 3
     has_rates = quadratic.change_weights.any() or np.isfinite(quadratic.ramps).any()
-    if saved < FEW_FLOPS or has_rates or stages.layout.constants or stages.is_periodic:
+    has_only_bounds = not (has_rates or stages.layout.constants or stages.is_periodic)
+    if saved < FEW_FLOPS or not has_only_bounds:
         return None
-    cost, scale = units.cost / stages.count, np.tile(units.amplitudes, stages.count)
+    cost = units.cost / stages.count
+    scale = np.tile(units.amplitudes, stages.count)
     hessian = condensed_hessian(stages, quadratic.hessian)
     hessian *= scale / cost
     hessian *= scale[:, None]
@@ -61,7 +63,8 @@ def condensed_hessian(stages: Stages, hessian: np.ndarray) -> np.ndarray:
     # The derivatives by each later step's amplitudes and by what the present stage hands on.
     later = np.zeros((len(condensed), carried))
     for stage in reversed(range(stages.count)):
-        own, after = slice(stage * count, (stage + 1) * count), slice((stage + 1) * count, None)
+        own = slice(stage * count, (stage + 1) * count)
+        after = slice((stage + 1) * count, None)
         transition = stages.transition(stage)
         cost = hessian[stage] + transition.T @ to_go @ transition
         mixed = later[after] @ transition
@@ -91,7 +94,8 @@ def minimum_in_box(
         x[free] = -linalg.cho_solve(factors, (gradient + hessian @ x)[free], check_finite=False)
         del factors
         is_released = (held * (gradient + hessian @ x) > tolerance) & (lower < upper)
-        is_below, is_above = x < lower - tolerance, x > upper + tolerance
+        is_below = x < lower - tolerance
+        is_above = x > upper + tolerance
         if not (is_released | is_below | is_above).any():
             return x, held
         held = np.select([is_released, is_below, is_above], [0, -1, 1], held)

@@ -3,7 +3,6 @@
 The gradient is the Lagrangian's at that schedule, and the Hessian's action is a difference of two gradients.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -32,12 +31,7 @@ class Eliminated:
     def __init__(self, staged: StagedProblem, count: int) -> None:
         self.staged = staged
         self.count = count
-        whole = staged.reduced.prior
-        self.prior: Prior = replace(
-            whole,
-            squares={name: each[:count][:, :count] for name, each in whole.squares.items()},
-            **{name: getattr(whole, name)[:count] for name in ("mean", "price", "lower", "upper")},
-        )
+        self.prior: Prior = staged.reduced.prior.leading(count)
 
     def at(self, x: np.ndarray, near: Any) -> "EliminatedPoint":
         """Return the point. `near` has all variables and perhaps states, and its amplitudes are the search's start."""

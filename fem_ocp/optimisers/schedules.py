@@ -136,7 +136,8 @@ def _better_starts(problem: Any, sqp: SQP, outcome: Outcome) -> Iterator[Any]:
         trial = attempt(level)  # its states are too large to keep
         return (max(sqp.limits.excess(trial), FEASIBLE), trial.value) if trial else (np.inf, np.inf)
 
-    is_good, goal = _is_good(outcome), (FEASIBLE, point.value - GAP * point.size)
+    is_good = _is_good(outcome)
+    goal = (FEASIBLE, point.value - GAP * point.size)
     ranks = {level: rank(level) for level in LEVELS}
     spacing = LEVELS[1]
     # Only where the levels come near to the outcome can one between them beat it.

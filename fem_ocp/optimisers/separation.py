@@ -4,7 +4,6 @@ This is variable projection (Golub and Pereyra, 1973). The numbers, which act no
 get the trust region and the safeguards of Gauss–Newton. The fields, which are many and nearly linear, get Newton–CG.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -55,9 +54,7 @@ class Separated:
         self.whole = whole
         self.metric = metric
         self.count = count
-        first = {name: getattr(whole.prior, name)[:count] for name in ("mean", "price", "lower", "upper")}
-        squares = {name: each[:count][:, :count] for name, each in whole.prior.squares.items()}
-        self.prior = replace(whole.prior, squares=squares, **first)
+        self.prior = whole.prior.leading(count)
 
     def settled(self, start: Point) -> "SeparatedPoint":
         """Return the point that has the numbers of a start, and the best fields for them."""

@@ -26,8 +26,10 @@ class StateMaps:
         self._start, self._end = np.zeros((2, len(kinds)), int)
         last = 0
         for node, (kind, depth) in enumerate(zip(kinds.tolist(), depths.tolist(), strict=True)):
-            self._start[node] = last = last if depth else 0
-            self._end[node] = last = numbers.setdefault((last, kind), len(numbers) + 1)
+            before = last if depth else 0
+            last = numbers.setdefault((before, kind), len(numbers) + 1)
+            self._start[node] = before
+            self._end[node] = last
         self._matrices = np.empty((len(numbers) + 1, states, size))
         self._matrices[0] = np.eye(states, size)
         for (before, kind), number in numbers.items():

@@ -73,7 +73,9 @@ def _steps_near(solution: Record, times: Sequence[float] | None) -> list[int]:
         is_terminal = "terminal" in solution.report.objective_parts
         times = [end * (k + (1 if is_terminal else 0.5)) / 4 for k in range(4)]
         extreme = solution.times[_step_of_extreme(solution)]
-        times[int(np.argmin([abs(each - extreme) for each in times[: 4 - (is_terminal and extreme < end)]]))] = extreme
+        movable = times[:-1] if is_terminal and extreme < end else times
+        nearest = int(np.argmin([abs(each - extreme) for each in movable]))
+        times[nearest] = extreme
     if np.size(times) == 0 or not all(0 <= time <= end * (1 + 1e-12) for time in np.ravel(times)):
         raise ValueError(f"times is {times}; give one or more between 0 and {end:g}.")
     return list(dict.fromkeys(int(abs(solution.times - time).argmin()) for time in np.ravel(times)))

@@ -84,7 +84,8 @@ class March:
         self._equation = model.equation
         self._longest = math.inf
         #: The state's change over the last node, and how long that took.
-        self._change, self._duration = np.zeros(len(self.state)), math.inf
+        self._change = np.zeros(len(self.state))
+        self._duration = math.inf
         self.corrections: list[float] = []
 
     def through(self, least: SubSteps) -> Iterator[tuple[Row, list[np.ndarray]]]:
@@ -92,7 +93,9 @@ class March:
         for step, start, end in least.rows():
             if not start:
                 self._reach = copy(self.scales)
-                size, failures, added = max(self.scales.largest(self.state)), 0, 0
+                size = max(self.scales.largest(self.state))
+                failures = 0
+                added = 0
             ends = [end]
             while ends:
                 length = float(rounded_share(ends[-1] - start)) * self._steps.lengths[step - 1]
@@ -115,7 +118,8 @@ class March:
                     raise self._give_up(failure, row, size)
 
     def _give_up(self, failure: str, row: Row, first_size: float) -> ConvergenceError:
-        time, size = self._steps.instant(*row[:2]).time, max(self.scales.largest(self.state))
+        time = self._steps.instant(*row[:2]).time
+        size = max(self.scales.largest(self.state))
         if failure == "is singular":
             return SingularStep()
         if size > BLOWN_UP * first_size > 0:
@@ -148,7 +152,8 @@ class March:
         for node, way in enumerate(np.diff(self._scheme.nodes, prepend=0).tolist(), 1):
             guess = states[-1] + min(way * length / duration, MOST_EXTRAPOLATION) * change
             states.append(self._newton.solve(equation, node, states[-1], guess))
-            change, duration = states[-1] - states[-2], way * length
+            change = states[-1] - states[-2]
+            duration = way * length
             if len(self._newton.corrections) > len(self.corrections):
                 self.corrections = self._newton.corrections
         excess = self._excess(equation, states, (1 - row[2]) * self._steps.lengths[row[0] - 1]) if self._error else 0
@@ -179,7 +184,8 @@ class March:
         defect = sum(weight * storage.residual(node, states[node - 1], states[node]) for node, weight in weights)
         error = self._filtered(np.asarray(defect))
         self._reach.include(states[-1])
-        sizes, ranges = np.array(self.scales.largest(error)), np.array(self._reach.ranges)
+        sizes = np.array(self.scales.largest(error))
+        ranges = np.array(self._reach.ranges)
         if (sizes <= self._error.stiff * ranges).all():
             return _most(sizes, self._error.estimate * ranges)
         # One more solve shows how fast the error decays, and backward Euler what that leaves of it.
@@ -195,7 +201,8 @@ class March:
 
     def rounding(self, equation: Equation | None = None, state: np.ndarray | None = None) -> np.ndarray:
         """Return how far rounding may move each component in a sub-step: by default, in the last."""
-        equation, state = equation or self._equation, self.state if state is None else state
+        equation = equation or self._equation
+        state = self.state if state is None else state
         pattern = equation.discretisation.pattern
         matrix = abs(equation.jacobian(1, state, state))
         terms, diagonal = (

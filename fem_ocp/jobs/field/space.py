@@ -163,7 +163,8 @@ class Couplings:
     def _term(
         self, values: np.ndarray, factors: np.ndarray, transposed: bool, field: int, equation: int, size: float
     ) -> Term:
-        rows, entry_map = self._rows, self._map(transposed)
+        rows = self._rows
+        entry_map = self._map(transposed)
         entries, count = entry_map.entries, rows.components
         by_entry = factors[entries.row % count, entries.rows.column_numbers[entries.column] % count]
         kernels = compiled.Kernels(values.dtype, rows.members.whole)
